@@ -1,0 +1,75 @@
+"""Spreading rows of work over NetKet's device mesh, in cache-sized chunks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import PartitionSpec
+
+AXIS = "S"  # the axis over which NetKet shards samples
+
+
+def n_devices() -> int:
+    return jax.sharding.get_abstract_mesh().shape.get(AXIS, 1)
+
+
+def host_blas() -> bool:
+    """Whether large matrices live in this process's memory, where BLAS and LAPACK beat XLA."""
+    return jax.default_backend() == "cpu" and jax.process_count() == 1
+
+
+def chunk_rows(on_cpu: int) -> int:
+    """A CPU wants chunks that stay in cache. An accelerator wants them large."""
+    return on_cpu if jax.default_backend() == "cpu" else 32 * on_cpu
+
+
+def to_host(array: Any) -> np.ndarray:
+    """The whole array on every process."""
+    if isinstance(array, jax.Array) and not (array.is_fully_addressable or array.is_fully_replicated):
+        return multihost_utils.process_allgather(array, tiled=True)
+    return np.asarray(array)
+
+
+def shard(array: jax.Array, axis: int | None) -> jax.Array:
+    """Inside jit: split `axis` between the devices, or replicate the array for None."""
+    if n_devices() == 1:
+        return array
+    spec = PartitionSpec(*(AXIS if i == axis else None for i in range(array.ndim)))
+    return jax.lax.with_sharding_constraint(array, spec)
+
+
+def pad_rows(rows: Any, n: int) -> Any:
+    """Lengthen to `n` rows by repeating the last, so that padding is a valid configuration."""
+    if len(rows) == n:
+        return rows
+    xp = np if isinstance(rows, np.ndarray) else jnp
+    return xp.concatenate([rows, xp.broadcast_to(rows[-1:], (n - len(rows), *rows.shape[1:]))])
+
+
+def on_each_device(function: Callable[..., jax.Array], shared: Any, *rows: jax.Array) -> jax.Array:
+    """Inside jit: `function(shared, *rows)`, with each device taking its share of the rows."""
+    n, devices = len(rows[0]), n_devices()
+    if devices == 1:
+        return function(shared, *rows)
+    split = PartitionSpec(AXIS)
+    specs = (PartitionSpec(), *[split] * len(rows))
+    padded = [pad_rows(r, n + -n % devices) for r in rows]
+    return jax.shard_map(function, in_specs=specs, out_specs=split, check_vma=False)(shared, *padded)[:n]
+
+
+def map_chunks(
+    function: Callable[[Any, jax.Array], jax.Array], shared: Any, rows: jax.Array, chunk: int
+) -> jax.Array:
+    """Inside jit: `function(shared, rows)` over all devices, at most `chunk` rows at a time."""
+
+    def local(shared: Any, rows: jax.Array) -> jax.Array:
+        n_chunks = -(-len(rows) // chunk)
+        size = -(-len(rows) // n_chunks)
+        chunks = pad_rows(rows, n_chunks * size).reshape(n_chunks, size, *rows.shape[1:])
+        results = jax.lax.map(lambda part: function(shared, part), chunks)
+        return jax.lax.collapse(results, 0, 2)[: len(rows)]
+
+    return on_each_device(local, shared, rows)

@@ -1,0 +1,87 @@
+"""The NetKet driver."""
+
+from typing import Any
+
+import jax
+import netket as nk
+import numpy as np
+from netket.utils import struct
+
+from srlab.devices import to_host
+from srlab.errors import InputError, require
+from srlab.memory import Footprint, budget_bytes
+from srlab.regression.step import Step
+from srlab.sampling.state import StateSource
+from srlab.sampling.statistics import check_chains
+from srlab.sampling.wavefunction import flatten, unflatten
+from srlab.updates import SR
+from srlab.updates.rule import Rule, apply_rule, is_number
+
+
+class VMC(nk.driver.AbstractOptimizationDriver):
+    """Ground-state search with an srlab update rule. It runs, logs and calls back as any NetKet driver.
+
+    A rule's first batch is `variational_state.samples`. Further batches come from independent chains
+    that persist between steps. Each step logs `Energy` and, under `sr`, the shifts, weights, update
+    norm and seconds per phase.
+
+    Args:
+        hamiltonian: any discrete NetKet operator.
+        optimizer: any Optax optimizer; `optax.sgd` gives the usual SR.
+        variational_state: a `netket.vqs.MCState`.
+        rule: `SR()` by default, or `SPRING`, `BaggedSR`, `MSSR` or `AutoSR`.
+        memory_gib: the budget; three quarters of the machine's memory by default.
+        precision: "mixed" evaluates local energies in single precision.
+    """
+
+    _rule: Rule = struct.field(pytree_node=False, serialize=False)
+    _source: StateSource = struct.field(pytree_node=False, serialize=False)
+    _budget: int = struct.field(pytree_node=False, serialize=False)
+    _summary: Any = struct.field(pytree_node=False, serialize=False)
+    _rule_state: Any = struct.field(pytree_node=True, serialize=True)
+    _next_rule_state: Any = struct.field(pytree_node=True, serialize=False)
+
+    def __init__(
+        self,
+        hamiltonian: Any,
+        optimizer: Any,
+        *,
+        variational_state: Any,
+        rule: Rule | None = None,
+        memory_gib: float | None = None,
+        precision: str = "double",
+    ) -> None:
+        rule = SR() if rule is None else rule
+        if not isinstance(rule, Rule):
+            raise InputError(f"rule must be an instance such as srlab.SR(shift=1e-4), not {rule!r}")
+        require(precision in ("double", "mixed"), "precision", f"must be 'double' or 'mixed', not {precision!r}")
+        valid = memory_gib is None or (is_number(memory_gib) and 0 < memory_gib < np.inf)
+        require(valid, "memory_gib", f"must be a positive number, not {memory_gib!r}")
+        source = StateSource(variational_state, hamiltonian, lead=True, mixed=precision == "mixed")
+        super().__init__(variational_state, optimizer, minimized_quantity_name="Energy")
+        self._rule, self._source, self._budget, self._summary = rule, source, budget_bytes(memory_gib), {}
+        psi = source.wavefunction()
+        rows = source.n_samples * psi.n_channels
+        Footprint(rows, psi.n_parameters, self._budget, rule._diagonalises).check("memory_gib")
+        self._rule_state = self._next_rule_state = rule._initial_state(psi.n_parameters)
+
+    def compute_loss_and_update(self) -> tuple[Any, Any]:
+        step = Step(self._source.wavefunction(), self._source, self._budget, self.step_count, self._displacement)
+        state = jax.tree.map(np.asarray, self._rule_state)
+        update, self._next_rule_state = apply_rule(self._rule, step, state)
+        check_chains(step.batch())
+        self._summary = update.summary() | {f"seconds/{k}": v for k, v in step.stopwatch.seconds.items()}
+        return nk.stats.statistics(step.batch().local_energies), unflatten(self.state.parameters, update.direction)
+
+    def update_parameters(self, dp: Any) -> None:
+        super().update_parameters(dp)
+        self._rule_state = self._next_rule_state  # only now, as a callback may reject a step
+
+    def _displacement(self, direction: np.ndarray) -> np.ndarray:
+        params = self.state.parameters
+        moves, _ = self.optimizer.update(unflatten(params, direction), self._optimizer_state, params)
+        return to_host(flatten(moves))
+
+    def _log_additional_data(self, log_dict: dict[str, Any]) -> None:
+        super()._log_additional_data(log_dict)
+        log_dict["sr"] = {key.replace("/", "_"): value for key, value in self._summary.items()}

@@ -1,0 +1,92 @@
+"""The vision transformer with factored attention, plain or conditioned on a field.
+
+Activations are laid out (features, patches * batch). With the long axis last, XLA vectorises the
+normalisations, which made a single-precision pass about 1.4 times faster on a CPU.
+"""
+
+import math
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import netket as nk
+import numpy as np
+
+from srlab.systems.lattice import Shape, translations
+
+_XAVIER = nn.initializers.xavier_uniform()
+
+
+class _Dense(nn.Module):
+    features: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        kernel = self.param("kernel", _XAVIER, (len(x), self.features), float)
+        return kernel.T @ x + self.param("bias", nn.initializers.zeros, (self.features, 1), float)
+
+
+class _LayerNorm(nn.Module):
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        x = x - x.mean(axis=0)
+        x = x * jax.lax.rsqrt((x * x).mean(axis=0) + 1e-6)
+        scale = self.param("scale", nn.initializers.ones, (len(x), 1), float)
+        return x * scale + self.param("bias", nn.initializers.zeros, (len(x), 1), float)
+
+
+def _gelu(x: jax.Array) -> jax.Array:
+    """The usual tanh form of GELU, written with the cheaper sigmoid."""
+    return x * jax.nn.sigmoid(math.sqrt(8 / math.pi) * (x + 0.044715 * x**3))
+
+
+class _Block(nn.Module):
+    grid: Shape
+    heads: int
+    expansion: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        width, patches = len(x), math.prod(self.grid)
+        # One weight per head and patch displacement. A one-hot contraction, because indexing a
+        # parameter with an array fails under some of NetKet's sharded transformations.
+        by_displacement = self.param("mixing", _XAVIER, (self.heads, patches), float)
+        one_hot = np.eye(patches, dtype=np.int8)[translations(self.grid)]
+        mixing = jnp.einsum("hd,tud->htu", by_displacement, one_hot)
+        values = _Dense(width)(_LayerNorm()(x)).reshape(width, patches, -1)
+        mixed = jnp.repeat(mixing, width // self.heads, axis=0) @ values
+        x = x + _Dense(width)(mixed.reshape(x.shape))
+        return x + _Dense(width)(_gelu(_Dense(self.expansion * width)(_LayerNorm()(x))))
+
+
+class ViT(nn.Module):
+    """log psi of spins on a chain or rectangle. Inputs past the last site are appended to every patch."""
+
+    shape: Shape
+    patch: int
+    depth: int
+    width: int
+    heads: int
+    expansion: int
+    is_complex: bool
+
+    @property
+    def invariances(self) -> np.ndarray:
+        return translations(self.shape, self.patch)
+
+    @nn.compact
+    def __call__(self, inputs: jax.Array) -> jax.Array:
+        grid = tuple(side // self.patch for side in self.shape)
+        sites, patches, dims = math.prod(self.shape), math.prod(grid), len(grid)
+        x = inputs.reshape(-1, inputs.shape[-1]).T
+        spins = x[:sites].reshape(*(n for side in grid for n in (side, self.patch)), -1)
+        spins = spins.transpose(*range(1, 2 * dims, 2), *range(0, 2 * dims, 2), 2 * dims)
+        x = jnp.concatenate([spins.reshape(sites // patches, -1), jnp.tile(x[sites:], (1, patches))])
+        x = _Dense(self.width)(x)
+        for _ in range(self.depth):
+            x = _Block(grid, self.heads, self.expansion)(x)
+        x = _LayerNorm()(x.reshape(self.width, patches, -1).sum(axis=1))
+        z = _Dense(self.width)(x)
+        if self.is_complex:
+            z = z + 1j * _Dense(self.width)(x)
+        return nk.nn.log_cosh(z).sum(axis=0).reshape(inputs.shape[:-1])

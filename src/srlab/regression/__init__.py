@@ -1,0 +1,1 @@
+"""A batch as a centred ridge regression: features, kernel, factorisation and predictions."""

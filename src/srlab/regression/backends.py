@@ -1,0 +1,117 @@
+"""Where the large matrices live: in host memory under BLAS, or sharded over JAX's devices.
+
+A symmetric matrix is only promised to have its lower triangle.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from srlab.devices import host_blas, n_devices, shard, to_host
+from srlab.regression.centring import contrasts
+from srlab.regression.derivatives import device_rows, host_rows
+from srlab.sampling.wavefunction import Wavefunction
+
+
+def _finish(rows: Any, scale: Any, weights: Any, offset: Any, width: int) -> Any:
+    """Units' rows as a matrix: contrasts across units by `weights`, or else (rows - offset) * scale."""
+    if weights is not None:
+        return contrasts(rows[:, 0], weights).reshape(-1, width)
+    rows -= offset
+    rows *= scale
+    return rows.reshape(-1, width)
+
+
+class Host:
+    """BLAS forms A A^T in half the operations that XLA does, and takes any shape without compiling."""
+
+    merges_rows = True
+
+    def matrix(self, psi: Wavefunction, x: np.ndarray, column: int, width: int, **centring: Any) -> Any:
+        return _finish(host_rows(psi, x, column, width), width=width, **centring)
+
+    def padded(self, width: int) -> int:
+        return width
+
+    def add_gram(self, total: Any, a: Any, of_rows: bool) -> Any:
+        """total + A A^T or, unless `of_rows`, total + A^T A. None stands for zero."""
+        beta = 0.0 if total is None else 1.0
+        return scipy.linalg.blas.dsyrk(1.0, a.T, beta, total, trans=of_rows, lower=True, overwrite_c=True)
+
+    def product(self, left: Any, right: Any, transpose: bool = False) -> np.ndarray:
+        return (right.T @ left).T if transpose else left @ right
+
+    def eigh(self, matrix: Any) -> tuple[np.ndarray, Any]:
+        return scipy.linalg.eigh(matrix, lower=True, driver="evd", check_finite=False)
+
+    def cholesky_solve(self, matrix: Any, shift: float, rhs: np.ndarray) -> np.ndarray:
+        """NaN where the shifted matrix is not positive definite."""
+        shifted = matrix.copy(order="F")
+        shifted[np.diag_indices_from(shifted)] += shift
+        factor, failed = scipy.linalg.lapack.dpotrf(shifted, lower=True, overwrite_a=True, clean=False)
+        return np.full_like(rhs, np.nan) if failed else scipy.linalg.lapack.dpotrs(factor, rhs, lower=True)[0]
+
+    def trace(self, matrix: Any) -> float:
+        return float(np.trace(matrix))
+
+
+class Device:
+    """Pure JAX. Rows are computed where their samples are, then exchanged for blocks of columns."""
+
+    merges_rows = False  # a changing number of rows would recompile every step
+
+    def matrix(self, psi: Wavefunction, x: np.ndarray, column: int, width: int, **centring: Any) -> Any:
+        return _device_matrix(psi, x, column, width, centring).block_until_ready()
+
+    def padded(self, width: int) -> int:
+        return width + -width % n_devices()
+
+    def add_gram(self, total: Any, a: Any, of_rows: bool) -> Any:
+        return _add_gram(0.0 if total is None else total, a, of_rows).block_until_ready()
+
+    def product(self, left: Any, right: Any, transpose: bool = False) -> np.ndarray:
+        return to_host(_product(left, right, transpose))
+
+    def eigh(self, matrix: Any) -> tuple[np.ndarray, Any]:
+        values, vectors = _eigh(matrix)
+        return to_host(values), vectors
+
+    def cholesky_solve(self, matrix: Any, shift: float, rhs: np.ndarray) -> np.ndarray:
+        return to_host(_cholesky_solve(matrix, shift, rhs))
+
+    def trace(self, matrix: Any) -> float:
+        return float(jax.jit(jnp.trace)(matrix))
+
+
+Backend = Host | Device
+_eigh = jax.jit(jnp.linalg.eigh)
+
+
+def default_backend() -> Backend:
+    return Host() if host_blas() else Device()
+
+
+@partial(jax.jit, static_argnames="width")
+def _device_matrix(psi: Wavefunction, x: jax.Array, column: int, width: int, centring: dict[str, Any]) -> jax.Array:
+    return shard(_finish(shard(device_rows(psi, x, column, width), 0), width=width, **centring), 1)
+
+
+@partial(jax.jit, static_argnames="of_rows")
+def _add_gram(total: jax.Array, a: jax.Array, of_rows: bool) -> jax.Array:
+    a = shard(a if of_rows else a.T, 1)
+    return shard(total + a @ a.T, None)
+
+
+@partial(jax.jit, static_argnames="transpose")
+def _product(left: jax.Array, right: jax.Array, transpose: bool) -> jax.Array:
+    return shard((left.T if transpose else left) @ right, None)
+
+
+@jax.jit
+def _cholesky_solve(matrix: jax.Array, shift: float, rhs: jax.Array) -> jax.Array:
+    factor = jnp.linalg.cholesky(matrix + shift * jnp.eye(len(matrix)))
+    return jax.scipy.linalg.cho_solve((factor, True), rhs)

@@ -1,0 +1,123 @@
+"""Derivatives of log psi with respect to the real coordinates of the parameters.
+
+Each sample has one channel, or two (real and imaginary part) for a complex wave function. Work goes
+in pieces of a fixed shape, so a new number of samples compiles nothing.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from srlab.devices import chunk_rows, map_chunks, n_devices, pad_rows, shard, to_host
+from srlab.regression.centring import contrasts
+from srlab.sampling.wavefunction import Wavefunction, flatten, unflatten
+
+_JVP_UPDATES = 4  # up to here forward derivatives are cheaper than forming the Jacobian
+
+
+def _channels(psi: Wavefunction, params: object, x: jax.Array) -> jax.Array:
+    logs = psi.apply({**psi.variables, "params": params}, x)
+    return jnp.stack([logs.real, logs.imag] if psi.is_complex else [logs.real], axis=-1)
+
+
+def _gradients(psi: Wavefunction, x: jax.Array) -> jax.Array:
+    """(n, width) -> (n, channels, P)."""
+
+    def one(sample: jax.Array) -> jax.Array:
+        tree = jax.jacrev(lambda p: _channels(psi, p, sample[None])[0])(psi.variables["params"])
+        return jax.vmap(flatten)(jax.tree.map(jnp.conj, tree))  # JAX returns d/dx - i d/dy
+
+    return jax.vmap(one)(x).astype(float)
+
+
+def _bare(psi: Wavefunction) -> Wavefunction:
+    """Without what derivatives do not read, so that it cannot cause a second compilation."""
+    return psi.replace(table=None, enumeration=None, mixed=False)
+
+
+def _chunk(psi: Wavefunction) -> int:
+    """Samples whose gradients fill about a megabyte of cache."""
+    return min(psi.chunk, chunk_rows(int(np.clip(2**17 // (psi.n_channels * psi.n_parameters), 2, 32))))
+
+
+def _pieces(compute: Callable[[np.ndarray], jax.Array], x: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """Results for consecutive pieces of `x`. The next piece computes while the caller uses this one."""
+    pending = compute(pad_rows(x[:size], size))
+    for start in range(0, len(x), size):
+        result = pending
+        if start + size < len(x):
+            pending = compute(pad_rows(x[start + size : start + 2 * size], size))
+        yield to_host(result)[: len(x) - start]
+
+
+@partial(jax.jit, static_argnames="width")
+def device_rows(psi: Wavefunction, x: jax.Array, column: int, width: int) -> jax.Array:
+    """Gradients of x (units, n, inputs) in `width` columns from `column`: (units, rows, channels * width).
+
+    A unit of several samples is a group, and comes back as its n - 1 contrasts. Columns past P are zero.
+    """
+    n = x.shape[1]
+
+    def rows(shared: tuple[Wavefunction, int], units: jax.Array) -> jax.Array:
+        values = _gradients(shared[0], jax.lax.collapse(units, 0, 2))
+        if width != values.shape[-1]:
+            values = jnp.pad(values, ((0, 0), (0, 0), (0, -values.shape[-1] % width)))
+            values = jax.lax.dynamic_slice_in_dim(values, shared[1], width, axis=2)
+        values = values.reshape(len(units), n, -1)
+        return contrasts(values, jnp.full(n, 1 / n)) if n > 1 else values
+
+    return map_chunks(rows, (psi, column), x, max(1, _chunk(psi) // n))
+
+
+def host_rows(psi: Wavefunction, x: np.ndarray, column: int, width: int) -> np.ndarray:
+    """`device_rows` as one NumPy array, filled piece by piece so that it is never held twice."""
+    bare, n = _bare(psi), x.shape[1]
+    size = n_devices() * 4 * max(1, _chunk(psi) // n)
+    out = np.empty((len(x), max(1, n - 1), psi.n_channels * width))
+    for i, piece in enumerate(_pieces(lambda part: device_rows(bare, part, column, width), x, size)):
+        out[i * size : (i + 1) * size] = piece
+    return out
+
+
+@jax.jit
+def _predict(psi: Wavefunction, x: jax.Array, updates: jax.Array) -> jax.Array:
+    def by_jvp(shared: tuple[Wavefunction, jax.Array], part: jax.Array) -> jax.Array:
+        params = shared[0].variables["params"]
+
+        def one(update: jax.Array) -> jax.Array:
+            return jax.jvp(lambda p: _channels(shared[0], p, part), (params,), (unflatten(params, update),))[1]
+
+        return jax.vmap(one, out_axes=2)(shared[1]).astype(float)
+
+    def by_jacobian(shared: tuple[Wavefunction, jax.Array], part: jax.Array) -> jax.Array:
+        return _gradients(shared[0], part) @ shared[1].T
+
+    few = len(updates) <= _JVP_UPDATES
+    return map_chunks(by_jvp if few else by_jacobian, (psi, updates), x, min(psi.chunk, chunk_rows(64)))
+
+
+def predictions(psi: Wavefunction, x: np.ndarray, updates: np.ndarray) -> np.ndarray:
+    """Uncentred O(x) . update for inputs (n, width) and updates (m, P): (n, channels, m)."""
+    bare, on_device = _bare(psi), jnp.asarray(updates)
+    size = n_devices() * chunk_rows(128)
+    return np.concatenate(list(_pieces(lambda part: _predict(bare, part, on_device), x, size)), dtype=float)
+
+
+@jax.jit
+def _pull_back(psi: Wavefunction, x: jax.Array, coefficients: jax.Array) -> jax.Array:
+    gradients = map_chunks(_gradients, psi, x, _chunk(psi))
+    return shard(jnp.einsum("ncm,ncp->mp", coefficients, gradients), None)
+
+
+def pull_back(psi: Wavefunction, x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The transpose of `predictions`: coefficients (n, channels, m) -> (m, P)."""
+    bare, size = _bare(psi), n_devices() * 4 * _chunk(psi)
+    total = np.zeros((coefficients.shape[-1], psi.n_parameters))
+    for start in range(0, len(x), size):
+        part = coefficients[start : start + size]
+        part = np.pad(part, ((0, size - len(part)), (0, 0), (0, 0)))
+        total += to_host(_pull_back(bare, pad_rows(x[start : start + size], size), part))
+    return total

@@ -1,0 +1,110 @@
+"""Everything an update rule may ask for at one point in parameter space."""
+
+from collections.abc import Callable, Hashable, MutableMapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from srlab.devices import to_host
+from srlab.errors import NumericalError
+from srlab.regression.backends import Backend, default_backend
+from srlab.regression.centring import channels
+from srlab.regression.features import Features
+from srlab.regression.leave_out import leave_out_residuals
+from srlab.regression.ridge import RidgeProblem, Spectrum
+from srlab.sampling.batch import MAIN, Batch, Source, Stream
+from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.timing import Stopwatch
+
+TARGET_SCALE = 2.0  # the target is 2 H_loc,c, the energy gradient's convention, as in NetKet
+
+
+@dataclass
+class Step:
+    """Draws each stream at most once, and keeps its regressions within the memory budget.
+
+    `displacement` maps a direction to the change of coordinates that the optimizer would make of it.
+    With `spectra`, every problem is diagonalised, and the result is kept there for later steps that
+    have the same batches.
+    """
+
+    psi: Wavefunction
+    source: Source
+    budget: int
+    index: int = 0
+    displacement: Callable[[np.ndarray], np.ndarray] = np.negative
+    diagonalises: bool = True
+    batches: dict[Stream, Batch] = field(default_factory=dict)
+    spectra: MutableMapping[Hashable, Spectrum] | None = None
+    backend: Backend = field(default_factory=default_backend)
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
+    _problems: dict[Hashable, RidgeProblem] = field(default_factory=dict)
+
+    def batch(self, stream: Stream = MAIN) -> Batch:
+        if stream not in self.batches:
+            with self.stopwatch("sampling"):
+                sites = self.psi.enumeration.hilbert.size if self.psi.enumeration else 0
+                self.psi = self.psi.tabulated(self.source.n_samples * sites)
+            self.batches[stream] = self.source.draw(self.psi, stream, self.stopwatch)
+        batch = self.batches[stream]
+        if not np.isfinite(batch.local_energies).all():
+            raise NumericalError("the local energies are not finite")
+        return batch
+
+    def problem(self, stream: Stream = MAIN) -> RidgeProblem:
+        return self.problem_of(stream, self.batch(stream))
+
+    def problem_of(self, key: Hashable, batch: Batch, solved: bool = True) -> RidgeProblem:
+        """The regression on `batch`, made once per `key`. One that is not `solved` only predicts."""
+        if key not in self._problems:
+            features = Features(
+                self.psi,
+                batch.flat_inputs,
+                batch.n_groups,
+                self.backend,
+                self.budget,
+                self.stopwatch,
+                diagonalises=self.diagonalises,
+            )
+            values = TARGET_SCALE * channels(batch.local_energies.ravel(), self.psi.is_complex)
+            self._problems[key] = RidgeProblem(features, values)
+        problem = self._problems[key]
+        if solved:
+            self._make_room(problem)
+            if self.spectra is not None:
+                problem.spectrum = problem.spectrum or self.spectra.get(key)
+                self.spectra[key] = problem.diagonalise()
+        return problem
+
+    def held_out(self, stream: Stream) -> RidgeProblem:
+        """A stream's regression, for predictions only."""
+        return self.problem_of(stream, self.batch(stream), solved=False)
+
+    leave_out_residuals = staticmethod(leave_out_residuals)
+
+    @property
+    def n_solves(self) -> int:
+        return sum(problem.n_solves for problem in self._problems.values())
+
+    def nonlinearity(self, direction: np.ndarray) -> float:
+        """|real change of centred log psi - its linear prediction| / |that prediction|, on the main batch."""
+        with self.stopwatch("steering"):
+            move, problem = self.displacement(direction), self.held_out(MAIN)
+            inputs, here = self.batch().flat_inputs, self.psi.replace(mixed=False, table=None, enumeration=None)
+            there = here.at(here.coordinates + move)
+            change = to_host(log_psi(there, inputs)) - to_host(log_psi(here, inputs))
+            if self.psi.is_complex:  # a phase is known only up to 2 pi
+                turn = np.exp(1j * change.imag)
+                change = change.real + 1j * np.angle(turn * turn.mean().conj())
+            real = problem.features.centre(channels(change, self.psi.is_complex)[..., None])
+            linear = problem.predict(move[None])
+            size = float(np.linalg.norm(linear))
+            return float(np.nan_to_num(np.linalg.norm(real - linear) / size, nan=np.inf)) if size else 0.0
+
+    def _make_room(self, wanted: RidgeProblem) -> None:
+        others = [p for p in self._problems.values() if p is not wanted]
+        kept = sum(p.features.held_bytes + 8 * p.features.footprint.side**2 for p in others)
+        if kept + wanted.features.footprint.jacobian > wanted.features.footprint.room:
+            for problem in others:
+                problem.release()
+                problem.spectrum = None

@@ -1,0 +1,1 @@
+"""Wave functions, named independent streams of batches, and local energies."""

@@ -1,0 +1,128 @@
+"""The runners' source of batches: NetKet's Metropolis sampler on srlab's chunked forward pass."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import combinations
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import netket as nk
+import numpy as np
+
+from srlab.devices import n_devices, pad_rows, shard, to_host
+from srlab.sampling.batch import Batch, Stream
+from srlab.sampling.local_energy import local_energies
+from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.systems.lattice import diagonal_bonds, nearest_bonds
+from srlab.systems.system import System
+from srlab.timing import Stopwatch
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The shape of a batch. A family divides its chains evenly between `fields`."""
+
+    n_chains: int
+    length: int = 1
+    fields: np.ndarray | None = None
+    sweeps: int = 1  # between two samples of a chain
+    burn_in: int = 0  # sweeps before a stream's first sample
+
+    @property
+    def chain_fields(self) -> np.ndarray | None:
+        return None if self.fields is None else np.repeat(self.fields, self.n_chains // len(self.fields))
+
+
+class Chains:
+    """Independent, persistent streams. Their whole state is `positions` and `draws`.
+
+    A new stream begins at `start`, configurations from a nearby state, or else at random ones.
+    """
+
+    def __init__(self, system: System, layout: Layout, seed: int, start: np.ndarray | None = None) -> None:
+        self.system, self.layout, self.seed, self.start = system, layout, seed, start
+        self.positions: dict[str, np.ndarray] = {}
+        self.draws: dict[str, int] = {}
+
+    @property
+    def n_samples(self) -> int:
+        return self.layout.n_chains * self.layout.length
+
+    def draw(self, psi: Wavefunction, stream: Stream, stopwatch: Stopwatch) -> Batch:
+        layout, name = self.layout, str(stream)
+        fields = layout.chain_fields
+        with stopwatch("sampling"):
+            count = self.draws.get(name, 0)
+            positions = self.positions[name] if count else self._first_positions(stream)
+            # NetKet wants the same number of chains on every device; the extra ones are dropped.
+            padded = layout.n_chains + -layout.n_chains % n_devices()
+            samples, accepted = _sample(
+                _sampler(self.system, padded),
+                (psi, None if fields is None else pad_rows(fields, padded)),
+                pad_rows(positions, padded),
+                stream.seed(self.seed, count),
+                np.array([layout.sweeps + (0 if count else layout.burn_in)] + [layout.sweeps] * (layout.length - 1)),
+            )
+            inputs = to_host(samples)[: layout.n_chains]
+            self.positions[name], self.draws[name] = inputs[:, -1], count + 1
+            if fields is not None:
+                inputs = np.dstack([inputs, np.repeat(fields[:, None], layout.length, axis=1)])
+        with stopwatch("local_energies"):
+            flat = inputs.reshape(self.n_samples, -1)
+            energies = local_energies(psi, flat, self.system.hamiltonian, self.system.field_term)
+        n_groups = 1 if layout.fields is None else len(layout.fields)
+        acceptance = float(to_host(accepted)[: layout.n_chains].mean())
+        return Batch(inputs, energies.reshape(inputs.shape[:2]), n_groups, acceptance)
+
+    def _first_positions(self, stream: Stream) -> np.ndarray:
+        n = self.layout.n_chains
+        if self.start is None:
+            return to_host(_random_states(self.system.hilbert, n, stream.seed(self.seed)))
+        # Chains are ordered by field, so an even spread starts each one from a field near its own.
+        return self.start[np.arange(n) * len(self.start) // n]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _random_states(hilbert: Any, n: int, seed: int) -> jax.Array:
+    return hilbert.random_state(jax.random.key(seed), n)
+
+
+@cache
+def _sampler(system: System, n_chains: int) -> Any:
+    """Single-site moves in a free space, exchanges where a total is conserved."""
+    hilbert, shape = system.hilbert, system.shape
+    if not hilbert.constrained:
+        return nk.sampler.MetropolisLocal(hilbert, n_chains=n_chains)
+    if shape is not None and len(shape) == 2:
+        pairs = sorted({*nearest_bonds(shape, True), *diagonal_bonds(shape, (True, True))})
+    else:
+        # Fermions keep their spin: each species is a consecutive block of orbitals.
+        block = getattr(hilbert, "n_orbitals", hilbert.size)
+        pairs = [(i, j) for i, j in combinations(range(hilbert.size), 2) if i // block == j // block]
+    if set(hilbert.shape) != {2}:  # exchanges cannot change which occupations occur
+        return nk.sampler.MetropolisHamiltonian(hilbert, system.hamiltonian, n_chains=n_chains)
+    return nk.sampler.MetropolisExchange(hilbert, clusters=pairs, n_chains=n_chains)
+
+
+def _machine(conditioned: tuple[Wavefunction, jax.Array | None], x: jax.Array) -> jax.Array:
+    psi, fields = conditioned
+    inputs = x if fields is None else jnp.concatenate([x, fields[:, None]], axis=1)
+    return log_psi(psi, inputs).real.astype(float)
+
+
+@jax.jit
+def _sample(
+    sampler: Any, conditioned: Any, positions: jax.Array, seed: int, sweeps: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """One sample after each count in `sweeps`: (chains, length, sites), and each chain's acceptance."""
+    state = sampler.init_state(_machine, conditioned, jax.random.key(seed))
+    positions = shard(positions.astype(state.σ.dtype), 0)
+    state = state.replace(σ=positions, log_prob=2 * _machine(conditioned, positions))  # reset() cannot be traced
+
+    def advance(state: Any, count: jax.Array) -> tuple[Any, jax.Array]:
+        state = jax.lax.fori_loop(0, count, lambda _, s: sampler.sample_next(_machine, conditioned, s)[0], state)
+        return state, state.σ
+
+    state, samples = jax.lax.scan(advance, state, sweeps)
+    return samples.swapaxes(0, 1), state.n_accepted_proc / (sweeps.sum() * sampler.sweep_size)

@@ -1,0 +1,51 @@
+"""Small Hilbert spaces as a list of symmetry orbits, with a constant-time look-up."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import netket as nk
+import numpy as np
+from flax import struct
+
+from srlab.devices import to_host
+
+_MAX_CODES = 2**20
+
+
+@struct.dataclass
+class Enumeration:
+    """Configurations on which the network agrees share an orbit."""
+
+    hilbert: Any = struct.field(pytree_node=False)
+    representatives: jax.Array  # (orbits, sites)
+    orbit_of_code: jax.Array  # a distinct negative number for each code outside the space
+
+    def orbit(self, x: Any) -> jax.Array:
+        return _orbit(self, x)
+
+
+@jax.jit
+def _orbit(enumeration: Enumeration, x: jax.Array) -> jax.Array:
+    return enumeration.orbit_of_code[_codes(enumeration.hilbert, x)]
+
+
+def _codes(hilbert: Any, x: Any) -> jax.Array:
+    digits = hilbert.states_to_local_indices(x).astype(jnp.int32)
+    return (digits * hilbert.local_size ** np.arange(hilbert.size, dtype=np.int32)).sum(axis=-1)
+
+
+def enumerate_space(hilbert: Any, invariances: np.ndarray | None = None) -> Enumeration | None:
+    """None for a space too large to list."""
+    if not isinstance(hilbert, nk.hilbert.HomogeneousHilbert) or math.prod(hilbert.shape) > _MAX_CODES:
+        return None
+    states = to_host(hilbert.all_states())
+    codes_of = jax.jit(_codes, static_argnums=0)
+    lowest = codes = to_host(codes_of(hilbert, states))
+    for permutation in () if invariances is None else invariances:
+        lowest = np.minimum(lowest, to_host(codes_of(hilbert, states[:, permutation])))
+    _, first, orbits = np.unique(lowest, return_index=True, return_inverse=True)
+    orbit_of_code = -1 - np.arange(math.prod(hilbert.shape), dtype=np.int32)
+    orbit_of_code[codes] = orbits
+    return Enumeration(hilbert, jnp.asarray(states[first]), jnp.asarray(orbit_of_code))

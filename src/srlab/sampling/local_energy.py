@@ -1,0 +1,80 @@
+"""E_loc(x) = sum over x' of <x|H|x'> psi(x') / psi(x), for any discrete NetKet operator."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import netket as nk
+import numpy as np
+
+from srlab.devices import chunk_rows, n_devices, on_each_device, pad_rows, to_host
+from srlab.sampling.wavefunction import Wavefunction
+
+
+def local_energies(psi: Wavefunction, inputs: np.ndarray, hamiltonian: Any, field_term: Any = None) -> np.ndarray:
+    """For inputs (n, width). With a `field_term`, H = hamiltonian + (last input) * field_term."""
+    operators = (hamiltonian,) if field_term is None else (hamiltonian, field_term)
+    n_blocks = -(-len(inputs) // (n_devices() * chunk_rows(512)))  # bounds the connected configurations held
+    size = -(-len(inputs) // n_blocks)
+    blocks = []
+    for block in np.split(pad_rows(inputs, n_blocks * size), n_blocks):
+        if isinstance(hamiltonian, nk.operator.DiscreteJaxOperator):
+            blocks.append(_from_operators(psi, block, operators))
+        else:
+            blocks.append(_from_connections(psi, block, *_connections(operators, block)))
+    energies = np.concatenate([to_host(block) for block in blocks])[: len(inputs)]
+    if psi.table is not None and not np.isfinite(energies).all():
+        # The operator may lead out of the tabulated sector.
+        return local_energies(psi.replace(table=None), inputs, hamiltonian, field_term)
+    return energies.astype(np.promote_types(energies.dtype, float))
+
+
+def _connections(operators: tuple[Any, ...], inputs: Any) -> tuple[jax.Array, jax.Array]:
+    """Connected configurations (n, m, sites) and their matrix elements (n, m)."""
+    if len(operators) == 1:
+        return operators[0].get_conn_padded(inputs)
+    spins, field = inputs[:, :-1].astype(jnp.int8), inputs[:, -1:]
+    (fixed, elements), (scaled, per_field) = (op.get_conn_padded(spins) for op in operators)
+    return jnp.concatenate([fixed, scaled], axis=1), jnp.concatenate([elements, field * per_field], axis=1)
+
+
+@jax.jit
+def _from_operators(psi: Wavefunction, inputs: jax.Array, operators: tuple[Any, ...]) -> jax.Array:
+    return _from_connections(psi, inputs, *_connections(operators, inputs))
+
+
+@jax.jit
+def _from_connections(psi: Wavefunction, inputs: jax.Array, connected: jax.Array, elements: jax.Array) -> jax.Array:
+    return on_each_device(_sum_connections, psi, inputs, connected, elements)
+
+
+def _sum_connections(psi: Wavefunction, inputs: jax.Array, connected: jax.Array, elements: jax.Array) -> jax.Array:
+    spins = inputs[:, None, : connected.shape[-1]].astype(connected.dtype)
+    # Padding and diagonal elements need no forward pass.
+    moved = (elements != 0) & (connected != spins).any(axis=-1)
+    targets = jnp.concatenate([spins, connected], axis=1)
+    if psi.table is None:
+        logs = _forward_where(psi, inputs, targets, jnp.pad(moved, ((0, 0), (1, 0)), constant_values=True))
+    else:
+        logs = psi.look_up(targets)
+    logs = logs.astype(jnp.result_type(logs, elements))
+    return (elements * jnp.exp(jnp.where(moved, logs[:, 1:] - logs[:, :1], 0))).sum(axis=1)
+
+
+def _forward_where(psi: Wavefunction, inputs: jax.Array, targets: jax.Array, wanted: jax.Array) -> jax.Array:
+    """log psi of the wanted targets (n, m, sites), packed into as few chunks as hold them."""
+    n, m, sites = targets.shape
+    chunk = min(psi.chunk, n * m)
+    order = jnp.nonzero(wanted.ravel(), size=n * m + -(n * m) % chunk, fill_value=0)[0]
+
+    def evaluate(i: jax.Array) -> tuple[jax.Array, jax.Array]:
+        index = jax.lax.dynamic_slice_in_dim(order, i * chunk, chunk)
+        spins = targets.reshape(-1, sites)[index].astype(inputs.dtype)
+        return index, psi.forward(jnp.concatenate([spins, inputs[:, sites:][index // m]], axis=1))
+
+    def store(i: jax.Array, logs: jax.Array) -> jax.Array:
+        index, values = evaluate(i)
+        return logs.at[index].set(values)
+
+    logs = jnp.zeros(n * m, jax.eval_shape(evaluate, 0)[1].dtype)
+    return jax.lax.fori_loop(0, -(-wanted.sum() // chunk), store, logs).reshape(n, m)

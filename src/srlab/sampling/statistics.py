@@ -1,0 +1,63 @@
+"""Energy estimates from a batch, and signs that its chains cannot be trusted."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from srlab.errors import SamplingWarning
+from srlab.sampling.batch import Batch
+
+_STUCK_ACCEPTANCE = 0.005
+_DRIFT_SIGMAS = 5.0
+_MAX_R_HAT = 1.2
+
+
+class Energy(NamedTuple):
+    """For a family: the mean over fields, and the variance within a field."""
+
+    mean: complex
+    error: float
+    variance: float
+
+
+def _spread(values: np.ndarray, n_groups: int) -> float:
+    grouped = values.reshape(n_groups, -1)
+    return float(grouped.var(axis=1, ddof=1).mean()) if grouped.shape[1] > 1 else float("nan")
+
+
+def energy(batch: Batch) -> Energy:
+    """The error comes from the scatter of whole chains, so it allows for autocorrelation."""
+    values = batch.local_energies
+    error = np.sqrt(_spread(values.real.mean(axis=1), batch.n_groups) / len(values))
+    return Energy(complex(values.mean()), float(error), _spread(values, batch.n_groups))
+
+
+def split_r_hat(values: np.ndarray, n_groups: int = 1) -> float:
+    """Gelman and Rubin's statistic on half chains, within groups. NaN for chains shorter than 4."""
+    half = values.shape[1] // 2
+    if half < 2:
+        return float("nan")
+    halves = values.real[:, : 2 * half].reshape(-1, half)
+    within, between = halves.var(axis=1, ddof=1).mean(), _spread(halves.mean(axis=1), n_groups)
+    if within == 0:
+        return float("inf") if between else 1.0
+    return float(np.sqrt((half - 1) / half + between / within))
+
+
+def check_chains(batch: Batch) -> None:
+    """Warn of chains that do not move, still drift, or disagree with each other."""
+    values = batch.local_energies.real
+    half = values.shape[1] // 2
+    if batch.acceptance < _STUCK_ACCEPTANCE:
+        _warn(f"The chains are stuck: under {_STUCK_ACCEPTANCE:.1%} of their moves are accepted.")
+    elif half >= 2 and len(values) >= 8 and values.std() > 1e-6 * np.abs(values).mean():
+        drift = values[:, :half].mean(axis=1) - values[:, -half:].mean(axis=1)
+        if abs(drift.mean()) > _DRIFT_SIGMAS * drift.std(ddof=1) / np.sqrt(len(drift)) * (1 + 8 / len(drift)):
+            _warn("The chains are not equilibrated: their energy still drifts. Discard more sweeps.")
+        elif half >= 4 and split_r_hat(values, batch.n_groups) > _MAX_R_HAT:
+            _warn(f"The chains are not equilibrated: split R-hat is above {_MAX_R_HAT}. Use more sweeps.")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SamplingWarning, stacklevel=3)

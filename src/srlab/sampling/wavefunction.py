@@ -1,0 +1,108 @@
+"""A network at fixed parameters, and its parameters as real coordinates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from srlab.devices import chunk_rows, map_chunks, to_host
+from srlab.models.adapters import Apply
+from srlab.sampling.enumeration import Enumeration
+
+_SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
+
+
+@struct.dataclass
+class Wavefunction:
+    """`mixed` runs sampling and local energies in single precision. Derivatives never are."""
+
+    apply: Apply = struct.field(pytree_node=False)
+    variables: Any
+    is_complex: bool = struct.field(pytree_node=False)
+    chunk: int = struct.field(pytree_node=False)
+    mixed: bool = struct.field(pytree_node=False)
+    enumeration: Enumeration | None = None
+    table: jax.Array | None = None  # log psi on each orbit
+
+    @classmethod
+    def create(
+        cls,
+        apply: Apply,
+        variables: Any,
+        example: Any,
+        *,
+        chunk: int | None = None,
+        mixed: bool = False,
+        enumeration: Enumeration | None = None,
+    ) -> "Wavefunction":
+        """`example` is any batch of inputs; it shows whether log psi is complex."""
+        is_complex = jnp.iscomplexobj(jax.eval_shape(apply, variables, example))
+        return cls(apply, variables, bool(is_complex), chunk or chunk_rows(128), mixed, enumeration)
+
+    @property
+    def n_parameters(self) -> int:
+        return count_coordinates(self.variables["params"])
+
+    @property
+    def n_channels(self) -> int:
+        return 2 if self.is_complex else 1
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return to_host(flatten(self.variables["params"])).astype(float)
+
+    def at(self, coordinates: np.ndarray) -> "Wavefunction":
+        return self.with_variables({**self.variables, "params": unflatten(self.variables["params"], coordinates)})
+
+    def with_variables(self, variables: Any) -> "Wavefunction":
+        return self.replace(variables=variables, table=None)
+
+    def tabulated(self, n_evaluations: int) -> "Wavefunction":
+        """With a table of the whole wave function, if that is cheaper than so many forward passes."""
+        if self.enumeration is None or self.table is not None:
+            return self
+        if len(self.enumeration.representatives) > n_evaluations:
+            return self
+        return self.replace(table=log_psi(self, self.enumeration.representatives))
+
+    def forward(self, x: jax.Array) -> jax.Array:
+        """Inside jit: one unchunked pass at the sampling precision."""
+        variables = self.variables
+        if self.mixed:
+            variables, x = jax.tree.map(lambda a: a.astype(_SINGLE.get(a.dtype, a.dtype)), (variables, x))
+        return self.apply(variables, x)
+
+    def look_up(self, x: jax.Array) -> jax.Array:
+        assert self.enumeration is not None and self.table is not None
+        orbit = self.enumeration.orbit(x)
+        return jnp.where(orbit >= 0, self.table[orbit], jnp.nan)
+
+
+@jax.jit
+def log_psi(psi: Wavefunction, x: jax.Array) -> jax.Array:
+    """log psi of inputs (n, width), from the table or in chunks over all devices."""
+    return map_chunks(Wavefunction.forward, psi, x, psi.chunk) if psi.table is None else psi.look_up(x)
+
+
+def count_coordinates(params: Any) -> int:
+    return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(params))
+
+
+@jax.jit
+def flatten(params: Any) -> jax.Array:
+    """Leaves in tree order; a complex leaf gives its real parts, then its imaginary parts."""
+    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in jax.tree.leaves(params)]
+    return jnp.concatenate([part.ravel() for pair in parts for part in pair])
+
+
+@jax.jit
+def unflatten(like: Any, coordinates: jax.Array) -> Any:
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([count_coordinates(leaf) for leaf in leaves])
+    rebuilt = []
+    for leaf, part in zip(leaves, jnp.split(coordinates, ends[:-1]), strict=True):
+        values = part[: leaf.size] + 1j * part[leaf.size :] if jnp.iscomplexobj(leaf) else part
+        rebuilt.append(values.reshape(leaf.shape).astype(leaf.dtype))
+    return structure.unflatten(rebuilt)

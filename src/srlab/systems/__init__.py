@@ -1,0 +1,1 @@
+"""Hamiltonians, lattices, field families and exact energies."""

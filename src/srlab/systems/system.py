@@ -1,0 +1,68 @@
+"""A Hamiltonian, or a family of them, with what is needed to sample and to score it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import netket as nk
+import numpy as np
+
+LANCZOS_STATES = 2**20  # beyond this the sparse matrix outgrows a laptop
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """H = `hamiltonian`, or for a family H(h) = `hamiltonian` + h `field_term` with h in `field_range`."""
+
+    hamiltonian: Any
+    shape: tuple[int, ...] | None = None
+    field_term: Any = None
+    field_range: tuple[float, float] | None = None
+    closed_form: Callable[[np.ndarray], np.ndarray] | None = None  # fields -> ground-state energies
+
+    @property
+    def hilbert(self) -> Any:
+        return self.hamiltonian.hilbert
+
+    @property
+    def is_family(self) -> bool:
+        return self.field_range is not None
+
+    def has_at_most(self, n_states: int) -> bool:
+        return self.hilbert.is_indexable and self.hilbert.n_states <= n_states
+
+    def training_fields(self, n: int) -> np.ndarray | None:
+        return None if self.field_range is None else np.linspace(*self.field_range, n)
+
+    def held_out_fields(self, n: int, training: np.ndarray) -> np.ndarray:
+        """Uniform draws with the paper's seed 0, sorted, none of them a training field."""
+        assert self.field_range is not None
+        rng, fields = np.random.default_rng(0), np.empty(0)
+        while len(fields) < n:
+            fields = np.setdiff1d(np.append(fields, rng.uniform(*self.field_range, n - len(fields))), training)
+        return fields
+
+    @cached_property
+    def sparse(self) -> Any:
+        return self.hamiltonian.to_sparse()
+
+    def exact_energies(self, fields: np.ndarray | None, max_states: int = LANCZOS_STATES) -> np.ndarray | None:
+        """Ground-state energies: one per field of a family, else one. None when out of reach."""
+        if self.closed_form is not None:
+            return self.closed_form(np.zeros(1) if fields is None else fields)
+        if not self.has_at_most(max_states):
+            return None
+        if fields is None:
+            return np.array([_lowest(self.hamiltonian)])
+        assert self.field_range is not None
+        # E(h) is analytic on a finite lattice, so a few diagonalisations serve thousands of fields.
+        solve = np.vectorize(lambda h: _lowest(self.hamiltonian + float(h) * self.field_term))
+        return np.polynomial.Chebyshev.interpolate(solve, 16, self.field_range)(fields)
+
+
+def _lowest(operator: Any) -> float:
+    if operator.hilbert.n_states <= 256:
+        return float(nk.exact.full_ed(operator)[0])
+    start = np.random.default_rng(0).normal(size=operator.hilbert.n_states)
+    return float(nk.exact.lanczos_ed(operator, scipy_args={"v0": start})[0])

@@ -1,0 +1,36 @@
+"""The transverse-field Ising model, H = -J sum ZZ - h sum X, in Pauli units."""
+
+import math
+
+import netket as nk
+import numpy as np
+
+from srlab.systems.lattice import Shape, nearest_bonds
+from srlab.systems.system import System
+
+
+def tfim(shape: Shape, field: float | tuple[float, float], periodic: bool = True, j: float = 1.0) -> System:
+    n = math.prod(shape)
+    hilbert = nk.hilbert.Spin(0.5, n)
+    graph = nk.graph.Graph(nearest_bonds(shape, periodic), n_nodes=n)
+    ring = periodic and n > 2
+    solvable = len(shape) == 1 and not (ring and j < 0 and n % 2)  # an odd antiferromagnetic ring is frustrated
+
+    def ising(h: float, j: float) -> object:
+        return nk.operator.IsingJax(hilbert, graph, h=h, J=-j, dtype=float)
+
+    def closed_form(fields: np.ndarray) -> np.ndarray:
+        return free_fermion_energies(n, fields if isinstance(field, tuple) else np.array([field]), ring, j)
+
+    if isinstance(field, tuple):
+        return System(ising(0.0, j), shape, ising(1.0, 0.0), field, closed_form if solvable else None)
+    return System(ising(field, j), shape, closed_form=closed_form if solvable else None)
+
+
+def free_fermion_energies(n: int, fields: np.ndarray, periodic: bool = True, j: float = 1.0) -> np.ndarray:
+    """Ground-state energy of a chain at each field, by the Jordan-Wigner transformation."""
+    h, j = np.abs(fields), abs(j)
+    if periodic:
+        momenta = np.pi * (2 * np.arange(n) + 1) / n  # antiperiodic: the even-parity sector
+        return -np.sqrt(j**2 + h[:, None] ** 2 - 2 * j * h[:, None] * np.cos(momenta)).sum(axis=1)
+    return np.array([-np.linalg.svdvals(x * np.eye(n) + j * np.eye(n, k=1)).sum() for x in h])

@@ -1,0 +1,18 @@
+"""Update rules. A rule chooses batches, shifts and weights, and imports no JAX, so configs check fast."""
+
+from srlab.updates.auto import AutoSR
+from srlab.updates.bagged import BaggedSR
+from srlab.updates.mssr import MSSR
+from srlab.updates.pooled import Pooled
+from srlab.updates.rule import Rule
+from srlab.updates.spring import SPRING
+from srlab.updates.sr import SR
+
+RULES: dict[str, type[Rule]] = {
+    "sr": SR,
+    "spring": SPRING,
+    "bagged": BaggedSR,
+    "mssr": MSSR,
+    "pooled": Pooled,
+    "auto": AutoSR,
+}

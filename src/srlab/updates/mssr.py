@@ -1,0 +1,80 @@
+"""Multi-shift SR."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, get_args
+
+import numpy as np
+
+from srlab.errors import require, suggestion
+from srlab.sampling.batch import WEIGHT_FIT, candidate
+from srlab.updates.rule import Rule, State, Update, check_fraction, check_shift, is_number
+from srlab.updates.shifts import PAPER_QUANTILES, SpectrumKind, quantile_shifts
+from srlab.updates.stacking import error_gram, held_out_weights, leave_one_batch_out_weights
+
+if TYPE_CHECKING:
+    from srlab.regression.step import Step
+
+Weights = Literal["leave_one_out", "separate_batch", "uniform"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MSSR(Rule):
+    """delta = sum of w_k SR(batch k, shift k). The defaults are the paper's Algorithm 1.
+
+    Args:
+        quantiles: of the first batch's kernel spectrum; one shift, and one batch, for each.
+        shifts: fixed shifts, used instead of the quantiles.
+        weights: fitted by leaving one batch out, fitted on a separate batch, or uniform.
+        smoothing: w <- smoothing * w + (1 - smoothing) * fitted, from the second step on.
+        spectrum: "paper" counts half of the kernel's null space, "nonzero" none of it.
+    """
+
+    quantiles: tuple[float, ...] = PAPER_QUANTILES
+    shifts: tuple[float, ...] | None = None
+    weights: Weights = "leave_one_out"
+    smoothing: float = 0.0
+    spectrum: SpectrumKind = "paper"
+
+    def __post_init__(self) -> None:
+        for key in ("quantiles", "shifts") if self.shifts is not None else ("quantiles",):
+            values = getattr(self, key)
+            require(np.ndim(values) == 1 and len(values) >= 2, key, f"needs at least 2 values (K >= 2), not {values}")
+            require(all(map(is_number, values)), key, f"must hold numbers, not {values}")
+            object.__setattr__(self, key, tuple(map(float, values)))
+        require(all(0 <= q <= 1 for q in self.quantiles), "quantiles", "must lie between 0 and 1")
+        for shift in self.shifts or ():
+            check_shift(shift, "shifts")
+        check_fraction(self.smoothing, "smoothing")
+        for key, kind in (("weights", Weights), ("spectrum", SpectrumKind)):
+            value, choices = getattr(self, key), get_args(kind)
+            require(value in choices, key, f"unknown choice {value!r}; {suggestion(str(value), choices)}")
+        object.__setattr__(self, "_diagonalises", self.shifts is None)
+
+    @property
+    def _n_candidates(self) -> int:
+        return len(self.shifts or self.quantiles)
+
+    def _initial_state(self, n_parameters: int) -> State:
+        return {"weights": np.zeros(self._n_candidates)}
+
+    def _update(self, step: "Step", state: State) -> tuple[Update, State]:
+        # The first problem keeps its eigendecomposition, and solves with it below.
+        shifts = self.shifts or tuple(quantile_shifts(step.problem(), self.quantiles, self.spectrum))
+        candidates = np.array([step.problem(candidate(i)).solve([s])[0] for i, s in enumerate(shifts)])
+        with step.stopwatch("stacking"):
+            weights = self._fit(step, candidates)
+        if state["weights"].any():
+            weights = self.smoothing * state["weights"] + (1 - self.smoothing) * weights
+        return Update(weights @ candidates, shifts, weights), {"weights": weights}
+
+    def _fit(self, step: "Step", candidates: np.ndarray) -> np.ndarray:
+        k = len(candidates)
+        if self.weights == "uniform":
+            return np.full(k, 1 / k)
+        if self.weights == "separate_batch":
+            problem = step.held_out(WEIGHT_FIT)
+            return held_out_weights(error_gram(problem.predict(candidates), problem.target))
+        problems = [step.held_out(candidate(j)) for j in range(k)]
+        return leave_one_batch_out_weights(
+            [error_gram(p.predict(np.delete(candidates, j, axis=0)), p.target) for j, p in enumerate(problems)]
+        )
