@@ -54,7 +54,9 @@ class VMC(nk.driver.AbstractOptimizationDriver):
         rule = SR() if rule is None else rule
         if not isinstance(rule, Rule):
             raise InputError(f"rule must be an instance such as srlab.SR(shift=1e-4), not {rule!r}")
-        require(precision in ("double", "mixed"), "precision", f"must be 'double' or 'mixed', not {precision!r}")
+        require(
+            precision in ("double", "mixed"), "precision", f"must be 'double' or 'mixed', not {precision!r}"
+        )
         valid = memory_gib is None or (is_number(memory_gib) and 0 < memory_gib < np.inf)
         require(valid, "memory_gib", f"must be a positive number, not {memory_gib!r}")
         source = StateSource(variational_state, hamiltonian, lead=True, mixed=precision == "mixed")
@@ -66,12 +68,16 @@ class VMC(nk.driver.AbstractOptimizationDriver):
         self._rule_state = self._next_rule_state = rule._initial_state(psi.n_parameters)
 
     def compute_loss_and_update(self) -> tuple[Any, Any]:
-        step = Step(self._source.wavefunction(), self._source, self._budget, self.step_count, self._displacement)
+        step = Step(
+            self._source.wavefunction(), self._source, self._budget, self.step_count, self._displacement
+        )
         state = jax.tree.map(np.asarray, self._rule_state)
         update, self._next_rule_state = apply_rule(self._rule, step, state)
         check_chains(step.batch())
         self._summary = update.summary() | {f"seconds/{k}": v for k, v in step.stopwatch.seconds.items()}
-        return nk.stats.statistics(step.batch().local_energies), unflatten(self.state.parameters, update.direction)
+        return nk.stats.statistics(step.batch().local_energies), unflatten(
+            self.state.parameters, update.direction
+        )
 
     def update_parameters(self, dp: Any) -> None:
         super().update_parameters(dp)

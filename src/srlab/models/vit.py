@@ -14,15 +14,15 @@ import numpy as np
 
 from srlab.systems.lattice import Shape, translations
 
-_XAVIER = nn.initializers.xavier_uniform()
-
 
 class _Dense(nn.Module):
     features: int
+    scale: float = 1.0
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        kernel = self.param("kernel", _XAVIER, (len(x), self.features), float)
+        xavier = nn.initializers.variance_scaling(self.scale**2, "fan_avg", "uniform")
+        kernel = self.param("kernel", xavier, (len(x), self.features), float)
         return kernel.T @ x + self.param("bias", nn.initializers.zeros, (self.features, 1), float)
 
 
@@ -50,7 +50,7 @@ class _Block(nn.Module):
         width, patches = len(x), math.prod(self.grid)
         # One weight per head and patch displacement. A one-hot contraction, because indexing a
         # parameter with an array fails under some of NetKet's sharded transformations.
-        by_displacement = self.param("mixing", _XAVIER, (self.heads, patches), float)
+        by_displacement = self.param("mixing", nn.initializers.xavier_uniform(), (self.heads, patches), float)
         one_hot = np.eye(patches, dtype=np.int8)[translations(self.grid)]
         mixing = jnp.einsum("hd,tud->htu", by_displacement, one_hot)
         values = _Dense(width)(_LayerNorm()(x)).reshape(width, patches, -1)
@@ -69,6 +69,7 @@ class ViT(nn.Module):
     heads: int
     expansion: int
     is_complex: bool
+    head_scale: float = 1.0  # shrinks the head's initial weights, for a first state nearer to uniform
 
     @property
     def invariances(self) -> np.ndarray:
@@ -86,7 +87,7 @@ class ViT(nn.Module):
         for _ in range(self.depth):
             x = _Block(grid, self.heads, self.expansion)(x)
         x = _LayerNorm()(x.reshape(self.width, patches, -1).sum(axis=1))
-        z = _Dense(self.width)(x)
+        z = _Dense(self.width, self.head_scale)(x)
         if self.is_complex:
-            z = z + 1j * _Dense(self.width)(x)
+            z = z + 1j * _Dense(self.width, self.head_scale)(x)
         return nk.nn.log_cosh(z).sum(axis=0).reshape(inputs.shape[:-1])

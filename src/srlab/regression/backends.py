@@ -96,7 +96,9 @@ def default_backend() -> Backend:
 
 
 @partial(jax.jit, static_argnames="width")
-def _device_matrix(psi: Wavefunction, x: jax.Array, column: int, width: int, centring: dict[str, Any]) -> jax.Array:
+def _device_matrix(
+    psi: Wavefunction, x: jax.Array, column: int, width: int, centring: dict[str, Any]
+) -> jax.Array:
     return shard(_finish(shard(device_rows(psi, x, column, width), 0), width=width, **centring), 1)
 
 

@@ -88,7 +88,9 @@ def _predict(psi: Wavefunction, x: jax.Array, updates: jax.Array) -> jax.Array:
         params = shared[0].variables["params"]
 
         def one(update: jax.Array) -> jax.Array:
-            return jax.jvp(lambda p: _channels(shared[0], p, part), (params,), (unflatten(params, update),))[1]
+            return jax.jvp(lambda p: _channels(shared[0], p, part), (params,), (unflatten(params, update),))[
+                1
+            ]
 
         return jax.vmap(one, out_axes=2)(shared[1]).astype(float)
 

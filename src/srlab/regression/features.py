@@ -126,7 +126,9 @@ class Features:
 
     def _contrasts(self, values: np.ndarray) -> np.ndarray:
         grouped = values.reshape(self.n_groups, len(self._weights), -1)
-        return contrasts(grouped, self._weights).reshape(self.n_rows, values.shape[-1]) / np.sqrt(self.n_groups)
+        return contrasts(grouped, self._weights).reshape(self.n_rows, values.shape[-1]) / np.sqrt(
+            self.n_groups
+        )
 
     def _from_contrasts(self, rows: np.ndarray) -> np.ndarray:
         channels, m = self.psi.n_channels, rows.shape[-1]

@@ -8,7 +8,9 @@ from srlab.devices import to_host
 from srlab.regression.ridge import RidgeProblem
 
 
-def leave_out_residuals(problem: RidgeProblem, n_units: int, shifts: Sequence[float] | np.ndarray) -> np.ndarray:
+def leave_out_residuals(
+    problem: RidgeProblem, n_units: int, shifts: Sequence[float] | np.ndarray
+) -> np.ndarray:
     """Mean squared residual on each unit of consecutive samples, when fitted without it: (units, shifts).
 
     With hat matrix H and residual r, a unit g left out has the residual (1 - H_gg)^-1 r_g. A unit is a

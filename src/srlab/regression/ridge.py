@@ -38,7 +38,11 @@ class RidgeProblem:
         """Eigenvalues below this fraction of the largest are round-off, of the solver or of the network."""
         leaves = jax.tree.leaves(self.features.psi.variables["params"])
         network = max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves)
-        solver = np.finfo(float).eps if self.features.backend.merges_rows else jnp.finfo(jnp.result_type(float)).eps
+        solver = (
+            np.finfo(float).eps
+            if self.features.backend.merges_rows
+            else jnp.finfo(jnp.result_type(float)).eps
+        )
         return max(float(solver) * max(self.features.footprint.side, 16), 100 * network**2)
 
     def diagonalise(self) -> Spectrum:
@@ -84,6 +88,15 @@ class RidgeProblem:
     def predict(self, updates: np.ndarray) -> np.ndarray:
         """(m, P) -> (rows, m), to compare with `target`."""
         return self.features.predict(updates)
+
+    def residual(self, update: np.ndarray) -> float:
+        """The mean squared residual on the problem's own samples."""
+        features = self.features
+        grouped = self.values.reshape(features.n_groups, -1, self.values.shape[1])
+        mass = features.mass.reshape(features.n_groups, -1, 1)
+        centred = grouped - (mass * grouped).sum(axis=1, keepdims=True) * features.n_groups
+        merged_away = (mass * centred**2).sum() - self.target @ self.target  # scatter within merged rows
+        return float(((self.predict(update[None])[:, 0] - self.target) ** 2).sum() + merged_away)
 
     def release(self) -> None:
         """Free the Jacobian and the kernel. They are computed again if needed."""

@@ -77,7 +77,9 @@ class Batch:
         chains = np.arange(len(self.inputs)).reshape(self.n_units, -1)[which]
         groups = len(chains) if self.n_groups > 1 else 1
         index = chains.ravel()
-        return replace(self, inputs=self.inputs[index], local_energies=self.local_energies[index], n_groups=groups)
+        return replace(
+            self, inputs=self.inputs[index], local_energies=self.local_energies[index], n_groups=groups
+        )
 
 
 def pool(batches: Sequence[Batch]) -> Batch:

@@ -62,7 +62,9 @@ class Chains:
                 (psi, None if fields is None else pad_rows(fields, padded)),
                 pad_rows(positions, padded),
                 stream.seed(self.seed, count),
-                np.array([layout.sweeps + (0 if count else layout.burn_in)] + [layout.sweeps] * (layout.length - 1)),
+                np.array(
+                    [layout.sweeps + (0 if count else layout.burn_in)] + [layout.sweeps] * (layout.length - 1)
+                ),
             )
             inputs = to_host(samples)[: layout.n_chains]
             self.positions[name], self.draws[name] = inputs[:, -1], count + 1
@@ -118,10 +120,14 @@ def _sample(
     """One sample after each count in `sweeps`: (chains, length, sites), and each chain's acceptance."""
     state = sampler.init_state(_machine, conditioned, jax.random.key(seed))
     positions = shard(positions.astype(state.σ.dtype), 0)
-    state = state.replace(σ=positions, log_prob=2 * _machine(conditioned, positions))  # reset() cannot be traced
+    state = state.replace(
+        σ=positions, log_prob=2 * _machine(conditioned, positions)
+    )  # reset() cannot be traced
 
     def advance(state: Any, count: jax.Array) -> tuple[Any, jax.Array]:
-        state = jax.lax.fori_loop(0, count, lambda _, s: sampler.sample_next(_machine, conditioned, s)[0], state)
+        state = jax.lax.fori_loop(
+            0, count, lambda _, s: sampler.sample_next(_machine, conditioned, s)[0], state
+        )
         return state, state.σ
 
     state, samples = jax.lax.scan(advance, state, sweeps)

@@ -11,7 +11,9 @@ from srlab.devices import chunk_rows, n_devices, on_each_device, pad_rows, to_ho
 from srlab.sampling.wavefunction import Wavefunction
 
 
-def local_energies(psi: Wavefunction, inputs: np.ndarray, hamiltonian: Any, field_term: Any = None) -> np.ndarray:
+def local_energies(
+    psi: Wavefunction, inputs: np.ndarray, hamiltonian: Any, field_term: Any = None
+) -> np.ndarray:
     """For inputs (n, width). With a `field_term`, H = hamiltonian + (last input) * field_term."""
     operators = (hamiltonian,) if field_term is None else (hamiltonian, field_term)
     n_blocks = -(-len(inputs) // (n_devices() * chunk_rows(512)))  # bounds the connected configurations held
@@ -44,11 +46,15 @@ def _from_operators(psi: Wavefunction, inputs: jax.Array, operators: tuple[Any, 
 
 
 @jax.jit
-def _from_connections(psi: Wavefunction, inputs: jax.Array, connected: jax.Array, elements: jax.Array) -> jax.Array:
+def _from_connections(
+    psi: Wavefunction, inputs: jax.Array, connected: jax.Array, elements: jax.Array
+) -> jax.Array:
     return on_each_device(_sum_connections, psi, inputs, connected, elements)
 
 
-def _sum_connections(psi: Wavefunction, inputs: jax.Array, connected: jax.Array, elements: jax.Array) -> jax.Array:
+def _sum_connections(
+    psi: Wavefunction, inputs: jax.Array, connected: jax.Array, elements: jax.Array
+) -> jax.Array:
     spins = inputs[:, None, : connected.shape[-1]].astype(connected.dtype)
     # Padding and diagonal elements need no forward pass.
     moved = (elements != 0) & (connected != spins).any(axis=-1)

@@ -25,7 +25,9 @@ class StateSource:
     With `lead`, the main stream is the state itself. Without, the state is only read.
     """
 
-    def __init__(self, vstate: Any, hamiltonian: Any, *, lead: bool, mixed: bool = False, seed: int | None = None):
+    def __init__(
+        self, vstate: Any, hamiltonian: Any, *, lead: bool, mixed: bool = False, seed: int | None = None
+    ):
         _check(vstate, hamiltonian)
         self.vstate, self.hamiltonian = vstate, hamiltonian
         self._seed = _seed_of(vstate.sampler_state) if seed is None else seed
@@ -48,14 +50,18 @@ class StateSource:
     def wavefunction(self) -> Wavefunction:
         return self._psi.with_variables(self.vstate.variables)
 
-    def draw(self, psi: Wavefunction, stream: Stream, stopwatch: Stopwatch, n_samples: int | None = None) -> Batch:
+    def draw(
+        self, psi: Wavefunction, stream: Stream, stopwatch: Stopwatch, n_samples: int | None = None
+    ) -> Batch:
         with stopwatch("sampling"):
             state = self.vstate if self._lead and stream == MAIN else self._copy(stream, n_samples)
             inputs = to_host(state.samples)
         with stopwatch("local_energies"):
             energies = local_energies(psi, inputs.reshape(-1, inputs.shape[-1]), self.hamiltonian)
         acceptance = getattr(state.sampler_state, "acceptance", None)
-        return Batch(inputs, energies.reshape(inputs.shape[:2]), 1, 1.0 if acceptance is None else float(acceptance))
+        return Batch(
+            inputs, energies.reshape(inputs.shape[:2]), 1, 1.0 if acceptance is None else float(acceptance)
+        )
 
     def _copy(self, stream: Stream, n_samples: int | None) -> Any:
         original = self.vstate
@@ -97,7 +103,9 @@ def _check(vstate: Any, hamiltonian: Any) -> None:
     if not isinstance(hamiltonian, nk.operator.DiscreteOperator):
         raise InputError(f"srlab needs a discrete NetKet operator, not a {type(hamiltonian).__name__}")
     if hamiltonian.hilbert != vstate.hilbert:
-        raise InputError(f"the operator acts on {hamiltonian.hilbert} but the state lives in {vstate.hilbert}")
+        raise InputError(
+            f"the operator acts on {hamiltonian.hilbert} but the state lives in {vstate.hilbert}"
+        )
     if vstate.sampler.machine_pow != 2:
         raise InputError("SR needs samples from |psi|^2, so the sampler's machine_pow must be 2")
     if vstate.mutable:

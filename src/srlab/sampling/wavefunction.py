@@ -54,7 +54,9 @@ class Wavefunction:
         return to_host(flatten(self.variables["params"])).astype(float)
 
     def at(self, coordinates: np.ndarray) -> "Wavefunction":
-        return self.with_variables({**self.variables, "params": unflatten(self.variables["params"], coordinates)})
+        return self.with_variables(
+            {**self.variables, "params": unflatten(self.variables["params"], coordinates)}
+        )
 
     def with_variables(self, variables: Any) -> "Wavefunction":
         return self.replace(variables=variables, table=None)
@@ -93,7 +95,9 @@ def count_coordinates(params: Any) -> int:
 @jax.jit
 def flatten(params: Any) -> jax.Array:
     """Leaves in tree order; a complex leaf gives its real parts, then its imaginary parts."""
-    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in jax.tree.leaves(params)]
+    parts = [
+        (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in jax.tree.leaves(params)
+    ]
     return jnp.concatenate([part.ravel() for pair in parts for part in pair])
 
 

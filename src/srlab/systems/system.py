@@ -40,14 +40,18 @@ class System:
         assert self.field_range is not None
         rng, fields = np.random.default_rng(0), np.empty(0)
         while len(fields) < n:
-            fields = np.setdiff1d(np.append(fields, rng.uniform(*self.field_range, n - len(fields))), training)
+            fields = np.setdiff1d(
+                np.append(fields, rng.uniform(*self.field_range, n - len(fields))), training
+            )
         return fields
 
     @cached_property
     def sparse(self) -> Any:
         return self.hamiltonian.to_sparse()
 
-    def exact_energies(self, fields: np.ndarray | None, max_states: int = LANCZOS_STATES) -> np.ndarray | None:
+    def exact_energies(
+        self, fields: np.ndarray | None, max_states: int = LANCZOS_STATES
+    ) -> np.ndarray | None:
         """Ground-state energies: one per field of a family, else one. None when out of reach."""
         if self.closed_form is not None:
             return self.closed_form(np.zeros(1) if fields is None else fields)

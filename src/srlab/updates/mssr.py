@@ -38,7 +38,11 @@ class MSSR(Rule):
     def __post_init__(self) -> None:
         for key in ("quantiles", "shifts") if self.shifts is not None else ("quantiles",):
             values = getattr(self, key)
-            require(np.ndim(values) == 1 and len(values) >= 2, key, f"needs at least 2 values (K >= 2), not {values}")
+            require(
+                np.ndim(values) == 1 and len(values) >= 2,
+                key,
+                f"needs at least 2 values (K >= 2), not {values}",
+            )
             require(all(map(is_number, values)), key, f"must hold numbers, not {values}")
             object.__setattr__(self, key, tuple(map(float, values)))
         require(all(0 <= q <= 1 for q in self.quantiles), "quantiles", "must lie between 0 and 1")
@@ -76,5 +80,8 @@ class MSSR(Rule):
             return held_out_weights(error_gram(problem.predict(candidates), problem.target))
         problems = [step.held_out(candidate(j)) for j in range(k)]
         return leave_one_batch_out_weights(
-            [error_gram(p.predict(np.delete(candidates, j, axis=0)), p.target) for j, p in enumerate(problems)]
+            [
+                error_gram(p.predict(np.delete(candidates, j, axis=0)), p.target)
+                for j, p in enumerate(problems)
+            ]
         )

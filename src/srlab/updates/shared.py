@@ -29,7 +29,11 @@ class SharedBatch(Rule):
         candidates = problem.solve(self.shifts)
         weights = np.full(len(candidates), 1 / len(candidates))
         if self.stacked:
-            unseen = step.problem_of("shared_rest", rest, solved=False) if self.split else step.held_out(WEIGHT_FIT)
+            unseen = (
+                step.problem_of("shared_rest", rest, solved=False)
+                if self.split
+                else step.held_out(WEIGHT_FIT)
+            )
             weights = held_out_weights(error_gram(unseen.predict(candidates), unseen.target))
         return Update(weights @ candidates, self.shifts, weights), state
 

@@ -15,7 +15,9 @@ FLOOR = 1e-12  # of the largest eigenvalue
 SpectrumKind = Literal["paper", "nonzero"]
 
 
-def quantile_shifts(problem: "RidgeProblem", quantiles: Sequence[float], spectrum: SpectrumKind) -> np.ndarray:
+def quantile_shifts(
+    problem: "RidgeProblem", quantiles: Sequence[float], spectrum: SpectrumKind
+) -> np.ndarray:
     """The paper takes the strictly positive eigenvalues of the plainly centred kernel.
 
     Round-off makes about half of that kernel's null space positive, so `paper` counts exactly half of

@@ -1,0 +1,54 @@
+# make tfim-ablation SCALE=paper ARGS="seed=1"
+PYTHON ?= python3
+VENV ?= .venv
+SCALE ?= desk
+ARGS ?=
+
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+PRESETS := $(sort $(basename $(notdir $(wildcard conf/*.yaml))))
+PAPER := tfim-train tfim-ablation tfim-robustness update-cost j1j2-train j1j2-ablation \
+	j1j2-continuation exact-regression update-tracking tune-training
+
+.NOTPARALLEL:
+.PHONY: help install test lint report ui studies paper bench soak $(PRESETS)
+
+help:
+	@echo "Experiments (SCALE=smoke, desk or paper; ARGS=\"key=value ...\"):"
+	@printf '  %s\n' $(PRESETS) "paper (all but the shootout)"
+	@echo "Results: report, ui, studies"
+	@echo "Checks: test, lint, bench, soak"
+
+install: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit("srlab needs Python 3.11 or newer; try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	@echo "Installing the pinned environment into $(VENV). This takes a few minutes, once."
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev,postgres]'
+	@touch $@
+
+$(PRESETS): $(READY)
+	$(BIN)/srlab run $@ scale=$(SCALE) $(ARGS)
+
+paper: $(PAPER)
+	@echo "Index: reports/index.html"
+
+report ui studies: $(READY)
+	$(BIN)/srlab $@ $(ARGS)
+
+test: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(READY)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	$(BIN)/python -m benchmarks $(ARGS)
+
+soak: $(READY)
+	$(BIN)/python -m benchmarks.soak $(ARGS)

@@ -1,0 +1,39 @@
+# SR, SPRING and smoothed MS-SR against the full-summation update, step by step
+experiment: update_tracking
+system: {name: j1j2, size: [6, 2]}
+update: {name: sr, shift: 1e-4}
+train: {steps: 20}
+update_tracking:
+  systems:
+    - {name: tfim, size: [6, 2], j: -1}
+    - {name: j1j2, size: [6, 2]}
+    - {name: shastry_sutherland, size: [6, 2]}
+  models:
+    - {name: rbm, alpha: 2}
+    - {name: rbm, alpha: 4}
+    - {name: vit, depth: 1, width: 8, heads: 2, head_scale: 0.3}
+  n_samples: [128, 256]
+  sweeps:
+    - {learning_rate: 0.01, seeds: [0]}
+    - {learning_rate: 0.005, seeds: [0, 1]}
+
+scales:
+  smoke:
+    train: {steps: 4}
+    update_tracking:
+      systems: [{name: tfim, size: [4, 2], j: -1}, {name: j1j2, size: [4, 2]}]
+      models: [{name: rbm, alpha: 2}]
+      n_samples: [64]
+      sweeps: [{learning_rate: 0.01, seeds: [0, 1]}]
+  paper:
+    train: {steps: 100}
+    update_tracking:
+      systems:
+        - {name: tfim, size: [4, 4], j: -1}
+        - {name: j1j2, size: [4, 4]}
+        - {name: shastry_sutherland, size: [4, 4]}
+      n_samples: [512, 1024, 2048]
+      sweeps:
+        - {learning_rate: 0.01, seeds: [0, 1]}
+        - {learning_rate: 0.005, seeds: [0, 1, 2]}
+    compute: {precision: double}

@@ -1,0 +1,3 @@
+from srlab.cli import main
+
+main()

@@ -1,0 +1,204 @@
+"""The command line. Heavy imports wait inside the commands, so that help and config errors are instant."""
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srlab.errors import InputError, RunError, redact, redact_values
+
+if TYPE_CHECKING:
+    from srlab.config.schema import Compute
+    from srlab.tracking.store import RunInfo, Store
+
+_REPORTS = Path("reports")
+
+
+def _takes_config(command: Callable[..., None]) -> Callable[..., None]:
+    return click.argument("config")(click.argument("overrides", nargs=-1, metavar="[KEY=VALUE]...")(command))
+
+
+_json_option = click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="srlab")
+def _srlab() -> None:
+    """Tracked stochastic-reconfiguration experiments. CONFIG is a preset's name or a YAML file."""
+
+
+def _prepare(source: str, compute: "Compute") -> None:
+    from srlab.experiments.process import configure
+
+    sys.path[:0] = [str(Path.cwd()), str(Path(source).resolve().parent)]  # where users' factories are
+    configure(compute)
+
+
+def _report(store: "Store", info: "RunInfo", out: Path) -> dict[str, bytes]:
+    from srlab.reports.build import compose, folder_name, write
+    from srlab.reports.document import plain_text
+
+    document, folder = compose(store, info), out / folder_name(info.name)
+    files = write(document, folder)
+    table = [] if document.headline is None else [plain_text(document.headline), ""]
+    notices = [f"Note: {notice}" for notice in document.notices]
+    click.echo("\n".join(["", info.name, *table, *notices, f"Report: {folder / 'index.html'}"]))
+    return files
+
+
+@_srlab.command()
+@_takes_config
+def run(config: str, overrides: tuple[str, ...]) -> None:
+    """Run an experiment and write its report. Finished stages are reused, unfinished ones resumed."""
+    from srlab.config.loading import load
+    from srlab.experiments.process import stop_on_signals
+
+    settings = load(config, overrides)
+    _prepare(config, settings.compute)
+    from srlab.experiments.leader import is_leader
+    from srlab.experiments.runner import experiment
+    from srlab.reports.build import write_overview
+
+    stop_on_signals()
+    with experiment(settings) as context:
+        if is_leader():
+            store = getattr(context.store, "leader", context.store)
+            for name, data in _report(store, store.info(context.parent), _REPORTS).items():
+                store.write(context.parent, f"report/{name}", data)
+            write_overview(store, _REPORTS)
+
+
+@_srlab.command()
+@_takes_config
+@_json_option
+def plan(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
+    """Validate a config; print it resolved, with its size and estimated memory. Stores nothing."""
+    import yaml
+
+    from srlab.config.coercion import dump
+    from srlab.config.loading import load
+
+    settings = load(config, overrides)
+    with redirect_stdout(sys.stderr):  # a factory may print
+        _prepare(config, type(settings.compute)(host_devices=1))
+        from srlab.experiments.plan import plan as make_plan
+
+        content = {"config": redact_values(dump(settings)), **make_plan(settings)}
+    if as_json:
+        click.echo(json.dumps(content))
+        return
+    click.echo(
+        yaml.safe_dump(content.pop("config"), sort_keys=False, default_flow_style=None, allow_unicode=True)
+    )
+    content["P/N_s"] = round(content.pop("parameters_per_sample"), 3)
+    click.echo(yaml.safe_dump(content, sort_keys=False), nl=False)
+
+
+@_srlab.command()
+@_takes_config
+@_json_option
+def exact(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
+    """Print the system's exact ground-state energy: the total, in the system's units."""
+    from srlab.config.loading import load_system
+    from srlab.config.schema import Compute
+
+    system = load_system(config, overrides)
+    with redirect_stdout(sys.stderr):
+        _prepare(config, Compute(host_devices=1))
+        from srlab.experiments.plan import exact_energy
+
+        content = exact_energy(system)
+    click.echo(
+        json.dumps(content) if as_json else "\n".join(f"{key}: {value}" for key, value in content.items())
+    )
+
+
+@_srlab.command()
+@click.argument("runs", nargs=-1, metavar="[RUN]...")
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), default=_REPORTS, show_default=True)
+def report(runs: tuple[str, ...], out: Path) -> None:
+    """Rebuild reports from the store alone, each in OUT/<name>/. RUN is a name or an id; the default is all."""
+    from srlab.reports.build import select, write_overview
+    from srlab.reports.tracked import experiments
+    from srlab.tracking.location import Location
+    from srlab.tracking.store import Store
+
+    store = Store(Location.here().require_existing())
+    for info in select(experiments(store), runs):
+        _report(store, info, out)
+    click.echo(f"\nIndex: {write_overview(store, out)}")
+
+
+@_srlab.command("list")
+def list_all() -> None:
+    """List the presets and the tracked experiments."""
+    from srlab.config.loading import presets
+    from srlab.reports.tracked import experiments
+    from srlab.tracking.location import Location
+    from srlab.tracking.store import Store
+
+    click.echo("Presets, each with scale=smoke, desk or paper:")
+    for name, path in presets().items():
+        click.echo(f"  {name:20}{path.read_text().splitlines()[0].lstrip('# ')}")
+    runs = experiments(Store(location)) if (location := Location.here()).exists else []
+    click.echo("\nTracked experiments:" + ("" if runs else " none"))
+    for info in runs:
+        click.echo(f"  {info.id}  {info.status:9} {info.name}")
+
+
+def _port_option(default: int) -> Any:
+    return click.option("--port", type=click.IntRange(1, 65535), default=default, show_default=True)
+
+
+@_srlab.command()
+@_port_option(5000)
+def ui(port: int) -> None:
+    """Serve the MLflow UI for this store, on loopback."""
+    from srlab.tracking.location import Location
+    from srlab.tracking.servers import serve_mlflow
+
+    serve_mlflow(Location.here(), port)
+
+
+@_srlab.command()
+@_port_option(8080)
+def studies(port: int) -> None:
+    """Serve the Optuna dashboard for this store, on loopback."""
+    from srlab.tracking.location import Location
+    from srlab.tracking.servers import serve_optuna
+
+    serve_optuna(Location.here(), port)
+
+
+def _is_about_storage(error: Exception) -> bool:
+    """A full disk or an unreachable server is no bug, and needs no traceback."""
+    return isinstance(error, OSError) or type(error).__module__.split(".")[0] in (
+        "mlflow",
+        "sqlalchemy",
+        "sqlite3",
+        "optuna",
+    )
+
+
+def main() -> None:
+    # Idle BLAS threads otherwise spin on the cores that XLA needs next. NumPy reads this on import.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")
+    try:
+        code = _srlab.main(prog_name="srlab", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        code = error.exit_code
+    except click.Abort as abort:
+        click.echo("Stopped. The same command resumes.", err=True)
+        code = getattr(abort.__cause__, "exit_code", 130)
+    except Exception as error:
+        if not isinstance(error, InputError | RunError) and not _is_about_storage(error):
+            raise
+        click.echo(f"Error: {redact(str(error))[:2000]}", err=True)
+        code = 2 if isinstance(error, InputError) else 1
+    sys.exit(code)

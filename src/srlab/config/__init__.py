@@ -1,0 +1,1 @@
+"""The typed schema of a config, and its loading and validation. Imports no JAX."""

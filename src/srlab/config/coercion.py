@@ -1,0 +1,154 @@
+"""From untyped text to frozen dataclasses, and back, guided by their annotations."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from srlab.errors import SettingError, require, suggestion
+
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound:
+    lowest: float
+    inclusive: bool = True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Choice:
+    """A section whose `name` picks its dataclass. A `factory` key picks the one named "factory"."""
+
+    kinds: Mapping[str, type]
+
+    def name_in(self, section: Mapping[str, Any]) -> str | None:
+        name = section.get("name") or ("factory" if "factory" in section else None)
+        return None if name is None else _normal(name, self.kinds)
+
+
+@cache
+def annotations(kind: type) -> dict[str, Any]:
+    hints = get_type_hints(kind, include_extras=True)
+    return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
+
+
+def marker(annotation: Any, kind: type) -> Any:
+    return next((m for m in getattr(annotation, "__metadata__", ()) if isinstance(m, kind)), None)
+
+
+def _normal(word: Any, choices: Any) -> str:
+    """The choice that `word` spells, whatever its case and spacing; else the word itself."""
+    spelled = re.sub(r"[\s_-]+", "", str(word).lower())
+    return next((c for c in choices if re.sub(r"[_-]", "", c) == spelled), str(word).strip())
+
+
+def _choose(word: Any, choices: Any, key: str) -> str:
+    choice = _normal(word, choices)
+    require(choice in choices, key, f"unknown choice '{choice}'; {suggestion(choice, choices)}")
+    return choice
+
+
+def _join(path: str, key: str) -> str:
+    return f"{path}.{key}" if path else key
+
+
+def build(annotation: Any, value: Any, key: str = "") -> Any:
+    """Raises `SettingError` with the full dotted key."""
+    if choice := marker(annotation, Choice):
+        section = {"name": value} if isinstance(value, str) else value
+        require(isinstance(section, dict), key, "expected a section with a name")
+        name = choice.name_in(section)
+        require(name, f"{key}.name", f"is missing; choose from {', '.join(choice.kinds)}")
+        kind = choice.kinds[_choose(name, choice.kinds, f"{key}.name")]
+        return _section(kind, {k: v for k, v in section.items() if k != "name"}, key, ("name",))
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        result, bound = build(arguments[0], value, key), marker(annotation, Bound)
+        limit = f"at least {bound.lowest}" if bound.inclusive else f"above {bound.lowest}"
+        within = result >= bound.lowest if bound.inclusive else result > bound.lowest
+        require(within, key, f"must be {limit}, not {result}")
+        return result
+    if origin in (Union, UnionType):
+        return None if value is None and NoneType in arguments else build(arguments[0], value, key)
+    if origin is tuple:
+        items = value if isinstance(value, list) else [] if value is None else [value]
+        return tuple(build(arguments[0], item, f"{key}.{i}") for i, item in enumerate(items))
+    if dataclasses.is_dataclass(annotation) or origin is dict:
+        require(value is None or isinstance(value, dict), key, "expected a section of 'key: value' lines")
+        return _guess(value or {}) if origin is dict else _section(annotation, value or {}, key)
+    require(value is not None, key, "has no value")
+    require(not isinstance(value, dict | list), key, "expected a single value")
+    if origin is Literal:
+        return _choose(value, arguments, key)
+    return str(value).strip() if annotation is str else _scalar(annotation, str(value).strip(), key)
+
+
+def _section(kind: Any, section: dict[str, Any], path: str, also: tuple[str, ...] = ()) -> Any:
+    hints = annotations(kind)
+    for key in section:
+        comma = " (a decimal comma? write 1.5)" if re.fullmatch(r"\d[\deE+-]*", key) else ""
+        require(key in hints, _join(path, key), f"unknown key{comma}; {suggestion(key, [*hints, *also])}")
+    for field in dataclasses.fields(kind):
+        has_default = (
+            field.default is not dataclasses.MISSING or field.default_factory is not dataclasses.MISSING
+        )
+        require(has_default or field.name in section, _join(path, field.name), "is missing")
+    values = {str(key): build(hints[key], value, _join(path, key)) for key, value in section.items()}
+    try:
+        return kind(**values)
+    except SettingError as error:
+        raise SettingError(_join(path, error.key), error.cause) from None
+
+
+def _scalar(kind: type, word: str, key: str) -> Any:
+    if kind is bool:
+        require(word.lower() in _BOOLEANS, key, f"expected true or false, not '{word}'")
+        return _BOOLEANS[word.lower()]
+    digits = word.replace("\N{MINUS SIGN}", "-")
+    require("," not in word, key, f"'{word}' has a comma; write a decimal point (1.5), or a list as [1, 5]")
+    try:
+        number = float(digits)
+    except ValueError:
+        raise SettingError(key, f"expected a number, not '{word}'") from None
+    require(math.isfinite(number), key, f"must be a finite number, not '{word}'")
+    if kind is float:
+        return number
+    require(
+        number.is_integer() and abs(number) < 2**53, key, f"expected a whole number below 2^53, not '{word}'"
+    )
+    return int(number)
+
+
+def _guess(value: Any) -> Any:
+    """Types for a factory's arguments, which have no schema. Quoted text stays text."""
+    if isinstance(value, dict):
+        return {str(key): _guess(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_guess(item) for item in value]
+    if isinstance(value, str) and not getattr(value, "quoted", True):
+        if value.lower() in ("true", "false"):
+            return value.lower() == "true"
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(value)
+    return str(value) if isinstance(value, str) else value
+
+
+def dump(value: Any, annotation: Any = None, defaults: bool = True) -> Any:
+    """Plain data that `build` reads back. Without `defaults`, keys at their default are left out."""
+    if isinstance(value, tuple):
+        return [dump(item, (get_args(annotation) or [None])[0], defaults) for item in value]
+    if not dataclasses.is_dataclass(value):
+        return value
+    choice = marker(annotation, Choice)
+    names = [name for name, kind in choice.kinds.items() if kind is type(value)] if choice else []
+    return ({"name": names[0]} if names else {}) | {
+        field.name: dump(getattr(value, field.name), annotations(type(value))[field.name], defaults)
+        for field in dataclasses.fields(value)
+        if defaults or getattr(value, field.name) != field.default
+    }

@@ -1,0 +1,155 @@
+"""The sections that say what is trained, and how.
+
+A stage's fingerprint leaves out keys at their default, so that a new key does not orphan stored runs.
+A default here or in `studies.py` must therefore never change. Presets are the place to change values.
+"""
+
+import math
+import re
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Annotated, Any, Literal
+
+from srlab.config.coercion import Bound, Choice
+from srlab.errors import require
+from srlab.updates import RULES, Rule
+
+Count = Annotated[int, Bound(1)]
+Several = Annotated[int, Bound(2)]
+Whole = Annotated[int, Bound(0)]
+Positive = Annotated[float, Bound(0, inclusive=False)]
+NonNegative = Annotated[float, Bound(0)]
+
+
+@dataclass(frozen=True)
+class Tfim:
+    size: tuple[Several, ...]
+    field: tuple[float, ...] = (1.0,)
+    j: float = 1.0
+    periodic: bool = True
+
+    def __post_init__(self) -> None:
+        require(len(self.size) in (1, 2), "size", "must be [L] or [Lx, Ly]")
+        is_range = len(self.field) == 2 and self.field[1] - self.field[0] > 1e-9
+        require(len(self.field) == 1 or is_range, "field", "must be one number, or a range [lowest, highest]")
+
+
+@dataclass(frozen=True)
+class _Heisenberg:
+    size: tuple[Several, ...]
+    periodic: bool = True
+    units: Literal["pauli", "spin"] = "pauli"
+    sector: Literal["zero", "full"] = "zero"
+
+    def __post_init__(self) -> None:
+        require(len(self.size) == 2, "size", "must be [Lx, Ly]")
+        odd = self.sector == "zero" and math.prod(self.size) % 2
+        require(not odd, "sector", "an odd number of spins has no zero magnetisation; use 'full'")
+
+
+@dataclass(frozen=True)
+class J1J2(_Heisenberg):
+    j2: float = 0.5
+    graph: Literal["regular", "legacy_nnn_open_x"] = "regular"
+
+
+@dataclass(frozen=True)
+class ShastrySutherland(_Heisenberg):
+    j_dimer: float = 0.8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(all(side % 2 == 0 for side in self.size), "size", "both sides must be even to fit the dimers")
+
+
+@dataclass(frozen=True)
+class Factory:
+    factory: str
+    args: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        require(
+            re.fullmatch(r"\w+(\.\w+)*:\w+", self.factory), "factory", "must look like my_module:function"
+        )
+
+
+@dataclass(frozen=True)
+class Rbm:
+    alpha: Count = 2
+    complex: bool | None = None
+
+
+@dataclass(frozen=True)
+class Vit:
+    patch: Count = 2
+    depth: Count = 2
+    width: Count = 24
+    heads: Count = 4
+    expansion: Count = 4
+    head_scale: Positive = 1.0
+    complex: bool | None = None
+
+    def __post_init__(self) -> None:
+        require(
+            self.width % self.heads == 0, "width", f"{self.width} is not a multiple of {self.heads} heads"
+        )
+
+
+SystemSection = Annotated[
+    Tfim | J1J2 | ShastrySutherland | Factory,
+    Choice({"tfim": Tfim, "j1j2": J1J2, "shastry_sutherland": ShastrySutherland, "factory": Factory}),
+]
+ModelSection = Annotated[Rbm | Vit | Factory, Choice({"rbm": Rbm, "vit": Vit, "factory": Factory})]
+UpdateSection = Annotated[Rule, Choice(RULES)]
+
+
+def is_family(system: SystemSection) -> bool:
+    return isinstance(system, Tfim) and len(system.field) == 2
+
+
+@dataclass(frozen=True)
+class Sampling:
+    n_samples: Annotated[int, Bound(4)] = 1024
+    n_chains: Several | None = None
+    samples_per_field: Several = 2
+    sweeps: Count = 1
+    burn_in: Whole = 20
+
+
+@dataclass(frozen=True)
+class Phase:
+    start: Whole = 0
+    symmetry: Literal["identity", "translations", "translations_c4"] = "identity"
+    n_samples: Annotated[int, Bound(4)] | None = None
+
+
+@dataclass(frozen=True)
+class Train:
+    steps: Count = 100
+    learning_rate: Positive = 0.01
+    warmup: Whole = 0
+    decay: Literal["constant", "cosine"] = "constant"
+    checkpoint_every: Count = 50
+    ramp: tuple[Phase, ...] = ()
+
+    def __post_init__(self) -> None:
+        require(all(a.start < b.start for a, b in pairwise(self.ramp)), "ramp", "the starts must increase")
+
+    def phase(self, step: int) -> Phase:
+        """The phase of the update that leaves `step`."""
+        return next((phase for phase in reversed(self.ramp) if phase.start <= max(step, 0)), Phase())
+
+    def rate(self, step: int) -> float:
+        if step < self.warmup:
+            return self.learning_rate * (step + 1) / self.warmup
+        if self.decay == "constant":
+            return self.learning_rate
+        return (
+            self.learning_rate
+            * (1 + math.cos(math.pi * (step - self.warmup) / (self.steps - self.warmup)))
+            / 2
+        )
+
+    @property
+    def checkpoints(self) -> list[int]:
+        return [*range(self.checkpoint_every, self.steps, self.checkpoint_every), self.steps]

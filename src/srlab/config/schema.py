@@ -1,0 +1,142 @@
+"""A whole config."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from srlab.config.physics import (
+    Count,
+    ModelSection,
+    Positive,
+    Sampling,
+    SystemSection,
+    Train,
+    UpdateSection,
+    Vit,
+    Whole,
+)
+from srlab.config.studies import (
+    Arena,
+    Continuation,
+    Cost,
+    Diagnostics,
+    Evaluation,
+    ExactRegression,
+    Robustness,
+    Search,
+    Shootout,
+    Tune,
+    UpdateTracking,
+)
+from srlab.errors import require
+from srlab.updates import SR
+
+Scale = Literal["smoke", "desk", "paper"]
+Kind = Literal[
+    "train",
+    "ablation",
+    "robustness",
+    "continuation",
+    "exact_regression",
+    "update_tracking",
+    "update_cost",
+    "tune_training",
+    "shootout",
+]
+
+
+@dataclass(frozen=True)
+class Compute:
+    precision: Literal["mixed", "double"] = "mixed"
+    memory_gib: Positive | None = None
+    host_devices: Count | None = None
+    distributed: bool = False
+
+
+@dataclass(frozen=True)
+class Tracking:
+    experiment: str = "srlab"
+    optuna_storage: str | None = None
+
+
+@dataclass(frozen=True)
+class Jobs:
+    executor: Literal["local", "slurm"] = "local"
+    workers: Count = 1
+    timeout_min: Count = 1440
+    slurm: dict[str, Any] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    name: str
+    experiment: Kind = "train"
+    scale: Scale = "desk"
+    seed: Whole = 0
+    system: SystemSection
+    model: ModelSection = Vit()
+    sampling: Sampling = Sampling()
+    update: UpdateSection = SR()
+    train: Train = Train()
+    evaluation: Evaluation = Evaluation()
+    diagnostics: Diagnostics = Diagnostics()
+    tune: Tune = Tune()
+    robustness: Robustness = Robustness()
+    continuation: Continuation = Continuation()
+    exact_regression: ExactRegression = ExactRegression()
+    update_tracking: UpdateTracking = UpdateTracking()
+    cost: Cost = Cost()
+    search: Search = Search()
+    shootout: Shootout = Shootout()
+    compute: Compute = Compute()
+    tracking: Tracking = Tracking()
+    jobs: Jobs = Jobs()
+
+    def __post_init__(self) -> None:
+        require(
+            0 < len(self.name) <= 200 and self.name.isprintable(),
+            "name",
+            "needs 1 to 200 printable characters",
+        )
+        require(self.tracking.experiment, "tracking.experiment", "must not be empty")
+
+    @property
+    def training_shift(self) -> float:
+        """The baselines' shift: the training rule's, or the usual one if that rule has none."""
+        return getattr(self.update, "shift", 1e-4)
+
+    @property
+    def diagnosed_steps(self) -> list[int]:
+        return (
+            sorted(set(self.diagnostics.checkpoints))
+            or self.train.checkpoints[-self.diagnostics.n_checkpoints :]
+        )
+
+    def n_samples(self, step: int) -> int:
+        return self.train.phase(step).n_samples or self.sampling.n_samples
+
+    def in_arena(self, arena: Arena) -> "Config":
+        search = replace(self.search, objective=arena.objective)
+        return replace(
+            self,
+            system=arena.system,
+            model=arena.model,
+            sampling=arena.sampling,
+            train=arena.train,
+            search=search,
+        )
+
+    def trainings(self) -> list["Config"]:
+        """One config for each pair of system and model that the experiment trains."""
+        if self.experiment == "shootout":
+            return [self.in_arena(arena) for arena in self.shootout.arenas]
+        if self.experiment == "exact_regression":
+            return [self, replace(self, model=self.exact_regression.small_model)]
+        if self.experiment == "update_tracking":
+            grid = self.update_tracking
+            sampling = replace(self.sampling, n_samples=max(grid.n_samples))
+            return [
+                replace(self, system=system, model=model, sampling=sampling)
+                for system in grid.systems or [self.system]
+                for model in grid.models or [self.model]
+            ]
+        return [self]

@@ -1,0 +1,1 @@
+"""Held-out metrics, exact population quantities and endpoint statistics."""

@@ -1,0 +1,128 @@
+"""Which diagonal shift generalises, for a user's own state."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from srlab.diagnostics.held_out import Score
+from srlab.diagnostics.resampling import Resampler, sweep_updates
+from srlab.errors import require
+from srlab.memory import Footprint, budget_bytes
+from srlab.regression.step import Step
+from srlab.sampling.batch import VALIDATION
+from srlab.sampling.state import StateSource
+from srlab.timing import Stopwatch
+from srlab.updates.rule import check_shift, is_number
+from srlab.updates.shifts import PAPER_GRID
+
+
+class Diagnosis:
+    """What `diagnose` found. It prints as a table.
+
+    Attributes:
+        best_shift: the shift with the lowest held-out residual.
+        at_edge: whether that is the smallest or largest shift tried.
+        no_update_residual: the residual of a zero update, 4 Var(E_loc).
+    """
+
+    def __init__(self, table: pd.DataFrame, no_update: Score) -> None:
+        self._table, self._no_update = table, no_update
+        best = int(table["residual"].argmin())
+        self.best_shift = float(table["shift"].iloc[best])
+        self.at_edge = best in (0, len(table) - 1)
+        self.no_update_residual = no_update.residual
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row per shift: residual, variance and leave_out, each with its standard error."""
+        return self._table.copy()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the curves on Matplotlib axes, or on a new figure, and return the axes."""
+        table = self._table
+        ax = table.plot(
+            x="shift", y="residual", yerr="residual_se", label="held-out residual", marker="o", ax=ax
+        )
+        for column, label in (
+            ("leave_out", "leave-one-chain-out residual"),
+            ("variance", "multi-batch variance"),
+        ):
+            ax.errorbar(
+                table["shift"], table[column], table[f"{column}_se"], marker=".", ls="--", label=label
+            )
+        ax.axhline(self.no_update_residual, color="grey", ls=":", label="no update")
+        ax.set(xscale="log", yscale="log", xlabel="diagonal shift", ylabel="mean square, target $2H_{loc,c}$")
+        ax.autoscale()
+        ax.legend()
+        return ax
+
+    def __repr__(self) -> str:
+        lines = [f"{'shift':>9}  {'held-out residual':>20}  {'variance':>20}  {'leave-one-chain-out':>20}"]
+        for row in self._table.to_dict("records"):
+            cells = [f"{row[c]:.3e} ± {row[f'{c}_se']:.1e}" for c in ("residual", "variance", "leave_out")]
+            mark = "  <- best" if row["shift"] == self.best_shift else ""
+            lines.append(f"{row['shift']:9.1e}  " + "  ".join(f"{cell:>20}" for cell in cells) + mark)
+        lines.append(f"no update   {self._no_update.residual:.3e} ± {self._no_update.residual_se:.1e}")
+        lines.append(f"Best shift for one step: {self.best_shift:g}. Training often prefers a smaller one.")
+        if self.at_edge:
+            lines.append("It lies at the edge of the grid: the true optimum may be beyond it.")
+        if self.no_update_residual <= self._table["residual"].min():
+            lines.append("No shift beats making no update: at this batch size one step is mostly noise.")
+        return "\n".join(lines)
+
+
+def diagnose(
+    vstate: Any,
+    hamiltonian: Any,
+    *,
+    shifts: Sequence[float] = PAPER_GRID,
+    repeats: int = 8,
+    n_validation: int | None = None,
+    seed: int | None = None,
+    memory_gib: float | None = None,
+) -> Diagnosis:
+    """The held-out residual and variance of one SR update at each shift. `vstate` is left as it was.
+
+    The best shift for one step need not be the best for training, which averages noise over steps.
+
+    Args:
+        repeats: independent batches of `vstate.n_samples`, each solved at every shift.
+        n_validation: held-out samples; by default eight batches' worth.
+        seed: for the fresh chains; by default it follows the state's own random stream.
+    """
+    require(
+        np.ndim(shifts) == 1 and len(shifts) and all(map(is_number, shifts)), "shifts", "must list numbers"
+    )
+    for shift in shifts:
+        check_shift(shift, "shifts")
+    for key, count in (("repeats", repeats), ("n_validation", 2 if n_validation is None else n_validation)):
+        require(
+            isinstance(count, Integral) and count >= 2,
+            key,
+            f"must be a whole number, at least 2, not {count!r}",
+        )
+    grid, budget = sorted(set(map(float, shifts))), budget_bytes(memory_gib)
+    source = StateSource(vstate, hamiltonian, lead=False, seed=seed)
+    psi = source.wavefunction()
+    Footprint(source.n_samples * psi.n_channels, psi.n_parameters, budget).check("memory_gib")
+    n_validation = n_validation or 8 * source.n_samples
+    psi = psi.tabulated((n_validation + repeats * source.n_samples) * vstate.hilbert.size)
+    validation = source.draw(psi, VALIDATION, Stopwatch(), n_validation)
+    left_out = []
+
+    def updates_of(step: Step) -> dict[tuple[str, float], np.ndarray]:
+        n_units = step.batch().n_units
+        curves = (
+            step.leave_out_residuals(step.problem(), n_units, grid) if n_units > 1 else [[np.nan] * len(grid)]
+        )
+        left_out.append(np.mean(curves, axis=0))
+        return sweep_updates(step, grid, 1)
+
+    scores = Resampler(psi, source, validation, budget).evaluate(updates_of, range(repeats))
+    table = pd.DataFrame([{"shift": shift, **asdict(scores["sr", shift])} for shift in grid])
+    table["leave_out"] = np.mean(left_out, axis=0)
+    table["leave_out_se"] = np.std(left_out, axis=0, ddof=1) / np.sqrt(repeats)
+    return Diagnosis(table, scores["none", 0.0])

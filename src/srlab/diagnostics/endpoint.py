@@ -1,0 +1,27 @@
+"""The energy of a finished state, from chains that had no part in training it."""
+
+from collections.abc import Sequence
+
+from srlab.sampling.batch import Batch, pool
+from srlab.sampling.statistics import check_chains, energy, split_r_hat
+
+
+def endpoint_statistics(replicas: Sequence[Batch], n_sites: int) -> dict[str, float]:
+    """The error is the scatter of whole chains, so it allows for autocorrelation of any length."""
+    for replica in replicas:
+        check_chains(replica)
+    pooled = pool(replicas)
+    mean, error, variance = energy(pooled)
+    naive = (
+        energy(Batch(pooled.inputs, pooled.local_energies.real, pooled.n_groups)).variance / pooled.n_samples
+    )
+    return {
+        "energy": mean.real,
+        "energy_error": error,
+        "energy_variance": variance,
+        "autocorrelation_time": max(0.0, (error**2 / naive - 1) / 2) if naive else 0.0,
+        "r_hat": split_r_hat(pooled.local_energies, pooled.n_groups),
+        "v_score": n_sites * variance / mean.real**2 if mean.real else float("nan"),  # VarBench's
+        "n_samples": pooled.n_samples,
+        **{f"replica_energy/{i}": energy(replica).mean.real for i, replica in enumerate(replicas)},
+    }

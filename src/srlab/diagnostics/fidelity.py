@@ -1,0 +1,65 @@
+"""Fitting a network to a given state by exact infidelity."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import minimize
+
+from srlab.devices import map_chunks, to_host
+from srlab.sampling.wavefunction import Wavefunction, unflatten
+
+
+def fit_state(
+    psi: Wavefunction,
+    states: np.ndarray,
+    target: np.ndarray,
+    goal: float,
+    iterations: int,
+    on_iteration: Callable[[float], object] = lambda fidelity: None,
+) -> Wavefunction:
+    """L-BFGS on -log F against the normalised `target`, until F reaches `goal` or `iterations` run out."""
+    assert psi.enumeration is not None
+    overlaps, sizes = _by_orbit(psi, states, target)
+
+    def objective(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _loss_and_gradient(coordinates, psi, overlaps, sizes)
+        return float(value), to_host(gradient).astype(float)
+
+    def watch(intermediate_result: Any) -> None:
+        on_iteration(float(np.exp(-intermediate_result.fun)))
+        if intermediate_result.fun < -np.log(goal) - 1e-4:  # a margin for single precision
+            raise StopIteration
+
+    options = {"maxiter": iterations, "maxcor": 30, "ftol": 0, "gtol": 0}
+    return psi.at(
+        minimize(objective, psi.coordinates, jac=True, method="L-BFGS-B", callback=watch, options=options).x
+    )
+
+
+def fidelity_ceiling(psi: Wavefunction, states: np.ndarray, target: np.ndarray) -> float:
+    """The best that any network with these invariances could do: the target's weight in their sector."""
+    overlaps, sizes = _by_orbit(psi, states, target)
+    return float((np.abs(overlaps) ** 2 / sizes).sum())
+
+
+def _by_orbit(psi: Wavefunction, states: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    assert psi.enumeration is not None
+    orbits = to_host(psi.enumeration.orbit(states))
+    return np.bincount(orbits, target.real) + 1j * np.bincount(orbits, target.imag), np.bincount(orbits)
+
+
+@jax.jit
+@jax.value_and_grad
+def _loss_and_gradient(
+    coordinates: jax.Array, psi: Wavefunction, overlaps: jax.Array, sizes: jax.Array
+) -> jax.Array:
+    assert psi.enumeration is not None
+    moved = psi.with_variables({**psi.variables, "params": unflatten(psi.variables["params"], coordinates)})
+    forward = jax.checkpoint(Wavefunction.forward)  # recomputing a chunk is faster than storing them all
+    logs = map_chunks(forward, moved, psi.enumeration.representatives, psi.chunk).astype(complex)
+    amplitudes = jnp.exp(logs - jax.lax.stop_gradient(logs.real.max()))
+    norm = sizes @ (amplitudes * amplitudes.conj()).real
+    return jnp.log(norm) - 2 * jnp.log(jnp.abs(jnp.vdot(overlaps, amplitudes)))

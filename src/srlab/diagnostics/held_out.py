@@ -1,0 +1,91 @@
+"""The validation residual and the multi-batch variance of many stored updates, in one pass."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from srlab.regression.centring import channels
+from srlab.regression.derivatives import predictions
+from srlab.regression.step import TARGET_SCALE
+from srlab.sampling.batch import Batch
+from srlab.sampling.wavefunction import Wavefunction
+
+Key = TypeVar("Key", bound=Hashable)
+_BLOCK_SAMPLES = 2048  # predictions held at once
+_N_PARTS = 32  # independent parts of the validation set, for its share of the uncertainty
+
+
+@dataclass(frozen=True)
+class Score:
+    """One method at one checkpoint. Standard errors cover both the repeats and the validation set."""
+
+    residual: float
+    residual_se: float
+    variance: float
+    variance_se: float
+
+
+class _Moments:
+    """Sums of squares about the overall mean, by part, without keeping the values."""
+
+    def __init__(self, n_parts: int, n_channels: int, n_columns: int) -> None:
+        self.counts = np.zeros(n_parts)
+        self.sums = np.zeros((n_parts, n_channels, n_columns))
+        self.squares = np.zeros((n_parts, n_columns))
+        self.origin: np.ndarray | None = None
+
+    def add(self, values: np.ndarray, parts: np.ndarray) -> None:
+        if self.origin is None:
+            self.origin = values.mean(axis=0)  # near the final mean, so that nothing cancels
+        for part in np.unique(parts):
+            shifted = values[parts == part] - self.origin
+            self.counts[part] += len(shifted)
+            self.sums[part] += shifted.sum(axis=0)
+            self.squares[part] += (shifted**2).sum(axis=(0, 1))
+
+    def mean_squares(self) -> np.ndarray:
+        mean = self.sums.sum(axis=0) / self.counts.sum()
+        about_mean = self.squares - 2 * (self.sums * mean).sum(axis=1)
+        return about_mean / self.counts[:, None] + (mean**2).sum(axis=0)
+
+
+def score(psi: Wavefunction, validation: Batch, banks: Mapping[Key, np.ndarray]) -> dict[Key, Score]:
+    """A bank holds one method's independent updates (repeats, P). All banks have the same repeats.
+
+    residual = mean |O_c . delta - 2 H_loc,c|^2, and variance = mean |O_c . (delta - bank mean)|^2 with
+    divisor repeats - 1. Both are centred per group.
+    """
+    updates = np.concatenate(list(banks.values()))
+    repeats, n_units = len(updates) // len(banks), validation.n_units
+    per_unit, n_parts = validation.n_samples // n_units, min(_N_PARTS, n_units)
+    moments = _Moments(n_parts, psi.n_channels, 2 * len(updates))
+    energies = validation.local_energies.ravel()
+    size = _BLOCK_SAMPLES if validation.n_groups == 1 else max(1, _BLOCK_SAMPLES // per_unit) * per_unit
+    for start in range(0, validation.n_samples, size):
+        predicted = predictions(psi, validation.flat_inputs[start : start + size], updates)
+        target = TARGET_SCALE * channels(energies[start : start + size], psi.is_complex)[..., None]
+        by_bank = predicted.reshape(*predicted.shape[:2], len(banks), repeats)
+        scatter = (by_bank - by_bank.mean(axis=-1, keepdims=True)).reshape(predicted.shape)
+        values = np.concatenate([predicted - target, scatter], axis=-1)
+        if validation.n_groups > 1:
+            grouped = values.reshape(-1, per_unit, *values.shape[1:])
+            values = (grouped - grouped.mean(axis=1, keepdims=True)).reshape(values.shape)
+        moments.add(values, np.arange(start, start + len(values)) // per_unit % n_parts)
+    squares = moments.mean_squares().reshape(n_parts, 2, len(banks), repeats)
+    bessel = repeats / max(1, repeats - 1)
+    return {
+        key: Score(
+            *_estimate(squares[:, 0, i], moments.counts),
+            *_estimate(bessel * squares[:, 1, i], moments.counts),
+        )
+        for i, key in enumerate(banks)
+    }
+
+
+def _estimate(table: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """The mean of a (parts, repeats) table, and the standard error from the scatter along both axes."""
+    by_repeat, by_part = np.average(table, axis=0, weights=counts), table.mean(axis=1)
+    squared_error = sum(v.var(ddof=1) / len(v) for v in (by_repeat, by_part) if len(v) > 1)
+    return float(by_repeat.mean()), float(np.sqrt(squared_error))

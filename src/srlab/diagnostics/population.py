@@ -1,0 +1,149 @@
+"""Exact population quantities of an enumerable system: SR's regression over the whole Born distribution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from srlab.devices import to_host
+from srlab.models.adapters import Apply
+from srlab.regression.backends import Host
+from srlab.regression.centring import channels
+from srlab.regression.features import Features
+from srlab.regression.ridge import RidgeProblem
+from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.systems.system import System
+from srlab.timing import Stopwatch
+
+CUTOFF = 1e-12  # of the largest eigenvalue of S
+
+
+@dataclass(frozen=True)
+class _Amplitude:
+    base: Apply
+
+    def __call__(self, variables: Any, x: jax.Array) -> jax.Array:
+        return self.base(variables, x).real
+
+
+def state_vector(psi: Wavefunction, states: np.ndarray) -> np.ndarray:
+    """Normalised, in double precision."""
+    logs = to_host(log_psi(psi.replace(mixed=False, table=None).tabulated(len(states)), states))
+    vector = np.exp(logs - logs.real.max())
+    return vector / np.linalg.norm(vector)
+
+
+def infidelity(a: np.ndarray, b: np.ndarray) -> float:
+    """1 - |<a|b>|^2 of normalised vectors, without the cancellation of that form."""
+    return float(np.linalg.norm(b - np.vdot(a, b) * a) ** 2)
+
+
+class Population:
+    """The target is `scale` * H_loc,c. With `amplitude`, only Re log psi and Re H_loc enter.
+
+    S and g are summed in blocks that fit `budget`. Eigenvalues of S under `cutoff` times the largest
+    are left out of its pseudo-inverse.
+    """
+
+    def __init__(
+        self,
+        psi: Wavefunction,
+        system: System,
+        budget: int,
+        *,
+        amplitude: bool = False,
+        scale: float = 1.0,
+        cutoff: float = CUTOFF,
+    ) -> None:
+        states = to_host(system.hilbert.all_states())
+        vector = state_vector(psi, states)
+        support = np.abs(vector) ** 2 > 1e-100
+        self.states, self.probabilities = states[support], np.abs(vector[support]) ** 2
+        local_energies = (system.sparse @ vector)[support] / vector[support]
+        self.energy = float((self.probabilities @ local_energies).real)
+        self.psi = psi.replace(apply=_Amplitude(psi.apply), is_complex=False) if amplitude else psi
+        self.cutoff, self._budget = cutoff, budget
+        self.values = scale * channels(local_energies, self.psi.is_complex)
+        self.problem = self._regression(np.arange(len(self.states)), self.probabilities)
+        self.target_variance = float(self.probabilities @ (self.centred(self.values) ** 2).sum(axis=1))
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        return values - np.tensordot(self.probabilities, values, 1)
+
+    @property
+    def qgt(self) -> np.ndarray:
+        """S, (P, P)."""
+        lower = np.tril(self.problem.features.gram())
+        return lower + np.tril(lower, -1).T
+
+    @cached_property
+    def force(self) -> np.ndarray:
+        """g, (P,)."""
+        return self.problem.features.pull_back(self.problem.target[:, None])[0]
+
+    @cached_property
+    def _modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Eigenvalues s_i of S, and the part of the target along each: sqrt(s_i) beta_i."""
+        values, vectors = self.problem.diagonalise()
+        if self.problem.in_sample_space:
+            return values, vectors.T @ self.problem.target
+        return values, vectors.T @ self.force / np.sqrt(np.where(values > 0, values, np.inf))
+
+    def _kept(self, cutoff: float | None = None) -> np.ndarray:
+        values = self._modes[0]
+        return values > (self.cutoff if cutoff is None else cutoff) * values.max()
+
+    @cached_property
+    def optimum(self) -> np.ndarray:
+        """delta* = pinv(S) g."""
+        (values, parts), kept = self._modes, self._kept()
+        vectors, inverse = self.problem.diagonalise().vectors, 1 / np.where(kept, values, np.inf)
+        if self.problem.in_sample_space:
+            return self.problem.features.pull_back(vectors @ (parts * inverse)[:, None])[0]
+        return vectors @ (parts * np.sqrt(inverse))
+
+    def gap_variance(self, cutoff: float | None = None) -> float:
+        """The part of the target's variance that no tangent direction explains."""
+        return max(0.0, self.target_variance - float((self._modes[1][self._kept(cutoff)] ** 2).sum()))
+
+    def squared_norms(self, updates: np.ndarray) -> np.ndarray:
+        """|update|_S^2 for updates (m, P)."""
+        return (self.problem.predict(updates) ** 2).sum(axis=0)
+
+    def predictions(self, updates: np.ndarray) -> np.ndarray:
+        """O_c . update on every state: (states, channels, m)."""
+        return (
+            self.problem.features.expand(self.problem.predict(updates))
+            / np.sqrt(self.probabilities)[:, None, None]
+        )
+
+    def resample(self, n_samples: int, rng: np.random.Generator) -> RidgeProblem:
+        """The regression on an independent batch from the exact Born distribution."""
+        return self._regression(rng.choice(len(self.states), n_samples, p=self.probabilities), None)
+
+    def excess_risk(self, updates: np.ndarray) -> dict[str, float]:
+        """Mean |update - delta*|_S^2 over independent updates (m, P), split into bias and variance."""
+        errors = self.problem.predict(updates - self.optimum)
+        risks, variance = (errors**2).sum(axis=0), errors.var(axis=1, ddof=1).sum()
+        return {
+            "risk": float(risks.mean()),
+            "risk_se": float(risks.std(ddof=1) / np.sqrt(len(risks))),
+            "bias": float(risks.mean() - variance),  # unbiased, so noise can take it below zero
+            "variance": float(variance),
+        }
+
+    def spectral_proxy(self, shifts: Sequence[float], n_samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """The paper's shrinkage bias and gap variance terms, at each shift."""
+        values, parts = (array[self._kept()] for array in self._modes)
+        passed = values / (values + np.asarray(shifts)[:, None])
+        per_channel = self.gap_variance() / self.psi.n_channels
+        return ((1 - passed) ** 2) @ parts**2, per_channel / n_samples * (passed**2).sum(axis=1)
+
+    def _regression(self, index: np.ndarray, probabilities: np.ndarray | None) -> RidgeProblem:
+        features = Features(
+            self.psi, self.states[index], 1, Host(), self._budget, Stopwatch(), probabilities=probabilities
+        )
+        return RidgeProblem(features, self.values[index])

@@ -1,0 +1,1 @@
+"""Runners: a config in, tracked runs out. Each module named after an experiment has `run(context)`."""

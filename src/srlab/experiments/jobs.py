@@ -1,0 +1,99 @@
+"""Independent pieces of an experiment, run here or handed to workers through submitit."""
+
+import os
+import pickle
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import submitit
+
+from srlab.config.schema import Compute, Jobs
+from srlab.errors import InputError, RunError, SettingError, redact
+from srlab.experiments.process import configure, stop_on_signals
+from srlab.tracking.location import Location
+
+if TYPE_CHECKING:
+    from srlab.experiments.context import Context
+
+
+class Job(submitit.helpers.Checkpointable):
+    """Requeued as it is on preemption: every stage resumes from the store."""
+
+    def __call__(self, compute: Compute, workers: int, path: list[str], call: bytes) -> Any:
+        sys.path[:] = path  # finds the user's factories
+        configure(compute, workers)
+        if "SLURM_JOB_ID" not in os.environ:  # there submitit needs the signals, to requeue
+            stop_on_signals()
+        function, arguments = pickle.loads(call)  # imports NetKet, so only now
+        return function(*arguments)
+
+
+def executor(jobs: Jobs, folder: Path) -> submitit.Executor:
+    if "%" in str(folder):
+        raise SettingError("jobs", f"submitit cannot work under a path with a % in it: {folder}")
+    if jobs.executor == "local":
+        local = submitit.LocalExecutor(folder)
+        local.update_parameters(timeout_min=jobs.timeout_min, visible_gpus=())
+        return local
+    try:
+        slurm = submitit.SlurmExecutor(folder, max_num_timeout=20)
+        defaults = {"job_name": "srlab", "time": jobs.timeout_min, "array_parallelism": jobs.workers}
+        slurm.update_parameters(**(defaults | jobs.slurm))
+    except (RuntimeError, ValueError) as error:
+        raise SettingError("jobs.slurm", str(error)) from None
+    return slurm
+
+
+def job_folder(location: Location) -> Path:
+    return location.folder.parent / ".srlab-jobs"
+
+
+def run_jobs(
+    context: "Context", function: Callable[..., Any], calls: Sequence[tuple], label: str
+) -> list[Any]:
+    """`function(context, *call)` for each call, in order. Results do not depend on the workers."""
+    from srlab.experiments.context import progress
+
+    jobs = context.config.jobs
+    if jobs.executor == "local" and jobs.workers == 1:
+        return [function(context, *call) for call in progress(calls, label)]
+    pool, is_local = executor(jobs, job_folder(context.location)), jobs.executor == "local"
+    shared = (
+        context.config.compute,
+        jobs.workers if is_local else 1,
+        [str(Path(p).resolve()) for p in sys.path],
+    )
+    waiting = [pickle.dumps((function, (context, *call))) for call in calls]
+    submitted: list[submitit.Job] = []
+    if not is_local:
+        with pool.batch():
+            submitted = [pool.submit(Job(), *shared, call) for call in waiting]
+    try:
+        results = []
+        for index in progress(range(len(calls)), label):
+            while len(submitted) <= index or not submitted[index].done():
+                # The local executor has no queue of its own.
+                if len(submitted) < len(calls) and sum(not job.done() for job in submitted) < jobs.workers:
+                    submitted.append(pool.submit(Job(), *shared, waiting[len(submitted)]))
+                time.sleep(0.2 if is_local else 5)
+            results.append(_result(submitted[index]))
+        return results
+    except BaseException:
+        for job in submitted:
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                job.cancel(check=False)
+        raise
+
+
+def _result(job: submitit.Job) -> Any:
+    try:
+        return job.result()
+    except submitit.core.utils.UncompletedJobError as error:
+        lines = [line for line in str(error).splitlines() if "Error" in line] or ["it ended without a result"]
+        kind = InputError if "InputError" in lines[-1] else RunError
+        raise kind(redact(f"job {job.job_id} failed: {lines[-1]}. Its log is {job.paths.stderr}")) from None

@@ -1,0 +1,56 @@
+"""Setting up a process that runs experiments. Must come before JAX first touches a device."""
+
+import os
+import signal
+from types import FrameType
+from typing import Any
+
+from srlab.config.schema import Compute
+from srlab.tracking.location import cache_folder
+
+_MAX_HOST_DEVICES = 16
+_received: list[int] = []
+
+
+class Interrupted(KeyboardInterrupt):
+    def __init__(self, number: int) -> None:
+        super().__init__(f"stopped by {signal.Signals(number).name}")
+        self.exit_code = 128 + number
+
+
+def configure(compute: Compute, workers: int = 1) -> None:
+    os.environ.setdefault("NETKET_NO_TIPS", "1")
+    import jax
+
+    if "JAX_NUM_CPU_DEVICES" not in os.environ or compute.host_devices:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        # One device per core runs small networks two to three times faster than one device with threads.
+        share = min(_MAX_HOST_DEVICES, max(1, cores // workers))
+        jax.config.update("jax_num_cpu_devices", compute.host_devices or share)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if compute.distributed:
+        # Slurm and MPI are detected. Elsewhere these variables and JAX_COORDINATOR_ADDRESS say who is who.
+        given = {
+            "num_processes": os.environ.get("JAX_NUM_PROCESSES"),
+            "process_id": os.environ.get("JAX_PROCESS_ID"),
+        }
+        options: dict[str, Any] = {key: int(value) for key, value in given.items() if value}
+        jax.distributed.initialize(heartbeat_timeout_seconds=30, shutdown_timeout_seconds=30, **options)
+
+
+def stop_on_signals() -> None:
+    def stop(number: int, _: FrameType | None) -> None:
+        if not _received:  # a second signal must not break off the checkpoint that the first began
+            _received.append(number)
+            raise Interrupted(number)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+
+
+def check_signals() -> None:
+    """Python drops an exception that is raised while it collects garbage, so loops ask again."""
+    if _received:
+        raise Interrupted(_received[0])

@@ -1,0 +1,177 @@
+"""From config sections to systems, networks and chains."""
+
+import ast
+import inspect
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
+from functools import cache, cached_property
+from importlib import import_module
+from typing import Any
+
+import jax
+import netket as nk
+import numpy as np
+
+from srlab.config.coercion import dump
+from srlab.config.physics import J1J2, Factory, ModelSection, Rbm, ShastrySutherland, SystemSection, Tfim
+from srlab.config.schema import Config
+from srlab.errors import InputError, SettingError, require
+from srlab.models.adapters import apply_function, initial_variables
+from srlab.models.projection import Projected, coset_representatives
+from srlab.models.rbm import rbm
+from srlab.models.vit import ViT
+from srlab.sampling.batch import derive_seed
+from srlab.sampling.chains import Layout
+from srlab.sampling.enumeration import enumerate_space
+from srlab.sampling.wavefunction import Wavefunction
+from srlab.systems import heisenberg, lattice
+from srlab.systems.system import System
+from srlab.systems.tfim import tfim
+from srlab.tracking.formats import fingerprint
+
+_TRAINING_EXACT_STATES = 2**16  # a Lanczos run that nobody notices
+
+
+def _import(section: Factory, key: str) -> Callable[..., Any]:
+    module, _, name = section.factory.partition(":")
+    try:
+        return getattr(import_module(module), name)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        raise SettingError(f"{key}.factory", f"cannot load '{section.factory}': {error}") from None
+
+
+def _call(section: Factory, key: str, *arguments: Any) -> Any:
+    function = _import(section, key)
+    try:
+        return function(*arguments, **section.args)
+    except Exception as error:
+        raise SettingError(
+            f"{key}.factory", f"'{section.factory}' raised {type(error).__name__}: {error}"
+        ) from None
+
+
+def section_identity(section: Any, annotation: Any, key: str) -> dict[str, Any]:
+    """A factory's code counts, apart from comments and layout, so that an edit is never served old runs."""
+    identity = dump(section, annotation, defaults=False)
+    if isinstance(section, Factory):
+        with suppress(OSError, TypeError):
+            source = inspect.getsource(inspect.getmodule(_import(section, key)))  # type: ignore[arg-type]
+            identity["code"] = fingerprint(ast.unparse(ast.parse(source)))
+    return identity
+
+
+@cache
+def build_system(section: SystemSection) -> System:
+    if isinstance(section, Tfim):
+        field = (section.field[0], section.field[1]) if len(section.field) == 2 else section.field[0]
+        return tfim(section.size, field, section.periodic, section.j)
+    if isinstance(section, J1J2 | ShastrySutherland):
+        settings = asdict(section)
+        build: Any = heisenberg.j1j2 if isinstance(section, J1J2) else heisenberg.shastry_sutherland
+        return build(settings.pop("size"), **settings)
+    operator = _call(section, "system")
+    cause = f"must return a discrete NetKet operator, not a {type(operator).__name__}"
+    require(isinstance(operator, nk.operator.DiscreteOperator), "system.factory", cause)
+    with suppress(AttributeError, NotImplementedError):
+        operator = operator.to_jax_operator()
+    return System(operator)
+
+
+def _build_model(section: ModelSection, system: System, default_complex: bool) -> Any:
+    if isinstance(section, Factory):
+        return _call(section, "model", system.hilbert)
+    is_complex = default_complex if section.complex is None else section.complex
+    if isinstance(section, Rbm):
+        return rbm(section.alpha, is_complex)
+    shape = system.shape or (system.hilbert.size,)
+    require(shape[0] % section.patch == 0, "model.patch", f"must divide the {shape[0]} sites")
+    settings = {key: value for key, value in asdict(section).items() if key != "complex"}
+    return ViT(shape, is_complex=is_complex, **settings)
+
+
+class Setup:
+    """One system with one model. Get it from `setup_for`, so that compiled code is shared."""
+
+    def __init__(self, system: SystemSection, model: ModelSection, mixed: bool) -> None:
+        self.system, self._mixed = build_system(system), mixed
+        self.model = _build_model(model, self.system, not isinstance(system, Tfim))
+        sites, family = self.system.hilbert.size, self.system.is_family
+        self._example = np.ones((2, sites + family), float if family else np.int8)
+        self._templates: dict[str, Wavefunction] = {}
+        self._exact: dict[bytes, np.ndarray | None] = {}
+
+    def initial_coordinates(self, seed: int) -> np.ndarray:
+        return self.template().with_variables(self._variables(seed)).coordinates
+
+    def _variables(self, seed: int) -> Any:
+        return initial_variables(self.model, jax.random.key(derive_seed(seed, "parameters")), self._example)
+
+    @cached_property
+    def _layout_of_variables(self) -> Any:
+        try:
+            apply = apply_function(self.model)
+            variables = self._variables(0)
+            shape = jax.eval_shape(apply, variables, self._example).shape
+        except Exception as error:
+            raise SettingError("model", f"cannot be applied to this system: {error}") from None
+        require(
+            shape == (2,), "model", f"must map 2 configurations to 2 log amplitudes, not to the shape {shape}"
+        )
+        return variables
+
+    def template(self, symmetry: str = "identity") -> Wavefunction:
+        """The wave function under a projection. `at` gives it parameters."""
+        if symmetry not in self._templates:
+            variables, system = self._layout_of_variables, self.system
+            apply, group = apply_function(self.model), getattr(self.model, "invariances", None)
+            if symmetry != "identity":
+                assert system.shape is not None
+                own, group = group, lattice.symmetry_group(system.shape, symmetry)
+                apply = Projected(apply, coset_representatives(group, own))
+            passes = len(getattr(apply, "permutations", [0]))
+            psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed)
+            enumeration = None if system.is_family else enumerate_space(system.hilbert, group)
+            self._templates[symmetry] = psi.replace(
+                chunk=max(8, psi.chunk // passes), enumeration=enumeration
+            )
+        return self._templates[symmetry]
+
+    def exact_energies(self, fields: np.ndarray | None) -> np.ndarray | None:
+        key = b"" if fields is None else fields.tobytes()
+        if key not in self._exact:
+            self._exact[key] = self.system.exact_energies(fields, _TRAINING_EXACT_STATES)
+        return self._exact[key]
+
+    def layout(
+        self, config: Config, step: int, sweeps: int | None = None, burn_in: int | None = None
+    ) -> Layout:
+        """The shape of a training batch at `step`."""
+        sampling, n = config.sampling, config.n_samples(step)
+        chains, fields = sampling.n_chains or n, self.system.training_fields(n // sampling.samples_per_field)
+        burn_in = sampling.burn_in if burn_in is None else burn_in
+        return Layout(chains, n // chains, fields, sweeps or sampling.sweeps, burn_in)
+
+    def require_enumerable(self) -> None:
+        if self.template().enumeration is None:
+            raise InputError(
+                f"system: exact diagnostics sum over all states, and {self.system.hilbert} has too many"
+            )
+
+
+_setup = cache(Setup)
+
+
+def setup_for(config: Config) -> Setup:
+    return _setup(config.system, config.model, config.compute.precision == "mixed")
+
+
+def label_of(section: Any, annotation: Any) -> str:
+    """A short name for tables: the choice, and the settings that are not at their default."""
+    settings = dump(section, annotation, defaults=False)
+    name = settings.pop("name")
+    name = settings.pop("factory", name)
+    return " ".join(
+        [name, *(f"{k}={json.dumps(v)}".replace('"', "").replace(" ", "") for k, v in settings.items())]
+    )

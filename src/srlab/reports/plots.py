@@ -1,0 +1,37 @@
+"""What all figures share. Nothing here touches pyplot or Matplotlib's global settings."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart
+BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#777777"
+COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, GREY)
+
+RESIDUAL, VARIANCE = (
+    r"held-out residual $\hat{\mathcal{E}}_{val}$",
+    r"multi-batch variance $\mathcal{V}_{mb}$",
+)
+SHIFT = r"diagonal shift $\lambda$"
+
+
+def panels(columns: int = 1, rows: int = 1, height: float = 3.3, **shared: Any) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(min(11.0, 1.6 + 4.0 * columns), height * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.2)
+        ax.set_axisbelow(True)
+        ax.set_prop_cycle(color=COLOURS)
+    return figure, axes
+
+
+def literal(text: str) -> str:
+    """Users' text, safe from Matplotlib's maths mode."""
+    return text.replace("$", r"\$")
+
+
+def log_if_positive(ax: Any, values: Any) -> None:
+    if (np.asarray(values, float) > 0).any():
+        ax.set_yscale("log")

@@ -1,0 +1,73 @@
+"""Everything needed to continue a training run bit for bit."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from srlab.errors import InputError, RunError
+from srlab.tracking.formats import DamagedError, decode_arrays, encode_arrays
+from srlab.tracking.run import Run
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The state after `step` updates. Random keys and schedules follow from `step` and `draws`."""
+
+    step: int
+    coordinates: np.ndarray
+    rule_state: dict[str, np.ndarray]
+    positions: dict[str, np.ndarray]  # by stream
+    draws: dict[str, int]
+
+
+class Checkpoints:
+    """A run's checkpoints. Each records `identity`, the config it belongs to, and loads under no other."""
+
+    def __init__(self, run: Run, identity: dict[str, Any]) -> None:
+        self.run, self.identity = run, identity
+
+    def steps(self) -> list[int]:
+        names = self.run.store.files(self.run.id, "checkpoints")
+        return sorted(int(match[1]) for name in names if (match := re.fullmatch(r"step_(\d+)\.npz", name)))
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        self.run.flush()  # no step before a checkpoint is run again, so its metrics must be safe first
+        arrays = {"coordinates": checkpoint.coordinates}
+        arrays |= {f"rule/{key}": value for key, value in checkpoint.rule_state.items()}
+        arrays |= {f"chains/{key}": value for key, value in checkpoint.positions.items()}
+        header = {"step": checkpoint.step, "draws": checkpoint.draws, "identity": self.identity}
+        self.run.store.write(self.run.id, _name(checkpoint.step), encode_arrays(header, arrays))
+
+    def load(self, step: int) -> Checkpoint:
+        data, what = self.run.store.read(self.run.id, _name(step)), f"checkpoint {step} of run {self.run.id}"
+        if data is None:
+            raise RunError(f"{what} is missing")
+        header, arrays = decode_arrays(data, what)
+        stored, wanted = header["identity"] | {"step": header["step"]}, self.identity | {"step": step}
+        if different := sorted(key for key in stored | wanted if stored.get(key) != wanted.get(key)):
+            raise InputError(f"{what} does not match the config in: {', '.join(different)}. Remove that file")
+
+        def under(prefix: str) -> dict[str, np.ndarray]:
+            return {
+                key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)
+            }
+
+        return Checkpoint(step, arrays["coordinates"], under("rule/"), under("chains/"), header["draws"])
+
+    def intact(self, step: int) -> Checkpoint | None:
+        if step not in self.steps():
+            return None
+        try:
+            return self.load(step)
+        except DamagedError:
+            self.run.warn(f"Checkpoint {step} was damaged, so training fell back to the one before it.")
+            return None
+
+    def latest_before(self, step: int) -> Checkpoint | None:
+        return next(filter(None, (self.intact(s) for s in reversed(self.steps()) if s < step)), None)
+
+
+def _name(step: int) -> str:
+    return f"checkpoints/step_{step:06d}.npz"

@@ -1,0 +1,77 @@
+"""What is stored, as bytes: JSON and NumPy arrays, each with a format version, and never a pickle."""
+
+import hashlib
+import io
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from srlab.errors import InputError, RunError
+
+FORMAT = 1
+
+
+class DamagedError(RunError):
+    """A stored file is truncated or corrupt."""
+
+
+def check_format(version: Any, what: str) -> None:
+    if not str(version).isdigit():
+        raise DamagedError(f"{what} has no format version")
+    if int(version) > FORMAT:
+        raise InputError(f"{what} has format {version}, and this srlab reads up to {FORMAT}; upgrade srlab")
+
+
+def fingerprint(identity: Any) -> str:
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def encode_json(content: dict[str, Any]) -> bytes:
+    return json.dumps({"format": FORMAT, **content}, default=lambda array: array.tolist()).encode()
+
+
+def decode_json(data: bytes, what: str) -> dict[str, Any]:
+    try:
+        content = json.loads(data)
+        version = content.pop("format", None)
+    except (ValueError, AttributeError, TypeError) as error:
+        raise DamagedError(f"{what} is damaged ({error})") from None
+    check_format(version, what)
+    return content
+
+
+def encode_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez_compressed(
+        buffer, allow_pickle=False, header=np.frombuffer(encode_json(header), np.uint8), **arrays
+    )
+    return buffer.getvalue()
+
+
+def decode_arrays(data: bytes, what: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = arrays.pop("header").tobytes()
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, KeyError, OSError, RuntimeError) as error:
+        raise DamagedError(f"{what} is damaged ({error})") from None
+    return decode_json(header, what), arrays
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """After a kill or on a full disk, `path` is the old file or the new one."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,52 @@
+"""The code, packages and hardware that a run was made with."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+import psutil
+
+_PACKAGES = ("srlab", "jax", "jaxlib", "flax", "netket", "numpy", "scipy", "optax", "mlflow", "optuna")
+
+
+@cache
+def provenance() -> dict[str, str]:
+    tags = {
+        "code.commit": _commit(),
+        "version.python": platform.python_version(),
+        "hardware.cpu": _processor(),
+        "hardware.cores": str(os.cpu_count()),
+        "hardware.memory_gib": f"{psutil.virtual_memory().total / 2**30:.1f}",
+        "hardware.system": f"{platform.system()} {platform.machine()}",
+    }
+    if jax := sys.modules.get("jax"):
+        tags["hardware.devices"] = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            tags[f"version.{package}"] = metadata.version(package)
+    return tags
+
+
+def _commit() -> str:
+    root = Path(__file__).parents[3]
+    with suppress(OSError, subprocess.SubprocessError, metadata.PackageNotFoundError, KeyError):
+        if (root / ".git").exists() and (root / "conf").is_dir():
+            command = ["git", "-C", str(root), "describe", "--always", "--dirty", "--abbrev=12"]
+            return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+        return json.loads(metadata.distribution("srlab").read_text("direct_url.json") or "{}")["vcs_info"][
+            "commit_id"
+        ]
+    return "unknown"
+
+
+def _processor() -> str:
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return platform.processor() or "unknown"
