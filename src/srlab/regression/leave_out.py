@@ -31,10 +31,11 @@ def leave_out_residuals(
     # A field's own intercept is part of the score, not of the fit, so only a single group adds one to H.
     intercept = np.kron(np.ones((size // n_channels,) * 2), np.eye(n_channels)) / n_samples
     unexplained = np.eye(size) - (intercept if features.n_groups == 1 else 0)
+    passed = values[kept] / (values[kept] + np.asarray(shifts)[:, None])  # (shifts, modes)
     scores = []
-    for shift in shifts:
-        filtered = modes * (values[kept] / (values[kept] + shift))
-        residual = target - filtered @ overlaps
-        left_out = np.linalg.solve(unexplained - filtered @ modes.swapaxes(1, 2), residual[..., None])
-        scores.append(n_units * (left_out**2).sum(axis=(1, 2)))
-    return np.array(scores).T
+    for rows, wanted in zip(modes, target, strict=True):  # unit by unit, which stays in cache
+        filtered = (passed[:, None] * rows).reshape(len(passed) * size, -1)
+        residual = wanted - (filtered @ overlaps).reshape(-1, size)
+        hat = (filtered @ rows.T).reshape(-1, size, size)
+        scores.append((np.linalg.solve(unexplained - hat, residual[..., None]) ** 2).sum(axis=(1, 2)))
+    return n_units * np.array(scores)

@@ -2,9 +2,12 @@
 
 import os
 import sqlite3
+import subprocess
+import sys
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 from urllib.parse import quote
 
@@ -22,6 +25,18 @@ def cache_folder() -> Path:
 
 def _sqlite_uri(path: Path) -> str:
     return "sqlite:///" + quote(path.as_posix(), safe="/:" + "".join(c for c in str(path) if c not in "%?"))
+
+
+def _upgrade(database: Path) -> None:
+    """Another MLflow may want another schema. It migrates a copy, so a kill loses nothing."""
+    copy = database.with_name(f".{database.name}.upgrade")
+    copy.unlink(missing_ok=True)
+    with closing(sqlite3.connect(database)) as old, closing(sqlite3.connect(copy)) as new:
+        old.backup(new)
+    command = [sys.executable, "-m", "mlflow", "db", "upgrade", _sqlite_uri(copy)]
+    if subprocess.run(command, capture_output=True).returncode:
+        raise InputError(f"{database} cannot be migrated; it was probably written by a newer MLflow")
+    copy.replace(database)
 
 
 def quieten_mlflow() -> None:
@@ -75,12 +90,13 @@ class Location:
         from mlflow import MlflowClient
 
         with self.lock("store"):
-            marker = self.folder / "store.json"
-            if marker.exists():
-                decode_json(marker.read_bytes(), f"the store in {self.folder}")
-            else:
-                write_atomically(marker, encode_json({}))
+            marker, installed = self.folder / "store.json", metadata.version("mlflow")
+            stored = decode_json(marker.read_bytes(), f"the store in {self.folder}") if marker.exists() else {}
             database = self._database("mlflow.db", lambda uri: MlflowClient(uri).search_experiments())
+            if stored.get("mlflow") != installed:
+                if stored:
+                    _upgrade(database)
+                write_atomically(marker, encode_json({"mlflow": installed}))
             self._relocate(database)
         return _sqlite_uri(database)
 

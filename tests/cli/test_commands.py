@@ -1,0 +1,59 @@
+import json
+import subprocess
+import sys
+import urllib.request
+import zipfile
+from pathlib import Path
+
+import pytest
+from commands import SRLAB, TINY, free_port, is_listening, run_here, runs, srlab, start, wait_until
+
+
+def as_json(folder, *arguments):
+    return json.loads(subprocess.run([*SRLAB, *arguments, "--json"], cwd=folder, capture_output=True, check=True).stdout)
+
+
+def test_plan_and_exact_print_only_json_and_store_nothing(folder):
+    assert as_json(folder, "plan", "tfim-ablation", "scale=paper")["n_parameters"] == 198_144
+    (folder / "chain.yaml").write_text("system: {name: tfim, size: 10, field: 1}")
+    assert as_json(folder, "exact", "chain.yaml")["energy"] == pytest.approx(-12.784906442999322)
+    assert [path.name for path in folder.iterdir()] == ["chain.yaml"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "tfim-ablation", "train.stpes=3"], "did you mean 'steps'"),
+        (["run", "tfim-ablatoin"], "did you mean 'tfim-ablation'"),
+        (["report"], "no store"),
+        (["ui"], "no store"),
+        (["run"], "Missing argument"),
+    ],
+)
+def test_bad_input_exits_with_2_before_any_work(arguments, message, folder):
+    assert message in srlab(folder, *arguments, code=2) and not list(folder.iterdir())
+
+
+def test_the_ui_and_the_dashboard_serve_this_store(folder):
+    run_here(TINY)
+    assert "FINISHED  tiny" in srlab(folder, "list")
+    artifacts = f"ajax-api/2.0/mlflow/artifacts/list?run_id={runs(folder, 'train')[0][0]}"
+    for command, path, expected in (("ui", artifacts, "checkpoints"), ("studies", "api/studies", "bagged shift")):
+        port = free_port()
+        server = start(folder, command, "--port", str(port))
+        try:
+            wait_until(lambda port=port: is_listening(port), server)
+            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            assert expected in opener.open(f"http://127.0.0.1:{port}/{path}", timeout=60).read().decode()
+        finally:
+            server.terminate()
+            server.communicate(timeout=60)
+
+
+def test_the_wheel_holds_all_that_a_run_needs(folder):
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=root, check=True)
+    zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
+    output = srlab(folder, "run", "tfim-ablation", "scale=smoke", env={"PYTHONPATH": str(folder / "site")})
+    assert "mssr" in output and list(folder.glob("site/srlab/conf/*.yaml")) and list(folder.glob("site/srlab/__pycache__"))
+    assert list(folder.glob("mlruns/artifacts/*/artifacts/report/index.html"))

@@ -1,0 +1,68 @@
+"""Kills and crowds, through the real command line."""
+
+import signal
+
+import pytest
+from commands import TINY, arrays, checkpoints, energies, finish, query, runs, srlab, start, tables, wait_until
+
+# Everything that must carry over: chains, smoothed weights, a schedule and a symmetry phase.
+LONG = [
+    "run",
+    TINY,
+    "system.field=1",
+    "update={name: mssr, smoothing: 0.9}",
+    "train={steps: 120, checkpoint_every: 20, warmup: 10, decay: cosine}",
+    "train.ramp=[{start: 30, symmetry: translations, n_samples: 48}]",
+]
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("undisturbed")
+    srlab(folder, *LONG)
+    return folder
+
+
+def assert_same(folder, undisturbed):
+    assert energies(folder) == energies(undisturbed) and len(energies(folder)) == 120
+    assert arrays(checkpoints(folder)[-1]) == arrays(checkpoints(undisturbed)[-1])
+    assert tables(folder / "reports/tiny") == tables(undisturbed / "reports/tiny")
+    for sql, database in [
+        ("SELECT name, status FROM runs ORDER BY name", "mlflow.db"),
+        ("SELECT key, step, COUNT(*) FROM metrics GROUP BY key, step", "mlflow.db"),
+        ("SELECT number, state FROM trials ORDER BY number", "optuna.db"),
+    ]:
+        assert query(folder, sql, database) == query(undisturbed, sql, database)
+
+
+def test_kills_and_signals_change_nothing(folder, undisturbed):
+    def stop(when, number):
+        process = start(folder, *LONG)
+        wait_until(when, process)
+        process.send_signal(number)
+        return finish(process, -number if number == signal.SIGKILL else 128 + number)
+
+    stop(lambda: list(folder.glob("mlruns/.mlflow.db.*")), signal.SIGKILL)
+    stop(lambda: checkpoints(folder), signal.SIGKILL)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        saved = len(checkpoints(folder))
+        assert "resumes" in stop(lambda saved=saved: len(checkpoints(folder)) > saved, number)
+        assert {status for _, status in runs(folder, "train") + runs(folder, "experiment")} == {"KILLED"}
+        assert int(checkpoints(folder)[-1].stem[5:]) >= energies(folder)[-1][0]
+    stop(lambda: runs(folder, "sweep"), signal.SIGKILL)
+    stop(lambda: len(runs(folder, "trial")) > 1, signal.SIGKILL)
+    srlab(folder, *LONG)
+    assert_same(folder, undisturbed)
+
+
+def test_four_runs_on_an_empty_store_two_of_them_the_same(folder):
+    processes = [start(folder, "run", TINY, "experiment=train", f"seed={s}", f"name=run{s}") for s in (0, 0, 1, 2)]
+    for process in processes:
+        finish(process)
+    assert [status for _, status in runs(folder, "train")] == ["FINISHED"] * 3 and len(energies(folder)) == 8
+
+
+def test_two_workers_give_the_serial_result(folder, undisturbed):
+    srlab(folder, *LONG, "jobs.workers=2")
+    assert len(list(folder.glob(".srlab-jobs/*_result.pkl"))) == 2
+    assert_same(folder, undisturbed)

@@ -1,0 +1,95 @@
+"""Running srlab as a user does, and reading what it stored."""
+
+import os
+import socket
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from srlab.config.loading import load
+from srlab.reports.build import compose, folder_name, write
+
+SRLAB = [sys.executable, "-m", "srlab"]
+TINY = str(Path(__file__).parent / "data" / "tiny.yaml")
+
+
+def start(folder, *arguments, env=None, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*SRLAB, *arguments], cwd=folder, env=os.environ | (env or {}), **pipes, **options)
+
+
+def finish(process, code=0):
+    try:
+        out, err = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == code, out + err
+    assert "Traceback" not in err, err
+    return out + err
+
+
+def srlab(folder, *arguments, code=0, env=None):
+    return finish(start(folder, *arguments, env=env), code)
+
+
+def run_here(source, *overrides):
+    """In this process, which is quicker. Returns the context and the report's folder."""
+    from srlab.experiments.runner import experiment
+
+    with experiment(load(source, overrides)) as context:
+        report = Path("reports", folder_name(context.config.name)).resolve()
+        write(compose(context.store, context.store.info(context.parent)), report)
+    return context, report
+
+
+def wait_until(condition, process=None, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process is None or process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def query(folder, sql, database="mlflow.db"):
+    with closing(sqlite3.connect(Path(folder, "mlruns", database), timeout=30)) as connection:
+        return connection.execute(sql).fetchall()
+
+
+def runs(folder, stage):
+    """(id, status) of each run of a stage."""
+    where = f"key = 'srlab.stage' AND value = '{stage}' ORDER BY start_time"
+    return query(folder, f"SELECT run_uuid, status FROM runs JOIN tags USING (run_uuid) WHERE {where}")
+
+
+def energies(folder):
+    run = runs(folder, "train")[0][0]
+    return query(folder, f"SELECT step, value FROM metrics WHERE key = 'energy' AND run_uuid = '{run}' ORDER BY step")
+
+
+def checkpoints(folder):
+    return sorted(Path(folder).glob("mlruns/artifacts/*/artifacts/checkpoints/step_*.npz"))
+
+
+def arrays(path):
+    with np.load(path) as archive:
+        return {key: value.tobytes() for key, value in archive.items()}
+
+
+def tables(report):
+    return {path.name: path.read_text() for path in Path(report).glob("*.csv")}
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

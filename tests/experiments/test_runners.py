@@ -1,0 +1,124 @@
+"""Every kind of experiment, on a user's own Hamiltonian and model."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from commands import TINY, query, run_here, runs
+
+from srlab.config.loading import load
+from srlab.errors import InputError, RunError
+from srlab.experiments.plan import plan
+from srlab.experiments.training import training_identity
+
+FACTORIES = """
+import netket as nk
+
+def chain(length):
+    return nk.operator.Ising(nk.hilbert.Spin(0.5, length), nk.graph.Chain(length), h=1.0)
+
+def machine(hilbert, alpha):
+    return nk.models.RBM(alpha=alpha, param_dtype=complex)
+"""
+SYSTEM, MODEL = "{factory: 'own:chain', args: {length: 6}}", "{factory: 'own:machine', args: {alpha: 1}}"
+OWN = [f"system={SYSTEM}", f"model={MODEL}"]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def home(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runners")
+    (folder / "own.py").write_text(FACTORIES)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        patch.syspath_prepend(folder)
+        yield folder
+
+
+def run(kind, *overrides):
+    _, report = run_here(TINY, *OWN, f"experiment={kind}", f"name={kind}", *overrides)
+    page = (report / "index.html").read_text()
+    assert "left out" not in page
+    return lambda name: pd.read_csv(report / f"{name}.csv"), page
+
+
+def test_robustness_reuses_the_ablation(home):
+    table, page = run("ablation", "diagnostics.extra=[pooled]", "diagnostics.split_shared_batch=true")
+    assert "Not from the paper: pooled" in page
+    ablation, before = table("ablation").set_index("method")["residual"], len(runs(home, "sweep"))
+    table, _ = run("robustness", "robustness.source_shifts=1e-2", "diagnostics.split_shared_batch=true")
+    assert len(runs(home, "sweep")) == before + 2  # only the other source run's
+    by_k = table("k_robustness").set_index(["method", "k"])["residual"]
+    assert [by_k["mssr", 4], by_k["bagged", 4]] == pytest.approx(ablation[["mssr", "bagged"]].tolist())
+    assert len(table("quantile_robustness")) == len(table("training_shift_robustness")) == 3
+
+
+@pytest.mark.parametrize(("variant", "batches"), [("algorithm1", 8), ("historical", 10)])
+def test_continuations_are_paired_and_counted(variant, batches):
+    table, page = run("continuation", "continuation={updates: 8, seeds: [1, 2], bin_width: 4}", f"continuation.variant={variant}")
+    assert table("continuation_cost")[["steps", "batches", "solves"]].values.tolist() == [[8, 8, 8], [2, batches, 8]]
+    assert table("interval")["mean"][0] == pytest.approx(table("pairs")["difference"].mean())
+    assert ("includes zero: this run" in page) == (table("interval")["includes_zero"][0] == "yes")
+    ends = table("endpoints")
+    assert (abs(ends["energy"] - ends["summed_energy"]) < 5 * ends["energy_error"]).all()
+
+
+def test_exact_regression_and_its_visible_failure():
+    settings = "exact_regression={frozen_step: 8, large_checkpoints: [4], noise_batches: 4, small_model: {name: rbm, alpha: 1}}"
+    table, _ = run("exact_regression", settings, "model.args.alpha=2")
+    found = table("exact_regression")
+    assert found["n_parameters"].tolist() == [48 * 2, 90 * 2] * 2
+    np.testing.assert_allclose(found["bias"] + found["variance"], found["risk"])
+    with pytest.raises(RunError, match="the fit stopped at a fidelity"):
+        run("exact_regression", settings, "exact_regression.fit_iterations=1", "exact_regression.fidelity=0.99999")
+
+
+def test_update_tracking_lists_what_did_not_complete():
+    sweeps = "[{learning_rate: 0.01, seeds: [0]}, {learning_rate: 1e6, seeds: [0]}]"
+    table, page = run("update_tracking", "update_tracking.n_samples=[32, 2048]", f"update_tracking.sweeps={sweeps}", "train.steps=3")
+    errors = table("configurations").dropna().set_index("n_samples")["sr"]
+    assert errors[2048] < errors[32] / 5 and set(table("incomplete")["learning_rate"]) == {1e6}
+    assert "completed 2 of 4" in page
+
+
+def test_update_cost_pairs_its_draws():
+    table, page = run("update_cost", "cost={seeds: 2, repetitions: 2}")
+    assert table("update_cost")[["batches", "solves"]].values.tolist() == [[1, 1], [4, 4], [4, 4]]
+    assert "match between methods in 4 of 4" in page
+
+
+def test_tune_training_prunes_and_survives_divergence(home):
+    table, _ = run("tune_training", "search={n_trials: 9, wave: 3, learning_rate: [1e-4, 30]}")
+    trials = table("trials")
+    assert set(trials["state"]) == {"COMPLETE", "PRUNED", "FAIL"} and trials["learning_rate"][0] == 0.02
+    assert query(home, "SELECT COUNT(*) FROM trials WHERE state = 'RUNNING'", "optuna.db") == [(0,)]
+
+
+def test_the_shootout_gives_every_rule_the_same_samples():
+    arena = f"{{label: $own, system: {SYSTEM}, model: {MODEL}, sampling: {{n_samples: 32}}, train: {{steps: 8}}}}"
+    table, _ = run("shootout", f"shootout.arenas=[{arena}]", "shootout.seeds=[1, 2]", "search={n_trials: 2, learning_rate: [1e-3, 1e-2]}")
+    assert table("shootout")["batches"].tolist() == [8] * 5 and len(table("against_auto")) == 4
+
+
+def test_editing_a_factory_changes_the_run_and_a_comment_does_not(home):
+    def identity(source):
+        (home / "edited.py").write_text(source)
+        sys.modules.pop("edited", None)
+        return training_identity(load(TINY, ["model={factory: 'edited:machine'}"]))
+
+    assert identity(FACTORIES) == identity(FACTORIES + "# a note") != identity(FACTORIES.replace("complex", "float"))
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("system={factory: 'missing:f'}", "system.factory: cannot load"),
+        ("system={factory: 'own:chain'}", "raised TypeError"),
+        ("system={factory: 'builtins:dict'}", "must return a discrete"),
+        ("model={factory: 'builtins:repr'}", "model: .*Flax"),
+        ("compute.memory_gib=1", "compute.memory_gib: .*raise the budget"),
+    ],
+)
+def test_what_cannot_be_built_is_refused_by_the_plan(override, message):
+    with pytest.raises(InputError, match=message):
+        plan(load(TINY, [override]))

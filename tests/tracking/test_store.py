@@ -1,0 +1,138 @@
+import errno
+import json
+import math
+import os
+import pickle
+import sqlite3
+from contextlib import closing
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from srlab.errors import InputError, redact
+from srlab.reports.tracked import experiments
+from srlab.tracking.checkpoints import Checkpoint, Checkpoints
+from srlab.tracking.formats import DamagedError, decode_arrays, decode_json
+from srlab.tracking.location import Location
+from srlab.tracking.run import Run, claim
+from srlab.tracking.store import STAGE, Store
+from srlab.tracking.studies import Studies, Trial, best, propose, should_prune
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    return Store(Location(tmp_path_factory.mktemp("odd") / "50%25 of it?é#" / "mlruns"))
+
+
+@pytest.fixture
+def run(store):
+    return Run(store, store.create("a run", {STAGE: "test"}))
+
+
+def checkpoint(step):
+    return Checkpoint(step, np.arange(3.0) + step, {"previous": np.ones(3)}, {"candidate-0": np.ones((2, 2))}, {})
+
+
+def test_an_odd_path_is_used_as_it_is(store):
+    assert (store.location.folder / "mlflow.db").exists() and len(list(store.location.folder.parents[1].iterdir())) == 1
+
+
+def test_jax_scalars_complex_values_and_odd_keys_arrive(run):
+    run.log({"a": jnp.float32(0.5), "z": np.complex128(1 + 2j), "w": jnp.array(3 - 4j), "s=1e+00": 1, "i": np.inf})
+    run.flush()
+    metrics = dict(run.store.info(run.id).metrics)
+    assert math.isnan(metrics.pop("i"))
+    assert metrics == {"a": 0.5, "z": 1, "z_imag": 2, "w": 3, "w_imag": -4, "s_1e_00": 1}
+
+
+def test_a_full_disk_leaves_the_last_checkpoint(run, monkeypatch):
+    saved = Checkpoints(run, {})
+    saved.save(checkpoint(1))
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    for step in (1, 2):
+        with pytest.raises(OSError, match="No space"):
+            saved.save(checkpoint(step))
+    assert run.store.files(run.id, "checkpoints") == ["step_000001.npz"]
+    np.testing.assert_array_equal(saved.load(1).coordinates, [1, 2, 3])
+
+
+def test_a_checkpoint_loads_under_no_other_config(run):
+    Checkpoints(run, {"model": {"alpha": 1}, "sampling": {"n_chains": 2}}).save(checkpoint(1))
+    with pytest.raises(InputError, match="does not match the config in: sampling"):
+        Checkpoints(run, {"model": {"alpha": 1}, "sampling": {"n_chains": 4}}).latest_before(5)
+
+
+def test_truncation_anywhere_is_noticed(run):
+    Checkpoints(run, {}).save(checkpoint(1))
+    data = run.store.read(run.id, "checkpoints/step_000001.npz")
+    for length in range(0, len(data) - 1, 13):
+        with pytest.raises(DamagedError):
+            decode_arrays(data[:length], "it")
+
+
+def test_pickles_are_never_loaded(tmp_path):
+    np.savez(tmp_path / "bad.npz", header=np.array([{"format": 1}], dtype=object))
+    for data in ((tmp_path / "bad.npz").read_bytes(), pickle.dumps({"format": 1})):
+        with pytest.raises(DamagedError):
+            decode_arrays(data, "it")
+
+
+def test_newer_formats_are_refused(tmp_path, store):
+    with pytest.raises(InputError, match="upgrade srlab"):
+        decode_json(b'{"format": 2}', "it")
+    with pytest.raises(InputError, match="upgrade srlab"):
+        store.info(store.create("future", {"srlab.format": "2"}))
+    (tmp_path / "store.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(InputError, match="upgrade srlab"):
+        Store(Location(tmp_path))
+
+
+def test_a_store_of_another_mlflow_version_is_migrated_whole(tmp_path):
+    location = Location(tmp_path)
+    run_id = Store(location).create("old", {})
+    (tmp_path / "store.json").write_text(json.dumps({"format": 1, "mlflow": "3.0.0"}))
+    location.mlflow_uri()
+    assert "3.0.0" not in (tmp_path / "store.json").read_text()
+    with closing(sqlite3.connect(tmp_path / "mlflow.db")) as database:
+        assert database.execute("SELECT run_uuid FROM runs").fetchall() == [(run_id,)]
+
+
+def test_reading_goes_past_a_thousand_runs_and_skips_deleted_ones(store):
+    first = store.create("first", {STAGE: "experiment"})
+    with closing(sqlite3.connect(store.location.folder / "mlflow.db")) as database, database:
+        for i in range(1100):
+            database.execute(
+                "INSERT INTO runs (run_uuid, name, status, start_time, lifecycle_stage, artifact_uri, experiment_id, user_id) "
+                "SELECT ?, 'copy', status, start_time + 1, ?, artifact_uri, experiment_id, user_id FROM runs WHERE run_uuid = ?",
+                (f"{i:032x}", "deleted" if i < 10 else "active", first),
+            )
+            database.execute("INSERT INTO tags (key, value, run_uuid) VALUES (?, 'experiment', ?)", (STAGE, f"{i:032x}"))
+    assert len(experiments(store)) == 1091
+
+
+@pytest.mark.parametrize(("error", "status"), [(ValueError("why"), "FAILED"), (KeyboardInterrupt(), "KILLED")])
+def test_a_run_that_ends_badly_is_flushed_and_marked(store, error, status):
+    with pytest.raises(type(error)), claim(store, "test", status, "x") as run, run.working({}):
+        run.log({"energy": 1.0}, 3)
+        raise error
+    assert store.info(run.id).status == status and store.history(run.id, "energy") == {3: 1.0}
+
+
+def test_passwords_are_hidden():
+    assert redact("at postgresql://me:p@ss/w0rd@host/db?password=x&a=1") == "at postgresql://me:***@host/db?password=***&a=1"
+    assert redact("http://localhost:5000/path") == "http://localhost:5000/path"
+
+
+def test_a_study_takes_each_trial_once_and_a_resumed_search_moves_on(store):
+    studies, space = Studies(store.location), {"shift": (1e-8, 1.0, True)}
+    trials = [Trial(i, p, value=float(i), curve={1: float(i)}) for i, p in enumerate(propose(space, [], 3, 0))]
+    for trial in trials[::-1] + trials:
+        studies.add("it's 100%", space, trial)
+    assert studies.trials("it's 100%") == trials and best(trials).index == 0
+    assert propose(space, trials, 2, 0) == propose(space, trials, 2, 0) != [t.params for t in trials[:2]]
+    assert should_prune(space, trials, {1: 5.0}) and not should_prune(space, trials, {1: 0.5})

@@ -1,0 +1,162 @@
+"""The contract that every rule keeps, then what is particular to each."""
+
+import copy
+from dataclasses import replace
+from itertools import product
+
+import jax
+import numpy as np
+import pytest
+from numerics import BUDGET, chains, dense, random_batch, rbm, ridge, step_on
+
+from srlab.errors import InputError, NumericalError, SamplingWarning
+from srlab.memory import RUNTIME
+from srlab.regression.step import Step
+from srlab.sampling.batch import MAIN, WEIGHT_FIT, candidate
+from srlab.sampling.statistics import energy
+from srlab.updates import MSSR, RULES, SPRING, SR, BaggedSR
+from srlab.updates.rule import apply_rule
+from srlab.updates.shared import SharedBatch, fitting_samples
+from srlab.updates.shifts import quantile_shifts
+from srlab.updates.stacking import error_gram, held_out_weights, leave_one_batch_out_weights
+
+EVERY_RULE = [kind() for kind in RULES.values()] + [
+    MSSR(shifts=(1e-2, 1e-3, 1e-4), weights="separate_batch"),
+    MSSR(weights="separate_batch", smoothing=0.9),
+    SharedBatch(shifts=(1e-2, 1e-3), stacked=True, split=True),
+]
+
+
+class Altered:
+    def __init__(self, source, change):
+        self.source, self.change, self.n_samples = source, change, source.n_samples
+
+    def draw(self, *arguments):
+        batch = self.source.draw(*arguments)
+        return replace(batch, local_energies=self.change(batch.local_energies))
+
+
+def trajectory(rule, psi, source, steps, rate=0.01, budget=BUDGET):
+    state, taken = rule._initial_state(psi.n_parameters), []
+    for index in range(steps):
+        step = Step(psi, source, budget, index, lambda direction: -rate * direction)
+        before = copy.deepcopy(state)
+        update, following = apply_rule(rule, step, state)
+        np.testing.assert_equal(state, before)
+        assert {k: np.shape(v) for k, v in following.items()} == {k: np.shape(v) for k, v in state.items()}
+        psi, state = psi.at(psi.coordinates - rate * update.direction), following
+        taken.append((step, update))
+    return taken
+
+
+@pytest.mark.parametrize("rule", EVERY_RULE, ids=repr)
+class TestContract:
+    @pytest.mark.parametrize(("is_complex", "family"), [(False, True), (True, False)])
+    def test_lowers_the_energy_and_says_what_it_did(self, rule, is_complex, family):
+        taken = trajectory(rule, rbm(is_complex, family), chains(128, family), 30)
+        means = [energy(step.batch()).mean.real for step, _ in taken]
+        assert np.mean(means[-5:]) < np.mean(means[:3]) - 0.3
+        for _, update in taken:
+            assert sum(update.weights) == pytest.approx(1) and min(update.weights) >= 0
+            assert len(update.weights) == len(update.shifts) and np.isfinite(list(update.summary().values())).all()
+
+    def test_scaling_the_hamiltonian_and_the_rate_gives_the_same_trajectory(self, rule):
+        plain = trajectory(rule, rbm(), chains(128), 4)
+        scaled = trajectory(rule, rbm(), Altered(chains(128), lambda e: 64 * e), 4, rate=0.01 / 64)
+        np.testing.assert_allclose(scaled[-1][1].direction / 64, plain[-1][1].direction, rtol=1e-6, atol=1e-9)
+
+    def test_an_eigenstate_stays_put(self, rule):
+        with pytest.warns(SamplingWarning):
+            taken = trajectory(rule, rbm(), Altered(chains(128), np.ones_like), 2)
+        assert not taken[-1][1].direction.any()
+
+    def test_stops_at_a_value_that_is_not_finite(self, rule):
+        with pytest.raises(NumericalError, match="step 0"):
+            trajectory(rule, rbm(), Altered(chains(128), lambda e: e * np.inf), 1)
+
+    def test_later_steps_compile_nothing(self, rule, caplog):
+        trajectory(rule, rbm(), chains(128), 2)
+        with jax.log_compiles():
+            trajectory(rule, rbm(), chains(128, seed=5), 4)
+        assert "Compiling" not in caplog.text
+
+
+def test_mssr_is_algorithm_1():
+    [(step, update)] = trajectory(MSSR(spectrum="nonzero"), rbm(family=True), chains(32, True), 1)
+    problems = [dense(step.psi, step.batches[candidate(i)]) for i in range(4)]
+    values = np.linalg.svdvals(problems[0][0]) ** 2
+    np.testing.assert_allclose(update.shifts, np.quantile(values[values > 1e-14], [0.9, 0.7, 0.4, 0.1]))
+    deltas = np.array([ridge(a, y, shift) for (a, y), shift in zip(problems, update.shifts, strict=True)])
+    np.testing.assert_allclose(update.direction, update.weights @ deltas, atol=1e-9)
+
+    def objective(w):
+        mixes = [(w @ deltas - w[j] * deltas[j]) / (1 - w[j]) for j in range(4)]
+        return sum(((a @ mix - y) ** 2).sum() for (a, y), mix in zip(problems, mixes, strict=True))
+
+    grid = [np.array([*w, 20 - sum(w)]) / 20 for w in product(range(20), repeat=3) if 0 < sum(w) <= 20]
+    assert objective(update.weights) <= min(map(objective, grid)) * (1 + 1e-9)
+    assert step.problem().spectrum is not None and step.problem(candidate(1)).spectrum is None
+
+
+def test_mssr_under_a_budget_holds_one_jacobian_and_gives_the_same_update():
+    psi = rbm(family=True, alpha=8)
+    [(_, free)] = trajectory(MSSR(), psi, chains(32, True), 1)
+    [(step, tight)] = trajectory(MSSR(), psi, chains(32, True), 1, budget=int((RUNTIME + 80_000) / 0.9))
+    assert sum(step.held_out(candidate(i)).features.held_bytes > 0 for i in range(4)) == 1
+    np.testing.assert_allclose(tight.direction, free.direction, rtol=1e-4, atol=1e-6)
+
+
+def test_the_papers_spectrum_counts_half_the_null_space_at_the_floor():
+    problem = step_on(rbm(family=True), random_batch(40, 20)).problem()
+    values = problem.positive_eigenvalues()
+    null = np.full((40 - len(values)) // 2, 1e-12 * values.max())
+    np.testing.assert_allclose(quantile_shifts(problem, [0.7, 0.1], "paper"), np.quantile([*values, *null], [0.7, 0.1]))
+    assert quantile_shifts(problem, [0.1], "paper") == null[0] < quantile_shifts(problem, [0.1], "nonzero")
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e4])
+def test_held_out_stacking_matches_a_brute_force_search_at_any_scale(size):
+    rng = np.random.default_rng(0)
+    predictions, target = size * rng.normal(size=(30, 3)), size * rng.normal(size=30)
+    grid = np.array([[a, b, 200 - a - b] for a in range(201) for b in range(201 - a)]) / 200
+    best = grid[((predictions @ grid.T - target[:, None]) ** 2).sum(axis=0).argmin()]
+    np.testing.assert_allclose(held_out_weights(error_gram(predictions, target)), best, atol=0.005)
+
+
+def test_two_candidates_keep_uniform_weights():
+    assert list(leave_one_batch_out_weights([np.array([[1.0]]), np.array([[9.0]])])) == [0.5, 0.5]
+
+
+def test_smoothing_is_an_exponential_moving_average():
+    raw, smooth = (
+        [u.weights for _, u in trajectory(MSSR(weights="separate_batch", smoothing=s), rbm(), chains(128), 2)]
+        for s in (0.0, 0.9)
+    )
+    np.testing.assert_allclose(smooth, [raw[0], 0.9 * raw[0] + 0.1 * raw[1]], atol=1e-12)
+
+
+def test_rules_draw_only_the_streams_they_need():
+    def streams(rule):
+        return set(trajectory(rule, rbm(), chains(128), 1)[0][0].batches)
+
+    assert streams(SR()) == streams(SharedBatch(shifts=(1, 2), stacked=True, split=True)) == {MAIN}
+    assert streams(MSSR(shifts=(1, 2), weights="separate_batch")) == streams(BaggedSR(k=2)) | {WEIGHT_FIT}
+    assert [fitting_samples(8192), fitting_samples(6000)] == [6144, 4496]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: SR(shift=-1),
+        lambda: SR(shift=float("nan")),
+        lambda: SR(shift="1e-4"),
+        lambda: BaggedSR(k=1),
+        lambda: SPRING(momentum=1),
+        lambda: MSSR(quantiles=[0.5]),
+        lambda: MSSR(quantiles=[0.5, 2]),
+        lambda: MSSR(weights="stacked"),
+    ],
+)
+def test_bad_settings_are_refused(make):
+    with pytest.raises(InputError):
+        make()
