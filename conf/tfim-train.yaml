@@ -1,12 +1,12 @@
 # Train the conditional ViT on the periodic TFIM family
 experiment: train
 system: {name: tfim, size: [32], field: [0.8, 1.2]}
-model: {name: vit, patch: 4, depth: 2, width: 24, heads: 4, expansion: 2}
-sampling: {n_samples: 1024, samples_per_field: 2}
+model: {name: vit, patch: 4, depth: 2, width: 16, heads: 4, expansion: 2}
+sampling: {n_samples: 768, samples_per_field: 2, global_flips: true}
 update: {name: sr, shift: 1e-4}
 train: {steps: 400, learning_rate: 0.005, checkpoint_every: 25}
-evaluation: {n_samples: 32768}
-diagnostics: {n_checkpoints: 5, repeats: 10, n_validation: 10240, sweeps: 3, burn_in: 30}
+evaluation: {n_samples: 32768, sweeps: 4}
+diagnostics: {n_checkpoints: 5, repeats: 10, n_validation: 10240, sweeps: 4, burn_in: 30}
 
 scales:
   smoke:
@@ -19,7 +19,7 @@ scales:
   paper:
     system: {size: [100]}
     model: {depth: 6, width: 72, heads: 12}
-    sampling: {n_samples: 12000}
+    sampling: {n_samples: 12000, global_flips: false}
     train: {steps: 2000, checkpoint_every: 100}
     evaluation: {n_samples: 120000, sweeps: 5, burn_in: 1000}
     diagnostics: {n_checkpoints: 10, repeats: 20, curve_repeats: 100, n_validation: 120000, sweeps: 5, burn_in: 100}

@@ -20,7 +20,9 @@ TINY = str(Path(__file__).parent / "data" / "tiny.yaml")
 
 def start(folder, *arguments, env=None, **options):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen([*SRLAB, *arguments], cwd=folder, env=os.environ | (env or {}), **pipes, **options)
+    return subprocess.Popen(
+        [*SRLAB, *arguments], cwd=folder, env=os.environ | (env or {}), **pipes, **options
+    )
 
 
 def finish(process, code=0):
@@ -68,7 +70,9 @@ def runs(folder, stage):
 
 def energies(folder):
     run = runs(folder, "train")[0][0]
-    return query(folder, f"SELECT step, value FROM metrics WHERE key = 'energy' AND run_uuid = '{run}' ORDER BY step")
+    return query(
+        folder, f"SELECT step, value FROM metrics WHERE key = 'energy' AND run_uuid = '{run}' ORDER BY step"
+    )
 
 
 def checkpoints(folder):

@@ -11,6 +11,7 @@ for name in ("MLFLOW_TRACKING_URI", "SRLAB_OPTUNA_STORAGE"):
 os.environ["XDG_CACHE_HOME"] = str(Path(tempfile.gettempdir()) / f"srlab-tests-{os.getuid()}")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] + "/jax"
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # the tests are small: compiling is their cost
 os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "agg"

@@ -44,7 +44,9 @@ def random_batch(n, groups=1, is_complex=False, seed=0, sites=SITES):
     inputs = rng.choice([-1.0, 1.0], (n, 1, sites))
     if groups > 1:
         inputs = np.dstack([inputs, np.repeat(np.linspace(0.8, 1.2, groups), n // groups)[:, None, None]])
-    return Batch(inputs, rng.normal(size=(n, 1)) + (1j * rng.normal(size=(n, 1)) if is_complex else 0), groups)
+    return Batch(
+        inputs, rng.normal(size=(n, 1)) + (1j * rng.normal(size=(n, 1)) if is_complex else 0), groups
+    )
 
 
 def step_on(psi, batch, **options):

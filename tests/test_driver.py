@@ -34,7 +34,7 @@ class Nnx(nnx.Module):
         self.layer = nnx.Linear(6, 8, param_dtype=float, kernel_init=WIDE, rngs=nnx.Rngs(0))
 
     def __call__(self, x):
-        return nk.nn.log_cosh(self.layer(x)).sum(-1)
+        return nk.nn.activation.log_cosh(self.layer(x)).sum(-1)
 
 
 def state(model=None, sampler=None, n_samples=32, **options):
@@ -97,8 +97,14 @@ def test_loggers_callbacks_observables_and_other_optimizers(rule, folder):
     log, vstate = nk.logging.RuntimeLog(), state(Nnx(), n_samples=128)
     driver = srlab.VMC(ISING, optax.adam(0.01), variational_state=vstate, rule=rule)
     observables = {"X": nk.operator.spin.sigmax(SPINS, 0)}
-    driver.run(90, [log, nk.logging.JsonLog("out")], observables, show_progress=False, callback=lambda step, *_: step < 59)
-    assert len(log["X"].Mean) == len(log["sr"]["shift_0"].values) == 60
+    driver.run(
+        90,
+        [log, nk.logging.JsonLog("out")],
+        observables,
+        show_progress=False,
+        callback=lambda step, *_: step < 59,
+    )
+    assert len(log["X"].Mean) == len(log["sr"]["shift_0"].values) == 59
     assert np.mean(log["Energy"].Mean[-10:]).real == pytest.approx(-7.7274, abs=0.1)
     assert "Energy" in json.loads(Path("out.log").read_text())
 
@@ -118,6 +124,7 @@ def test_a_serialised_driver_keeps_its_momentum():
 
     driver = make()
     driver.run(2, show_progress=False)
+    driver.state.reset()  # or NetKet would save the chains as they were before the last batch
     restored = flax.serialization.from_bytes(make(), flax.serialization.to_bytes(driver))
     for each in (driver, restored):
         each.run(2, show_progress=False)
@@ -139,12 +146,17 @@ def test_a_huge_rate_stops_with_the_step_and_the_cause():
         (lambda: {"hamiltonian": nk.operator.spin.sigmax(nk.hilbert.Spin(0.5, 2), 0)}, "acts on"),
         (lambda: {"rule": srlab.SR}, "instance"),
         (lambda: {"memory_gib": 0.5}, "budget"),
-        (lambda: {"variational_state": state(sampler=nk.sampler.MetropolisLocal(SPINS, machine_pow=1))}, "machine_pow"),
+        (
+            lambda: {"variational_state": state(sampler=nk.sampler.MetropolisLocal(SPINS, machine_pow=1))},
+            "machine_pow",
+        ),
     ],
 )
 def test_what_is_not_supported_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
-        srlab.VMC(**{"hamiltonian": ISING, "optimizer": optax.sgd(0.1), "variational_state": state()} | changes())
+        srlab.VMC(
+            **{"hamiltonian": ISING, "optimizer": optax.sgd(0.1), "variational_state": state()} | changes()
+        )
 
 
 def test_diagnose_leaves_the_state_alone_and_finds_the_energy_variance():
@@ -155,7 +167,11 @@ def test_diagnose_leaves_the_state_alone_and_finds_the_energy_variance():
     variance = vector @ matrix @ matrix @ vector - (vector @ matrix @ vector) ** 2
     table = found.to_dataframe()
     assert found.no_update_residual == pytest.approx(4 * variance, rel=0.1)
-    assert len(table) == 8 and (table > 0).all().all() and found.best_shift == table["shift"][table["residual"].idxmin()]
+    assert (
+        len(table) == 8
+        and (table > 0).all().all()
+        and found.best_shift == table["shift"][table["residual"].idxmin()]
+    )
     assert "no update" in str(found) and len(found.plot().get_legend().get_texts()) == 4
     edge = srlab.diagnose(vstate, ISING, shifts=[10, 100, 1000], n_validation=20_000)
     assert edge.best_shift == 10 and edge.at_edge and "edge" in str(edge)

@@ -1,5 +1,6 @@
 """The NetKet driver."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,11 @@ from srlab.sampling.statistics import check_chains
 from srlab.sampling.wavefunction import flatten, unflatten
 from srlab.updates import SR
 from srlab.updates.rule import Rule, apply_rule, is_number
+
+
+@partial(jax.jit, static_argnums=0)
+def _preview(update: Any, optimizer_state: Any, params: Any, direction: jax.Array) -> jax.Array:
+    return flatten(update(unflatten(params, direction), optimizer_state, params)[0])
 
 
 class VMC(nk.driver.AbstractOptimizationDriver):
@@ -68,6 +74,7 @@ class VMC(nk.driver.AbstractOptimizationDriver):
         self._rule_state = self._next_rule_state = rule._initial_state(psi.n_parameters)
 
     def compute_loss_and_update(self) -> tuple[Any, Any]:
+        self._source.vstate = self.state  # restoring a serialised driver replaces its state
         step = Step(
             self._source.wavefunction(), self._source, self._budget, self.step_count, self._displacement
         )
@@ -84,9 +91,9 @@ class VMC(nk.driver.AbstractOptimizationDriver):
         self._rule_state = self._next_rule_state  # only now, as a callback may reject a step
 
     def _displacement(self, direction: np.ndarray) -> np.ndarray:
-        params = self.state.parameters
-        moves, _ = self.optimizer.update(unflatten(params, direction), self._optimizer_state, params)
-        return to_host(flatten(moves))
+        return to_host(
+            _preview(self.optimizer.update, self._optimizer_state, self.state.parameters, direction)
+        )
 
     def _log_additional_data(self, log_dict: dict[str, Any]) -> None:
         super()._log_additional_data(log_dict)

@@ -12,7 +12,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import TINY, checkpoints, energies, finish, free_port, is_listening, runs, srlab, start, wait_until
+from commands import (
+    TINY,
+    checkpoints,
+    energies,
+    finish,
+    free_port,
+    is_listening,
+    runs,
+    srlab,
+    start,
+    wait_until,
+)
 
 from srlab.config.schema import Jobs
 from srlab.experiments.jobs import executor
@@ -29,7 +40,9 @@ def test_one_two_and_four_devices_give_the_same_update():
     for n in (1, 2, 4):
         env = os.environ | {"JAX_NUM_CPU_DEVICES": str(n), "PYTHONPATH": str(Path(__file__).parents[1])}
         script = Path(__file__).with_name("updates_on_devices.py")
-        found[n] = json.loads(subprocess.run([sys.executable, script], env=env, stdout=subprocess.PIPE, check=True).stdout)
+        found[n] = json.loads(
+            subprocess.run([sys.executable, script], env=env, stdout=subprocess.PIPE, check=True).stdout
+        )
         assert found[n]["share"] == 1 / n
         np.testing.assert_allclose(found[n]["updates"], found[1]["updates"], atol=1e-9, rtol=0)
 
@@ -80,7 +93,18 @@ def test_the_slurm_script(folder, monkeypatch):
 
 @contextmanager
 def mlflow_server(folder, backend, port):
-    command = [sys.executable, "-m", "mlflow", "server", "--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
+    command = [
+        sys.executable,
+        "-m",
+        "mlflow",
+        "server",
+        "--host",
+        "127.0.0.1",
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+    ]
     env = os.environ | {"MLFLOW_BACKEND_STORE_URI": backend, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     server = subprocess.Popen([*command, "--artifacts-destination", folder / "served"], cwd=folder, env=env)
     try:
@@ -115,7 +139,9 @@ def test_a_server_that_is_away_for_a_minute_loses_no_metrics(folder):
 
 @pytest.fixture
 def postgres():
-    found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or list(filter(None, [shutil.which("initdb")]))
+    found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or list(
+        filter(None, [shutil.which("initdb")])
+    )
     if not found:
         assert not os.environ.get("SRLAB_REQUIRE_POSTGRES"), "PostgreSQL is required and missing"
         pytest.skip("PostgreSQL is not installed")
@@ -124,7 +150,9 @@ def postgres():
 
         def call(tool, *arguments):
             env = os.environ | {"PGPASSWORD": PASSWORD}
-            subprocess.run([Path(found[-1]).with_name(tool), *arguments], cwd=home, user=user, env=env, check=True)
+            subprocess.run(
+                [Path(found[-1]).with_name(tool), *arguments], cwd=home, user=user, env=env, check=True
+            )
 
         Path(home, "password").write_text(PASSWORD)
         if user:
@@ -143,11 +171,15 @@ def test_the_smoke_pipeline_on_a_labs_servers(postgres, tmp_path_factory):
     served, work, elsewhere = (tmp_path_factory.mktemp(name) for name in ("served", "work", "elsewhere"))
     with mlflow_server(served, f"{postgres}/mlflow", free_port()) as uri:
         env = {"MLFLOW_TRACKING_URI": uri}
-        output = srlab(work, "run", "tfim-ablation", "scale=smoke", f"tracking.optuna_storage={postgres}/optuna", env=env)
+        output = srlab(
+            work, "run", "tfim-ablation", "scale=smoke", f"tracking.optuna_storage={postgres}/optuna", env=env
+        )
         output += srlab(elsewhere, "report", env=env)
         stored = repr(Store(Location(work, uri)).tagged("srlab.stage", "experiment"))
     table = "reports/tfim-ablation-smoke/ablation.csv"
     assert (work / table).read_text() == (elsewhere / table).read_text()
     assert [path.name for path in work.iterdir()] == ["reports"] and "lab:***@" in stored
-    files = [path.read_bytes() for home in (served, work, elsewhere) for path in home.rglob("*") if path.is_file()]
+    files = [
+        path.read_bytes() for home in (served, work, elsewhere) for path in home.rglob("*") if path.is_file()
+    ]
     assert all(PASSWORD.encode() not in data for data in [*files, (output + stored).encode()])

@@ -10,7 +10,9 @@ from commands import SRLAB, TINY, free_port, is_listening, run_here, runs, srlab
 
 
 def as_json(folder, *arguments):
-    return json.loads(subprocess.run([*SRLAB, *arguments, "--json"], cwd=folder, capture_output=True, check=True).stdout)
+    return json.loads(
+        subprocess.run([*SRLAB, *arguments, "--json"], cwd=folder, capture_output=True, check=True).stdout
+    )
 
 
 def test_plan_and_exact_print_only_json_and_store_nothing(folder):
@@ -38,7 +40,10 @@ def test_the_ui_and_the_dashboard_serve_this_store(folder):
     run_here(TINY)
     assert "FINISHED  tiny" in srlab(folder, "list")
     artifacts = f"ajax-api/2.0/mlflow/artifacts/list?run_id={runs(folder, 'train')[0][0]}"
-    for command, path, expected in (("ui", artifacts, "checkpoints"), ("studies", "api/studies", "bagged shift")):
+    for command, path, expected in (
+        ("ui", artifacts, "checkpoints"),
+        ("studies", "api/studies", "bagged shift"),
+    ):
         port = free_port()
         server = start(folder, command, "--port", str(port))
         try:
@@ -52,8 +57,14 @@ def test_the_ui_and_the_dashboard_serve_this_store(folder):
 
 def test_the_wheel_holds_all_that_a_run_needs(folder):
     root = Path(__file__).parents[2]
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=root, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=root, check=True
+    )
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
     output = srlab(folder, "run", "tfim-ablation", "scale=smoke", env={"PYTHONPATH": str(folder / "site")})
-    assert "mssr" in output and list(folder.glob("site/srlab/conf/*.yaml")) and list(folder.glob("site/srlab/__pycache__"))
+    assert (
+        "mssr" in output
+        and list(folder.glob("site/srlab/conf/*.yaml"))
+        and list(folder.glob("site/srlab/__pycache__"))
+    )
     assert list(folder.glob("mlruns/artifacts/*/artifacts/report/index.html"))

@@ -3,7 +3,19 @@
 import signal
 
 import pytest
-from commands import TINY, arrays, checkpoints, energies, finish, query, runs, srlab, start, tables, wait_until
+from commands import (
+    TINY,
+    arrays,
+    checkpoints,
+    energies,
+    finish,
+    query,
+    runs,
+    srlab,
+    start,
+    tables,
+    wait_until,
+)
 
 # Everything that must carry over: chains, smoothed weights, a schedule and a symmetry phase.
 LONG = [
@@ -56,7 +68,9 @@ def test_kills_and_signals_change_nothing(folder, undisturbed):
 
 
 def test_four_runs_on_an_empty_store_two_of_them_the_same(folder):
-    processes = [start(folder, "run", TINY, "experiment=train", f"seed={s}", f"name=run{s}") for s in (0, 0, 1, 2)]
+    processes = [
+        start(folder, "run", TINY, "experiment=train", f"seed={s}", f"name=run{s}") for s in (0, 0, 1, 2)
+    ]
     for process in processes:
         finish(process)
     assert [status for _, status in runs(folder, "train")] == ["FINISHED"] * 3 and len(energies(folder)) == 8

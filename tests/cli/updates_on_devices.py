@@ -10,7 +10,11 @@ from srlab.sampling.local_energy import local_energies
 
 results = []
 for is_complex, groups, n in ((True, 1, 37), (False, 13, 26)):
-    psi, batch, physical = rbm(is_complex, groups > 1).replace(chunk=3), random_batch(n, groups), system(groups > 1)
+    psi, batch, physical = (
+        rbm(is_complex, groups > 1).replace(chunk=3),
+        random_batch(n, groups),
+        system(groups > 1),
+    )
     energies = local_energies(psi, batch.flat_inputs, physical.hamiltonian, physical.field_term)
     batch = replace(batch, local_energies=energies[:, None])
     for backend in (Host(), Device()):

@@ -74,7 +74,9 @@ def test_as_people_write_it(content, read):
     assert read(content) == read(CLEAN)
 
 
-BOMB = "a0: &a0 [x, x, x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}, *a{i}, *a{i}]\n" for i in range(12))
+BOMB = "a0: &a0 [x, x, x, x]\n" + "".join(
+    f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}, *a{i}, *a{i}]\n" for i in range(12)
+)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +91,10 @@ BOMB = "a0: &a0 [x, x, x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}, *
         (CLEAN.replace("spring", "sprung"), "update.name: .*did you mean 'spring'"),
         (CLEAN.replace("1000\n", "10.5\n"), "train.steps: expected a whole number"),
         (CLEAN.replace("1000\n", "[1]\n"), "train.steps: expected a single value"),
-        (CLEAN.replace("[16]", "[15]"), "line 4: system.size: 15 is not a multiple .* nearest valid size is 16"),
+        (
+            CLEAN.replace("[16]", "[15]"),
+            "line 4: system.size: 15 is not a multiple .* nearest valid size is 16",
+        ),
         (CLEAN.replace("mine", "grö").encode("cp1252"), "line 2: a value is not valid UTF-8"),
         ("extends: mine.yaml", "a cycle"),
         ("extends: tfim-trian", "line 1: .*did you mean 'tfim-train'"),
@@ -125,13 +130,17 @@ def test_bad_overrides(overrides, message):
 
 
 def test_a_new_choice_drops_only_the_keys_of_the_old_one():
-    config = load("j1j2-train", ["model.name=rbm", "system.name=shastry_sutherland", "train.ramp=[]", "update=mssr"])
+    config = load(
+        "j1j2-train", ["model.name=rbm", "system.name=shastry_sutherland", "train.ramp=[]", "update=mssr"]
+    )
     assert config.model == Rbm() and config.system.size == (4, 4) and not hasattr(config.update, "shift")
     assert load("tfim-train", ["update.shift=1e-3", "update.name=spring"]).update.shift == 1e-3
 
 
 def test_a_factorys_arguments_are_typed_unless_quoted():
-    args = load("tfim-train", ["model.factory=m:f", "model.args={a: 1, b: 1e-3, c: '1', d: true, e: [x]}"]).model.args
+    args = load(
+        "tfim-train", ["model.factory=m:f", "model.args={a: 1, b: 1e-3, c: '1', d: true, e: [x]}"]
+    ).model.args
     assert args == {"a": 1, "b": 1e-3, "c": "1", "d": True, "e": ["x"]}
 
 
@@ -144,7 +153,9 @@ def test_any_corruption_loads_or_is_refused_cleanly(read, noise, position):
 
 
 @given(
-    st.sampled_from(["seed", "system", "system.size", "update", "train.ramp", "scale", "scales", "diagnostics.extra"]),
+    st.sampled_from(
+        ["seed", "system", "system.size", "update", "train.ramp", "scale", "scales", "diagnostics.extra"]
+    ),
     st.text("[]{}:,-.e1 x'*&!", max_size=8),
 )
 def test_any_override_loads_or_is_refused_cleanly(key, value):

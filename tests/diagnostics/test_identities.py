@@ -23,7 +23,10 @@ def enumerated(psi, amplitude=False):
     """Born-weighted, centred, real-stacked features and target, by hand."""
     vector = np.exp(psi.apply(psi.variables, STATES))
     p = np.abs(vector) ** 2 / (np.abs(vector) ** 2).sum()
-    o, e = rbm_jacobian(psi, STATES.astype(float)), system().hamiltonian.to_dense() @ vector / vector
+    o, e = (
+        rbm_jacobian(psi, STATES.astype(float)),
+        np.asarray(system().hamiltonian.to_dense()) @ vector / vector,
+    )
     a, y = np.sqrt(p)[:, None] * (o - p @ o), np.sqrt(p) * (e - p @ e)
     return (a.real, y.real) if amplitude else (np.vstack([a.real, a.imag]), np.concatenate([y.real, y.imag]))
 
@@ -51,7 +54,9 @@ def test_the_held_out_residual_is_excess_risk_plus_gap():
     updates = np.array([population.resample(40, rng).solve([1e-2])[0] for _ in range(6)])
     risk, gap = population.excess_risk(updates), population.gap_variance()
     a, y = enumerated(psi)
-    assert risk["risk"] + gap == pytest.approx(((a @ updates.T - 2 * y[:, None]) ** 2).sum(axis=0).mean(), rel=1e-6)
+    assert risk["risk"] + gap == pytest.approx(
+        ((a @ updates.T - 2 * y[:, None]) ** 2).sum(axis=0).mean(), rel=1e-6
+    )
     sampled = score(psi, validation(psi), {"sr": updates})["sr"]
     assert sampled.residual == pytest.approx(risk["risk"] + gap, rel=0.1)
     assert sampled.variance == pytest.approx(risk["variance"], rel=0.1)
@@ -63,7 +68,9 @@ def test_the_spectral_proxy():
     inverse = np.linalg.inv(s + 1e-2 * np.eye(len(s)))
     bias, variance = population.spectral_proxy([1e-2], 100)
     assert bias[0] == pytest.approx(((a @ (inverse @ a.T @ y - optimum)) ** 2).sum(), rel=1e-5)
-    assert variance[0] == pytest.approx(((a @ optimum - y) ** 2).sum() / 100 * np.trace(inverse @ s @ inverse @ s))
+    assert variance[0] == pytest.approx(
+        ((a @ optimum - y) ** 2).sum() / 100 * np.trace(inverse @ s @ inverse @ s)
+    )
 
 
 def test_infidelity_tends_to_the_squared_s_norm():
@@ -71,7 +78,12 @@ def test_infidelity_tends_to_the_squared_s_norm():
     one, other = np.random.default_rng(0).normal(size=(2, psi.n_parameters))
     norm = Population(psi, system(), BUDGET).squared_norms((one - other)[None])[0]
     errors = [
-        abs(infidelity(*(state_vector(psi.at(psi.coordinates - eta * d), STATES) for d in (one, other))) / eta**2 / norm - 1)
+        abs(
+            infidelity(*(state_vector(psi.at(psi.coordinates - eta * d), STATES) for d in (one, other)))
+            / eta**2
+            / norm
+            - 1
+        )
         for eta in (1e-3, 1e-5)
     ]
     assert errors[1] < 1e-3 and errors[1] < errors[0] / 20
@@ -105,4 +117,6 @@ def test_fitting_a_state_reaches_its_goal_and_symmetry_caps_it():
     shifts = translations((6,))
     images = [target[np.asarray(system().hilbert.states_to_numbers(STATES[:, t]))] for t in shifts]
     symmetric = start.replace(enumeration=enumerate_space(system().hilbert, shifts))
-    assert fidelity_ceiling(symmetric, STATES, target) == pytest.approx(np.linalg.norm(np.mean(images, axis=0)) ** 2)
+    assert fidelity_ceiling(symmetric, STATES, target) == pytest.approx(
+        np.linalg.norm(np.mean(images, axis=0)) ** 2
+    )

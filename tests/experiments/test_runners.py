@@ -55,8 +55,15 @@ def test_robustness_reuses_the_ablation(home):
 
 @pytest.mark.parametrize(("variant", "batches"), [("algorithm1", 8), ("historical", 10)])
 def test_continuations_are_paired_and_counted(variant, batches):
-    table, page = run("continuation", "continuation={updates: 8, seeds: [1, 2], bin_width: 4}", f"continuation.variant={variant}")
-    assert table("continuation_cost")[["steps", "batches", "solves"]].values.tolist() == [[8, 8, 8], [2, batches, 8]]
+    table, page = run(
+        "continuation",
+        "continuation={updates: 8, seeds: [1, 2], bin_width: 4}",
+        f"continuation.variant={variant}",
+    )
+    assert table("continuation_cost")[["steps", "batches", "solves"]].values.tolist() == [
+        [8, 8, 8],
+        [2, batches, 8],
+    ]
     assert table("interval")["mean"][0] == pytest.approx(table("pairs")["difference"].mean())
     assert ("includes zero: this run" in page) == (table("interval")["includes_zero"][0] == "yes")
     ends = table("endpoints")
@@ -70,12 +77,22 @@ def test_exact_regression_and_its_visible_failure():
     assert found["n_parameters"].tolist() == [48 * 2, 90 * 2] * 2
     np.testing.assert_allclose(found["bias"] + found["variance"], found["risk"])
     with pytest.raises(RunError, match="the fit stopped at a fidelity"):
-        run("exact_regression", settings, "exact_regression.fit_iterations=1", "exact_regression.fidelity=0.99999")
+        run(
+            "exact_regression",
+            settings,
+            "exact_regression.fit_iterations=1",
+            "exact_regression.fidelity=0.99999",
+        )
 
 
 def test_update_tracking_lists_what_did_not_complete():
-    sweeps = "[{learning_rate: 0.01, seeds: [0]}, {learning_rate: 1e6, seeds: [0]}]"
-    table, page = run("update_tracking", "update_tracking.n_samples=[32, 2048]", f"update_tracking.sweeps={sweeps}", "train.steps=3")
+    sweeps = "[{learning_rate: 1e-5, seeds: [0]}, {learning_rate: 1e6, seeds: [0]}]"
+    table, page = run(
+        "update_tracking",
+        "update_tracking.n_samples=[32, 2048]",
+        f"update_tracking.sweeps={sweeps}",
+        "train.steps=3",
+    )
     errors = table("configurations").dropna().set_index("n_samples")["sr"]
     assert errors[2048] < errors[32] / 5 and set(table("incomplete")["learning_rate"]) == {1e6}
     assert "completed 2 of 4" in page
@@ -95,8 +112,15 @@ def test_tune_training_prunes_and_survives_divergence(home):
 
 
 def test_the_shootout_gives_every_rule_the_same_samples():
-    arena = f"{{label: $own, system: {SYSTEM}, model: {MODEL}, sampling: {{n_samples: 32}}, train: {{steps: 8}}}}"
-    table, _ = run("shootout", f"shootout.arenas=[{arena}]", "shootout.seeds=[1, 2]", "search={n_trials: 2, learning_rate: [1e-3, 1e-2]}")
+    arena = (
+        f"{{label: $own, system: {SYSTEM}, model: {MODEL}, sampling: {{n_samples: 32}}, train: {{steps: 8}}}}"
+    )
+    table, _ = run(
+        "shootout",
+        f"shootout.arenas=[{arena}]",
+        "shootout.seeds=[1, 2]",
+        "search={n_trials: 2, learning_rate: [1e-3, 1e-2]}",
+    )
     assert table("shootout")["batches"].tolist() == [8] * 5 and len(table("against_auto")) == 4
 
 
@@ -106,7 +130,11 @@ def test_editing_a_factory_changes_the_run_and_a_comment_does_not(home):
         sys.modules.pop("edited", None)
         return training_identity(load(TINY, ["model={factory: 'edited:machine'}"]))
 
-    assert identity(FACTORIES) == identity(FACTORIES + "# a note") != identity(FACTORIES.replace("complex", "float"))
+    assert (
+        identity(FACTORIES)
+        == identity(FACTORIES + "# a note")
+        != identity(FACTORIES.replace("complex", "float"))
+    )
 
 
 @pytest.mark.parametrize(

@@ -31,18 +31,47 @@ def counts(folder):
 
 
 def test_what_an_ablation_stores(original):
-    assert counts(original) == [1, 1, 2, 2, 6, 2] and [step for step, _ in energies(original)] == list(range(8))
-    keys = {key for (key,) in query(original, "SELECT key FROM metrics UNION SELECT key FROM params UNION SELECT key FROM tags")}
-    assert keys >= {"relative_error", "acceptance", "shift/0", "weight/0", "update_norm", "seconds/sampling", "lambda_single"}
+    assert counts(original) == [1, 1, 2, 2, 6, 2] and [step for step, _ in energies(original)] == list(
+        range(8)
+    )
+    keys = {
+        key
+        for (key,) in query(
+            original, "SELECT key FROM metrics UNION SELECT key FROM params UNION SELECT key FROM tags"
+        )
+    }
+    assert keys >= {
+        "relative_error",
+        "acceptance",
+        "shift/0",
+        "weight/0",
+        "update_norm",
+        "seconds/sampling",
+        "lambda_single",
+    }
     assert keys >= {"seed", "update.shift", "version.netket", "code.commit", "hardware.cpu"}
-    table, sweep, shifts = (pd.read_csv(original / f"reports/tiny/{name}.csv") for name in ("ablation", "sweep", "shifts"))
+    table, sweep, shifts = (
+        pd.read_csv(original / f"reports/tiny/{name}.csv") for name in ("ablation", "sweep", "shifts")
+    )
     assert list(table.columns) == ["method", "residual", "residual_se", "variance", "variance_se"]
     residual = table.set_index("method")["residual"]
-    assert " ".join(residual.index) == "none sr bagged bagged_tuned shared_uniform shared_stacked independent_uniform mssr"
+    assert (
+        " ".join(residual.index)
+        == "none sr bagged bagged_tuned shared_uniform shared_stacked independent_uniform mssr"
+    )
     at_training_shift = sweep.query("shift == 1e-3").set_index("method")["residual"]
-    assert residual[["sr", "bagged"]].tolist() == pytest.approx(at_training_shift[["sr", "bagged"]].tolist(), rel=1e-9)
-    best = query(original, "SELECT MIN(value) FROM trial_values JOIN trials USING (trial_id) GROUP BY study_id", "optuna.db")
-    assert residual["bagged_tuned"] == pytest.approx((best[0][0] + best[1][0]) / 2, rel=1e-9) and len(shifts) == 2
+    assert residual[["sr", "bagged"]].tolist() == pytest.approx(
+        at_training_shift[["sr", "bagged"]].tolist(), rel=1e-9
+    )
+    best = query(
+        original,
+        "SELECT MIN(value) FROM trial_values JOIN trials USING (trial_id) GROUP BY study_id",
+        "optuna.db",
+    )
+    assert (
+        residual["bagged_tuned"] == pytest.approx((best[0][0] + best[1][0]) / 2, rel=1e-9)
+        and len(shifts) == 2
+    )
 
 
 def test_a_moved_store_gives_the_same_tables_in_a_new_process(original, copied):
@@ -90,7 +119,9 @@ def test_a_divergence_fails_keeps_its_last_good_state_and_is_named(copied):
     with pytest.raises(NumericalError, match=r"step \d+: .*learning rate"):
         run_here(TINY, "name=wild", "train.learning_rate=1e6")
     run_id, status = runs(copied, "train")[-1]
-    assert status == runs(copied, "experiment")[-1][1] == "FAILED" and any(run_id in str(p) for p in checkpoints(copied))
+    assert status == runs(copied, "experiment")[-1][1] == "FAILED" and any(
+        run_id in str(p) for p in checkpoints(copied)
+    )
     context, _ = run_here(TINY)
     context.store._client.delete_run(runs(copied, "ablate")[0][0])
     output = srlab(copied, "report")
@@ -98,7 +129,9 @@ def test_a_divergence_fails_keeps_its_last_good_state_and_is_named(copied):
 
 
 def test_stuck_chains_are_in_the_log_and_the_report(folder, capsys):
-    _, report = run_here(TINY, "experiment=train", "system.field=0", "train.learning_rate=0.1", "train.steps=40")
+    _, report = run_here(
+        TINY, "experiment=train", "system.field=0", "train.learning_rate=0.1", "train.steps=40"
+    )
     assert "Warning: The chains are stuck" in capsys.readouterr().err
     assert "The chains are stuck" in (report / "index.html").read_text()
 
@@ -108,9 +141,15 @@ def test_a_store_of_format_1_opens_reports_and_resumes(folder):
         archive.extractall(folder, filter="data")
     srlab(folder, "report", "--out", "rebuilt")
     for name in ("ablation.csv", "sweep.csv", "endpoint.csv"):
-        pd.testing.assert_frame_equal(pd.read_csv(folder / "rebuilt/tiny" / name), pd.read_csv(folder / "expected" / name))
+        pd.testing.assert_frame_equal(
+            pd.read_csv(folder / "rebuilt/tiny" / name), pd.read_csv(folder / "expected" / name)
+        )
     before, stored = counts(folder), energies(folder)
     run_here("tiny.yaml")
     assert counts(folder) == before
     run_here("tiny.yaml", "train.steps=12")
-    assert counts(folder) == [2, 1, 3, 3, 9, 3] and energies(folder)[:8] == stored and len(energies(folder)) == 12
+    assert (
+        counts(folder) == [2, 1, 3, 3, 9, 3]
+        and energies(folder)[:8] == stored
+        and len(energies(folder)) == 12
+    )

@@ -41,9 +41,14 @@ def test_vit_against_a_plain_implementation():
 
     h = dense(top["_Dense_0"], np.column_stack([x[:6].reshape(3, 2), [0.9] * 3]))
     v = dense(block["_Dense_0"], norm(block["_LayerNorm_0"], h))
-    mixed = [[sum(block["mixing"][c // 2, (u - t) % 3] * v[u, c] for u in range(3)) for c in range(4)] for t in range(3)]
+    mixed = [
+        [sum(block["mixing"][c // 2, (u - t) % 3] * v[u, c] for u in range(3)) for c in range(4)]
+        for t in range(3)
+    ]
     h = h + dense(block["_Dense_1"], np.array(mixed))
-    h = h + dense(block["_Dense_2"], np.asarray(nn.gelu(dense(block["_Dense_3"], norm(block["_LayerNorm_1"], h)))))
+    h = h + dense(
+        block["_Dense_2"], np.asarray(nn.gelu(dense(block["_Dense_3"], norm(block["_LayerNorm_1"], h))))
+    )
     expected = np.log(np.cosh(dense(top["_Dense_1"], norm(top["_LayerNorm_0"], h.sum(0))))).sum()
     assert jax.jit(model.apply)(variables, x[None])[0] == pytest.approx(expected)
 

@@ -10,7 +10,17 @@ from srlab.reports.document import Document
 from srlab.reports.plots import literal, panels
 from srlab.reports.statistics import over_checkpoints, paired_interval
 
-NAMES = ["it's \"quoted\"", "<script>alert(1)</script>", "=1+1", "../../up", "100%_a&b", "量子 ёж", "$x^$", "..", "a\\b"]
+NAMES = [
+    'it\'s "quoted"',
+    "<script>alert(1)</script>",
+    "=1+1",
+    "../../up",
+    "100%_a&b",
+    "量子 ёж",
+    "$x^$",
+    "..",
+    "a\\b",
+]
 
 
 def test_the_papers_paired_interval():
@@ -30,7 +40,9 @@ def test_names_stay_text():
     document.figure("f", figure, NAMES[0])
     files = {name: data.decode(errors="ignore") for name, data in document.files().items()}
     assert "<script>" not in files["index.html"] and "量子 ёж" in files["index.html"]
-    assert list(csv.reader(io.StringIO(files["t.csv"])))[1:] == [["'=1+1" if n == "=1+1" else n, "-1.5"] for n in NAMES]
+    assert list(csv.reader(io.StringIO(files["t.csv"])))[1:] == [
+        ["'=1+1" if n == "=1+1" else n, "-1.5"] for n in NAMES
+    ]
     assert r"100\%\_a\&b" in files["t.tex"] and r"a\textbackslash{}b" in files["t.tex"]
 
 

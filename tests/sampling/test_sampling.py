@@ -52,19 +52,28 @@ def test_single_precision_is_far_below_the_monte_carlo_error():
     setup = setup_for(config)
     psi, family = setup.template(), setup.system
     batch = Chains(family, setup.layout(config, 0, burn_in=2), 0).draw(psi, MAIN, Stopwatch())
-    double = local_energies(psi.replace(mixed=False), batch.flat_inputs, family.hamiltonian, family.field_term)
+    double = local_energies(
+        psi.replace(mixed=False), batch.flat_inputs, family.hamiltonian, family.field_term
+    )
     assert 0 < np.abs(double - batch.local_energies.ravel()).max() < 1e-3 * energy(batch).error
 
 
-@pytest.mark.parametrize("kind", ["local", "exchange", "family"])
+@pytest.mark.parametrize("kind", ["local", "global", "exchange", "family"])
 def test_samples_follow_the_born_distribution(kind):
     physical = j1j2((3, 2)) if kind == "exchange" else system(kind == "family")
-    psi, fields = rbm(kind == "exchange", kind == "family"), np.array([-3.0, 3.0]) if kind == "family" else None
-    batch = Chains(physical, Layout(16_000, 1, fields, burn_in=30), 0).draw(psi, MAIN, Stopwatch())
+    psi, fields = (
+        rbm(kind == "exchange", kind == "family"),
+        np.array([-3.0, 3.0]) if kind == "family" else None,
+    )
+    batch = Chains(physical, Layout(16_000, 1, fields, burn_in=30, global_flips=kind == "global"), 0).draw(
+        psi, MAIN, Stopwatch()
+    )
     states = np.asarray(physical.hilbert.all_states())
     for i, group in enumerate(np.split(batch.flat_inputs, batch.n_groups)):
         born = np.abs(amplitudes(psi, states, None if fields is None else fields[i])) ** 2
-        counts = np.bincount(physical.hilbert.states_to_numbers(group[:, :SITES].astype(np.int8)), minlength=len(born))
+        counts = np.bincount(
+            physical.hilbert.states_to_numbers(group[:, :SITES].astype(np.int8)), minlength=len(born)
+        )
         assert chisquare(counts, born / born.sum() * len(group)).pvalue > 1e-3
         assert chisquare(counts).pvalue < 1e-9  # the test could tell a wrong distribution
 
@@ -88,7 +97,10 @@ def test_coordinates_round_trip():
 
 def test_a_table_survives_an_operator_that_leaves_its_sector():
     sector = nk.hilbert.Spin(0.5, SITES, total_sz=0)
-    flips, states = nk.operator.IsingJax(sector, nk.graph.Chain(SITES), h=1.0), np.asarray(sector.all_states())
+    flips, states = (
+        nk.operator.IsingJax(sector, nk.graph.Chain(SITES), h=1.0),
+        np.asarray(sector.all_states()),
+    )
     listed = rbm().replace(enumeration=enumerate_space(sector)).tabulated(100)
     np.testing.assert_allclose(local_energies(listed, states, flips), local_energies(rbm(), states, flips))
 

@@ -52,7 +52,9 @@ def test_held_out_fields_avoid_the_training_fields():
 
 
 def test_bond_counts_of_the_paper():
-    assert len(lattice.nearest_bonds((8, 8), True)) == len(lattice.diagonal_bonds((8, 8), (True, True))) == 128
+    assert (
+        len(lattice.nearest_bonds((8, 8), True)) == len(lattice.diagonal_bonds((8, 8), (True, True))) == 128
+    )
     assert len(lattice.diagonal_bonds((4, 4), (False, True))) == 24
     assert sorted(site for bond in lattice.dimer_bonds((4, 4), True) for site in bond) == list(range(16))
 
@@ -63,5 +65,9 @@ def test_strong_dimers_are_exact_singlets():
 
 def test_an_open_rectangle_matches_netket():
     graph = nk.graph.Grid([4, 3], pbc=False, max_neighbor_order=2)
-    theirs = nk.operator.Heisenberg(nk.hilbert.Spin(0.5, 12, total_sz=0), graph, J=[1, 0.3], sign_rule=[False] * 2)
-    assert j1j2((4, 3), 0.3, periodic=False).exact_energies(None)[0] == pytest.approx(nk.exact.lanczos_ed(theirs)[0])
+    theirs = nk.operator.Heisenberg(
+        nk.hilbert.Spin(0.5, 12, total_sz=0), graph, J=[1, 0.3], sign_rule=[False] * 2
+    )
+    assert j1j2((4, 3), 0.3, periodic=False).exact_energies(None)[0] == pytest.approx(
+        nk.exact.lanczos_ed(theirs)[0]
+    )

@@ -31,15 +31,21 @@ def run(store):
 
 
 def checkpoint(step):
-    return Checkpoint(step, np.arange(3.0) + step, {"previous": np.ones(3)}, {"candidate-0": np.ones((2, 2))}, {})
+    return Checkpoint(
+        step, np.arange(3.0) + step, {"previous": np.ones(3)}, {"candidate-0": np.ones((2, 2))}, {}
+    )
 
 
 def test_an_odd_path_is_used_as_it_is(store):
-    assert (store.location.folder / "mlflow.db").exists() and len(list(store.location.folder.parents[1].iterdir())) == 1
+    assert (store.location.folder / "mlflow.db").exists() and len(
+        list(store.location.folder.parents[1].iterdir())
+    ) == 1
 
 
 def test_jax_scalars_complex_values_and_odd_keys_arrive(run):
-    run.log({"a": jnp.float32(0.5), "z": np.complex128(1 + 2j), "w": jnp.array(3 - 4j), "s=1e+00": 1, "i": np.inf})
+    run.log(
+        {"a": jnp.float32(0.5), "z": np.complex128(1 + 2j), "w": jnp.array(3 - 4j), "s=1e+00": 1, "i": np.inf}
+    )
     run.flush()
     metrics = dict(run.store.info(run.id).metrics)
     assert math.isnan(metrics.pop("i"))
@@ -111,11 +117,15 @@ def test_reading_goes_past_a_thousand_runs_and_skips_deleted_ones(store):
                 "SELECT ?, 'copy', status, start_time + 1, ?, artifact_uri, experiment_id, user_id FROM runs WHERE run_uuid = ?",
                 (f"{i:032x}", "deleted" if i < 10 else "active", first),
             )
-            database.execute("INSERT INTO tags (key, value, run_uuid) VALUES (?, 'experiment', ?)", (STAGE, f"{i:032x}"))
+            database.execute(
+                "INSERT INTO tags (key, value, run_uuid) VALUES (?, 'experiment', ?)", (STAGE, f"{i:032x}")
+            )
     assert len(experiments(store)) == 1091
 
 
-@pytest.mark.parametrize(("error", "status"), [(ValueError("why"), "FAILED"), (KeyboardInterrupt(), "KILLED")])
+@pytest.mark.parametrize(
+    ("error", "status"), [(ValueError("why"), "FAILED"), (KeyboardInterrupt(), "KILLED")]
+)
 def test_a_run_that_ends_badly_is_flushed_and_marked(store, error, status):
     with pytest.raises(type(error)), claim(store, "test", status, "x") as run, run.working({}):
         run.log({"energy": 1.0}, 3)
@@ -124,13 +134,18 @@ def test_a_run_that_ends_badly_is_flushed_and_marked(store, error, status):
 
 
 def test_passwords_are_hidden():
-    assert redact("at postgresql://me:p@ss/w0rd@host/db?password=x&a=1") == "at postgresql://me:***@host/db?password=***&a=1"
+    assert (
+        redact("at postgresql://me:p@ss/w0rd@host/db?password=x&a=1")
+        == "at postgresql://me:***@host/db?password=***&a=1"
+    )
     assert redact("http://localhost:5000/path") == "http://localhost:5000/path"
 
 
 def test_a_study_takes_each_trial_once_and_a_resumed_search_moves_on(store):
     studies, space = Studies(store.location), {"shift": (1e-8, 1.0, True)}
-    trials = [Trial(i, p, value=float(i), curve={1: float(i)}) for i, p in enumerate(propose(space, [], 3, 0))]
+    trials = [
+        Trial(i, p, value=float(i), curve={1: float(i)}) for i, p in enumerate(propose(space, [], 3, 0))
+    ]
     for trial in trials[::-1] + trials:
         studies.add("it's 100%", space, trial)
     assert studies.trials("it's 100%") == trials and best(trials).index == 0

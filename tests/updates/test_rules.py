@@ -58,7 +58,10 @@ class TestContract:
         assert np.mean(means[-5:]) < np.mean(means[:3]) - 0.3
         for _, update in taken:
             assert sum(update.weights) == pytest.approx(1) and min(update.weights) >= 0
-            assert len(update.weights) == len(update.shifts) and np.isfinite(list(update.summary().values())).all()
+            assert (
+                len(update.weights) == len(update.shifts)
+                and np.isfinite(list(update.summary().values())).all()
+            )
 
     def test_scaling_the_hamiltonian_and_the_rate_gives_the_same_trajectory(self, rule):
         plain = trajectory(rule, rbm(), chains(128), 4)
@@ -110,7 +113,9 @@ def test_the_papers_spectrum_counts_half_the_null_space_at_the_floor():
     problem = step_on(rbm(family=True), random_batch(40, 20)).problem()
     values = problem.positive_eigenvalues()
     null = np.full((40 - len(values)) // 2, 1e-12 * values.max())
-    np.testing.assert_allclose(quantile_shifts(problem, [0.7, 0.1], "paper"), np.quantile([*values, *null], [0.7, 0.1]))
+    np.testing.assert_allclose(
+        quantile_shifts(problem, [0.7, 0.1], "paper"), np.quantile([*values, *null], [0.7, 0.1])
+    )
     assert quantile_shifts(problem, [0.1], "paper") == null[0] < quantile_shifts(problem, [0.1], "nonzero")
 
 

@@ -114,6 +114,7 @@ class Sampling:
     samples_per_field: Several = 2
     sweeps: Count = 1
     burn_in: Whole = 20
+    global_flips: bool = False
 
 
 @dataclass(frozen=True)

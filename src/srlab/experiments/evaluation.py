@@ -36,7 +36,14 @@ def evaluate(context: Context, training: Training, name: str = "evaluate") -> Do
         fields = system.training_fields(settings.n_fields)
         n_groups = 1 if fields is None else len(fields)
         per_group = max(2, -(-settings.n_samples // (settings.replicas * settings.length * n_groups)))
-        layout = Layout(per_group * n_groups, settings.length, fields, settings.sweeps, settings.burn_in)
+        layout = Layout(
+            per_group * n_groups,
+            settings.length,
+            fields,
+            settings.sweeps,
+            settings.burn_in,
+            config.sampling.global_flips,
+        )
         chains = Chains(system, layout, derive_seed(config.seed, "evaluate"))
         psi = psi.tabulated(settings.n_samples * system.hilbert.size)
         replicas = [chains.draw(psi, Stream("replica", i), Stopwatch()) for i in range(settings.replicas)]

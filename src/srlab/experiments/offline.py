@@ -1,7 +1,7 @@
 """The paper's offline protocol: fresh draws at a fixed checkpoint, shared by the stages that study it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from srlab.experiments.setup import setup_for
 from srlab.experiments.training import Training
 from srlab.regression.step import Step
 from srlab.sampling.batch import MAIN, SPECTRUM, VALIDATION, derive_seed
-from srlab.sampling.chains import Chains, Layout
+from srlab.sampling.chains import Chains
 from srlab.timing import Stopwatch
 from srlab.updates import Rule
 from srlab.updates.rule import apply_rule
@@ -59,7 +59,7 @@ class Offline:
             else n_fields * settings.samples_per_field // length
         )
         held_out = Chains(
-            setup.system, Layout(n_chains, length, fields, settings.sweeps, settings.burn_in), seed, start
+            setup.system, replace(layout, n_chains=n_chains, length=length, fields=fields), seed, start
         )
         validation = held_out.draw(psi, VALIDATION, Stopwatch())
         return Resampler(psi, Chains(setup.system, layout, seed, start), validation, self.context.budget)
@@ -81,6 +81,7 @@ class Offline:
         used: dict[str, list[Any]] = {name: [] for name, rule in rules.items() if rule}
 
         def updates_of(step: Step) -> dict[str, np.ndarray]:
+            step.displacement = self._displacement
             n, directions = step.psi.n_parameters, {}
             for name, rule in rules.items():
                 update = rule and apply_rule(rule, step, rule._initial_state(n))[0]
@@ -94,10 +95,13 @@ class Offline:
             results[name] |= {"shifts": np.median(repeats, axis=0)[0], "weights": np.mean(repeats, axis=0)[1]}
         return results
 
+    def _displacement(self, direction: np.ndarray) -> np.ndarray:
+        return -self.training.config.train.rate(self.step - 1) * direction
+
     def time_alone(self, rule: Rule) -> dict[str, float]:
         """Batches and seconds of one update on drawn batches, with nothing shared between methods."""
         shared = self._resampler.step(0)
-        step = Step(shared.psi, shared.source, shared.budget, batches=shared.batches)
+        step = Step(shared.psi, shared.source, shared.budget, 0, self._displacement, batches=shared.batches)
         with step.stopwatch("other"):
             apply_rule(rule, step, rule._initial_state(step.psi.n_parameters))
         return {"seconds": sum(step.stopwatch.seconds.values()), "solves": step.n_solves}

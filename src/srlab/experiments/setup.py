@@ -151,7 +151,7 @@ class Setup:
         sampling, n = config.sampling, config.n_samples(step)
         chains, fields = sampling.n_chains or n, self.system.training_fields(n // sampling.samples_per_field)
         burn_in = sampling.burn_in if burn_in is None else burn_in
-        return Layout(chains, n // chains, fields, sweeps or sampling.sweeps, burn_in)
+        return Layout(chains, n // chains, fields, sweeps or sampling.sweeps, burn_in, sampling.global_flips)
 
     def require_enumerable(self) -> None:
         if self.template().enumeration is None:

@@ -146,8 +146,8 @@ class _Loop:
                     self.checkpoints.save(now)
                 now = following
         except NumericalError:
-            if good is not None:
-                self.checkpoints.save(good)
+            if good is not None or first == 0:
+                self.checkpoints.save(good or now)
             raise
         except KeyboardInterrupt:
             self.checkpoints.save(now)

@@ -90,4 +90,4 @@ class ViT(nn.Module):
         z = _Dense(self.width, self.head_scale)(x)
         if self.is_complex:
             z = z + 1j * _Dense(self.width, self.head_scale)(x)
-        return nk.nn.log_cosh(z).sum(axis=0).reshape(inputs.shape[:-1])
+        return nk.nn.activation.log_cosh(z).sum(axis=0).reshape(inputs.shape[:-1])

@@ -32,7 +32,7 @@ class Step:
     source: Source
     budget: int
     index: int = 0
-    displacement: Callable[[np.ndarray], np.ndarray] = np.negative
+    displacement: Callable[[np.ndarray], np.ndarray] = np.zeros_like
     diagonalises: bool = True
     batches: dict[Stream, Batch] = field(default_factory=dict)
     spectra: MutableMapping[Hashable, Spectrum] | None = None
@@ -85,6 +85,16 @@ class Step:
     @property
     def n_solves(self) -> int:
         return sum(problem.n_solves for problem in self._problems.values())
+
+    def overflows(self, direction: np.ndarray) -> bool:
+        """Whether the move changes typical amplitudes by a factor that no float can hold.
+
+        Such a state need not produce a NaN: its chains may just freeze, for ever.
+        """
+        move = self.displacement(direction)
+        if np.abs(move).max() < 1:  # the usual case, which costs nothing
+            return False
+        return not np.linalg.norm(self.held_out(MAIN).predict(move[None])) < np.log(np.finfo(float).max)
 
     def nonlinearity(self, direction: np.ndarray) -> float:
         """|real change of centred log psi - its linear prediction| / |that prediction|, on the main batch."""

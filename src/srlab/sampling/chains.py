@@ -1,20 +1,18 @@
 """The runners' source of batches: NetKet's Metropolis sampler on srlab's chunked forward pass."""
 
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import combinations
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import netket as nk
 import numpy as np
 
 from srlab.devices import n_devices, pad_rows, shard, to_host
 from srlab.sampling.batch import Batch, Stream
 from srlab.sampling.local_energy import local_energies
+from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import Wavefunction, log_psi
-from srlab.systems.lattice import diagonal_bonds, nearest_bonds
 from srlab.systems.system import System
 from srlab.timing import Stopwatch
 
@@ -28,6 +26,7 @@ class Layout:
     fields: np.ndarray | None = None
     sweeps: int = 1  # between two samples of a chain
     burn_in: int = 0  # sweeps before a stream's first sample
+    global_flips: bool = False
 
     @property
     def chain_fields(self) -> np.ndarray | None:
@@ -58,7 +57,7 @@ class Chains:
             # NetKet wants the same number of chains on every device; the extra ones are dropped.
             padded = layout.n_chains + -layout.n_chains % n_devices()
             samples, accepted = _sample(
-                _sampler(self.system, padded),
+                metropolis(self.system, padded, layout.global_flips),
                 (psi, None if fields is None else pad_rows(fields, padded)),
                 pad_rows(positions, padded),
                 stream.seed(self.seed, count),
@@ -88,23 +87,6 @@ class Chains:
 @partial(jax.jit, static_argnums=(0, 1))
 def _random_states(hilbert: Any, n: int, seed: int) -> jax.Array:
     return hilbert.random_state(jax.random.key(seed), n)
-
-
-@cache
-def _sampler(system: System, n_chains: int) -> Any:
-    """Single-site moves in a free space, exchanges where a total is conserved."""
-    hilbert, shape = system.hilbert, system.shape
-    if not hilbert.constrained:
-        return nk.sampler.MetropolisLocal(hilbert, n_chains=n_chains)
-    if shape is not None and len(shape) == 2:
-        pairs = sorted({*nearest_bonds(shape, True), *diagonal_bonds(shape, (True, True))})
-    else:
-        # Fermions keep their spin: each species is a consecutive block of orbitals.
-        block = getattr(hilbert, "n_orbitals", hilbert.size)
-        pairs = [(i, j) for i, j in combinations(range(hilbert.size), 2) if i // block == j // block]
-    if set(hilbert.shape) != {2}:  # exchanges cannot change which occupations occur
-        return nk.sampler.MetropolisHamiltonian(hilbert, system.hamiltonian, n_chains=n_chains)
-    return nk.sampler.MetropolisExchange(hilbert, clusters=pairs, n_chains=n_chains)
 
 
 def _machine(conditioned: tuple[Wavefunction, jax.Array | None], x: jax.Array) -> jax.Array:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import netket as nk
 import numpy as np
+from scipy.sparse.linalg import eigsh
 
 LANCZOS_STATES = 2**20  # beyond this the sparse matrix outgrows a laptop
 
@@ -58,15 +58,16 @@ class System:
         if not self.has_at_most(max_states):
             return None
         if fields is None:
-            return np.array([_lowest(self.hamiltonian)])
+            return np.array([_lowest(self.sparse)])
         assert self.field_range is not None
         # E(h) is analytic on a finite lattice, so a few diagonalisations serve thousands of fields.
-        solve = np.vectorize(lambda h: _lowest(self.hamiltonian + float(h) * self.field_term))
+        per_field = self.field_term.to_sparse()
+        solve = np.vectorize(lambda h: _lowest(self.sparse + h * per_field), otypes=[float])
         return np.polynomial.Chebyshev.interpolate(solve, 16, self.field_range)(fields)
 
 
-def _lowest(operator: Any) -> float:
-    if operator.hilbert.n_states <= 256:
-        return float(nk.exact.full_ed(operator)[0])
-    start = np.random.default_rng(0).normal(size=operator.hilbert.n_states)
-    return float(nk.exact.lanczos_ed(operator, scipy_args={"v0": start})[0])
+def _lowest(matrix: Any) -> float:
+    if matrix.shape[0] <= 256:
+        return float(np.linalg.eigvalsh(matrix.toarray())[0])
+    start = np.random.default_rng(0).normal(size=matrix.shape[0])
+    return float(eigsh(matrix, k=1, which="SA", v0=start, return_eigenvectors=False)[0])

@@ -91,7 +91,9 @@ class Location:
 
         with self.lock("store"):
             marker, installed = self.folder / "store.json", metadata.version("mlflow")
-            stored = decode_json(marker.read_bytes(), f"the store in {self.folder}") if marker.exists() else {}
+            stored = (
+                decode_json(marker.read_bytes(), f"the store in {self.folder}") if marker.exists() else {}
+            )
             database = self._database("mlflow.db", lambda uri: MlflowClient(uri).search_experiments())
             if stored.get("mlflow") != installed:
                 if stored:

@@ -14,6 +14,8 @@ from srlab.errors import NumericalError, require
 if TYPE_CHECKING:
     from srlab.regression.step import Step
 
+_TOO_FAR = "The likely cause is too large a learning rate, or too small a shift."
+
 Shift = float | Callable[[int], float]  # a number, or a schedule over steps
 State = dict[str, np.ndarray]  # what a rule carries between steps; a checkpoint stores it as it is
 
@@ -63,10 +65,14 @@ def apply_rule(rule: Rule, step: "Step", state: State) -> tuple[Update, State]:
         if not np.isfinite(update.direction).all():
             raise NumericalError("the update is not finite")
     except NumericalError as error:
-        cause = "The likely cause is too large a learning rate, or too small a shift."
+        cause = _TOO_FAR
         if step.index == 0:
             cause = "The likely cause is a model that overflows or vanishes at its starting parameters."
         raise NumericalError(f"step {step.index}: {error}. {cause}") from None
+    if step.overflows(update.direction):
+        raise NumericalError(
+            f"step {step.index}: the amplitudes after this update are not finite. {_TOO_FAR}"
+        )
     return update, state
 
 

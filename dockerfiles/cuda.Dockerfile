@@ -1,0 +1,17 @@
+# docker build -f dockerfiles/cuda.Dockerfile -t srlab:cuda .
+# JAX's wheels bring the CUDA libraries. The host gives the driver: docker run --gpus all
+FROM python:3.11.13-slim-bookworm
+
+WORKDIR /opt/srlab
+COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY conf conf
+COPY src src
+RUN pip install --no-cache-dir --constraint constraints.txt ".[cuda,postgres]" \
+    && useradd --create-home --uid 1000 srlab \
+    && install -d -o srlab /data /artifacts
+
+USER 1000
+WORKDIR /data
+ENV MLFLOW_DISABLE_TELEMETRY=true NVIDIA_DRIVER_CAPABILITIES=compute,utility
+ENTRYPOINT ["srlab"]
+CMD ["--help"]
