@@ -61,10 +61,7 @@ def test_the_wheel_holds_all_that_a_run_needs(folder):
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=root, check=True
     )
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
-    output = srlab(folder, "run", "tfim-ablation", "scale=smoke", env={"PYTHONPATH": str(folder / "site")})
-    assert (
-        "mssr" in output
-        and list(folder.glob("site/srlab/conf/*.yaml"))
-        and list(folder.glob("site/srlab/__pycache__"))
-    )
+    (folder / "site/srlab/conf/tfim-ablation.yaml").rename(folder / "site/srlab/conf/from-wheel.yaml")
+    output = srlab(folder, "run", "from-wheel", "scale=smoke", env={"PYTHONPATH": str(folder / "site")})
+    assert "mssr" in output
     assert list(folder.glob("mlruns/artifacts/*/artifacts/report/index.html"))

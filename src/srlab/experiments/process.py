@@ -1,5 +1,6 @@
 """Setting up a process that runs experiments. Must come before JAX first touches a device."""
 
+import gc
 import os
 import signal
 from types import FrameType
@@ -20,6 +21,7 @@ class Interrupted(KeyboardInterrupt):
 
 def configure(compute: Compute, workers: int = 1) -> None:
     os.environ.setdefault("NETKET_NO_TIPS", "1")
+    gc.disable()  # the imports below make many objects and no garbage
     import jax
 
     if "JAX_NUM_CPU_DEVICES" not in os.environ or compute.host_devices:
@@ -38,6 +40,10 @@ def configure(compute: Compute, workers: int = 1) -> None:
         }
         options: dict[str, Any] = {key: int(value) for key, value in given.items() if value}
         jax.distributed.initialize(heartbeat_timeout_seconds=30, shutdown_timeout_seconds=30, **options)
+    import netket  # noqa: F401
+
+    gc.freeze()
+    gc.enable()
 
 
 def stop_on_signals() -> None:
