@@ -8,7 +8,7 @@ train: {steps: 500, learning_rate: 1e-3, checkpoint_every: 50}
 exact_regression:
   small_model: {name: rbm, alpha: 1}
   large_checkpoints: [10, 100, 200]
-  frozen_step: 200
+  frozen_step: 150
   noise_batches: 40
   state_batches: 10
 

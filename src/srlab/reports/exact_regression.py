@@ -23,6 +23,7 @@ def comparisons(tracked: Tracked, document: Document) -> None:
         "model",
         "step",
         "n_parameters",
+        "energy",
         "gap",
         "risk",
         "risk_se",
