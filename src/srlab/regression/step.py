@@ -91,10 +91,14 @@ class Step:
 
         Such a state need not produce a NaN: its chains may just freeze, for ever.
         """
-        move = self.displacement(direction)
-        if np.abs(move).max() < 1:  # the usual case, which costs nothing
+        if np.abs(self.displacement(direction)).max() < 1:  # the usual case, which costs nothing
             return False
-        return not np.linalg.norm(self.held_out(MAIN).predict(move[None])) < np.log(np.finfo(float).max)
+        return not self.length(direction) < np.log(np.finfo(float).max)
+
+    def length(self, direction: np.ndarray) -> float:
+        """The move's root mean square change of centred log psi, to first order, on the main batch."""
+        with self.stopwatch("steering"):
+            return float(np.linalg.norm(self.held_out(MAIN).predict(self.displacement(direction)[None])))
 
     def nonlinearity(self, direction: np.ndarray) -> float:
         """|real change of centred log psi - its linear prediction| / |that prediction|, on the main batch."""
