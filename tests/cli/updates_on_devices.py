@@ -20,5 +20,8 @@ for is_complex, groups, n in ((True, 1, 37), (False, 13, 26)):
     for backend in (Host(), Device()):
         problem = step_on(psi, batch, backend=backend).problem()
         results += problem.solve([1e-3])[0].tolist()
+# Hundreds of blocks in a row must not deadlock the devices' collectives.
+many = random_batch(400_001).flat_inputs
+results.append(local_energies(rbm(listed=True).tabulated(64), many, system().hamiltonian).mean())
 held = problem.features._held
 print(json.dumps({"updates": results, "share": held.addressable_shards[0].data.size / held.size}))

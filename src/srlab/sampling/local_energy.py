@@ -21,10 +21,12 @@ def local_energies(
     blocks = []
     for block in np.split(pad_rows(inputs, n_blocks * size), n_blocks):
         if isinstance(hamiltonian, nk.operator.DiscreteJaxOperator):
-            blocks.append(_from_operators(psi, block, operators))
+            result = _from_operators(psi, block, operators)
         else:
-            blocks.append(_from_connections(psi, block, *_connections(operators, block)))
-    energies = np.concatenate([to_host(block) for block in blocks])[: len(inputs)]
+            result = _from_connections(psi, block, *_connections(operators, block))
+        # Wait for each: with dozens of computations queued, XLA's CPU collectives can deadlock.
+        blocks.append(to_host(result))
+    energies = np.concatenate(blocks)[: len(inputs)]
     if psi.table is not None and not np.isfinite(energies).all():
         # The operator may lead out of the tabulated sector.
         return local_energies(psi.replace(table=None), inputs, hamiltonian, field_term)

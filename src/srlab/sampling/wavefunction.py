@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from srlab.devices import chunk_rows, map_chunks, to_host
+from srlab.devices import chunk_rows, map_chunks, shard, to_host
 from srlab.models.adapters import Apply
 from srlab.sampling.enumeration import Enumeration
 
@@ -67,7 +67,7 @@ class Wavefunction:
             return self
         if len(self.enumeration.representatives) > n_evaluations:
             return self
-        return self.replace(table=log_psi(self, self.enumeration.representatives))
+        return self.replace(table=_tabulate(self))
 
     def forward(self, x: jax.Array) -> jax.Array:
         """Inside jit: one unchunked pass at the sampling precision."""
@@ -86,6 +86,12 @@ class Wavefunction:
 def log_psi(psi: Wavefunction, x: jax.Array) -> jax.Array:
     """log psi of inputs (n, width), from the table or in chunks over all devices."""
     return map_chunks(Wavefunction.forward, psi, x, psi.chunk) if psi.table is None else psi.look_up(x)
+
+
+@jax.jit
+def _tabulate(psi: Wavefunction) -> jax.Array:
+    assert psi.enumeration is not None
+    return shard(log_psi(psi, psi.enumeration.representatives), None)  # every device looks up all of it
 
 
 def count_coordinates(params: Any) -> int:
