@@ -21,8 +21,8 @@ from srlab.experiments.training import train
 from srlab.regression.step import Step
 from srlab.sampling.batch import MAIN, VALIDATION, Batch
 from srlab.sampling.chains import Chains, Layout
-from srlab.sampling.moves import metropolis
 from srlab.sampling.local_energy import local_energies
+from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import flatten
 from srlab.timing import Stopwatch
 from srlab.tracking.location import Location

@@ -27,3 +27,4 @@ scales:
       small_model: {alpha: 2}
       large_checkpoints: [10, 20, 30, 40, 50]
       noise_batches: 100
+    compute: {precision: double}

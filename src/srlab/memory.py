@@ -1,6 +1,8 @@
 """How a memory budget is divided between the kernel and the Jacobian."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import psutil
 
@@ -13,8 +15,24 @@ _BLAS_ELEMENTS = 2**31 - 1  # SciPy's BLAS indexes with 32 bits
 
 
 def budget_bytes(gib: float | None) -> int:
-    """The budget a user gave, or three quarters of this machine's memory."""
-    return int(0.75 * psutil.virtual_memory().total if gib is None else gib * GIB)
+    """The budget a user gave, or three quarters of this machine's memory, or of a job's or container's."""
+    return int(0.75 * min([psutil.virtual_memory().total, *cgroup_limits()]) if gib is None else gib * GIB)
+
+
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """The memory limits on this process and its ancestors, under either version of Linux's cgroups."""
+    limits = []
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controllers)
+            own = Path(group.lstrip("/"))
+            for folder in (own, *own.parents) if name else ():
+                with suppress(OSError, ValueError):  # no limit reads "max"
+                    limits.append(
+                        int((root / "sys/fs/cgroup" / controllers / folder / str(name)).read_text())
+                    )
+    return limits
 
 
 @dataclass(frozen=True)

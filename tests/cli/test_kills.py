@@ -80,3 +80,12 @@ def test_two_workers_give_the_serial_result(folder, undisturbed):
     srlab(folder, *LONG, "jobs.workers=2")
     assert len(list(folder.glob(".srlab-jobs/*_result.pkl"))) == 2
     assert_same(folder, undisturbed)
+
+
+def test_a_signal_reaches_the_workers(folder):
+    settings = "continuation={updates: 400000, seeds: [1, 2]}"
+    process = start(folder, "run", TINY, "experiment=continuation", settings, "jobs.workers=2")
+    wait_until(lambda: len({path.parent for path in checkpoints(folder)}) == 3, process)
+    process.terminate()
+    finish(process, 128 + signal.SIGTERM)
+    assert [status for _, status in runs(folder, "train")] == ["FINISHED", "KILLED", "KILLED"]

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from srlab.reports.build import folder_name
+from srlab.reports.build import folder_name, write
 from srlab.reports.document import Document
 from srlab.reports.plots import literal, panels
 from srlab.reports.statistics import over_checkpoints, paired_interval
@@ -50,3 +50,12 @@ def test_folders_stay_inside_and_apart():
     folders = [folder_name(name) for name in [*NAMES, "量" * 200, "a/b", "a_b", "-rf"]]
     assert len(set(folders)) == len(folders) and folder_name("tfim-ablation") == "tfim-ablation"
     assert all(Path(f).name == f and f[0] not in ".-" and len(f.encode()) < 255 for f in folders)
+
+
+def test_a_new_report_removes_the_old_ones_tables_and_not_the_users_files(tmp_path):
+    old = Document("old")
+    old.table("ablation", {"a": [1]}, "")
+    write(old, tmp_path)
+    (tmp_path / "mine.csv").touch()
+    write(Document("new"), tmp_path)
+    assert [path.name for path in tmp_path.glob("*.csv")] == ["mine.csv"]

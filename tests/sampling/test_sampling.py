@@ -16,6 +16,7 @@ from srlab.sampling.local_energy import local_energies
 from srlab.sampling.statistics import check_chains, energy
 from srlab.sampling.wavefunction import log_psi
 from srlab.systems.heisenberg import j1j2
+from srlab.systems.system import System
 from srlab.systems.tfim import tfim
 from srlab.timing import Stopwatch
 
@@ -130,3 +131,11 @@ def test_bad_chains_warn_and_good_ones_do_not():
     ]:
         with pytest.warns(SamplingWarning, match=message):
             check_chains(Batch(good.inputs, energies, 1, acceptance))
+
+
+@pytest.mark.parametrize("counts", [{"n_fermions": 3}, {"n_fermions_per_spin": (2, 1)}])
+def test_exchanges_reach_the_whole_fermion_sector_and_no_more(counts):
+    space = nk.hilbert.SpinOrbitalFermions(3, s=1 / 2, **counts)
+    physical, states = System(nk.operator.fermion.number(space, 0, sz=1)), np.asarray(space.all_states())
+    batch = Chains(physical, Layout(2000, burn_in=20), 0, states[:1]).draw(rbm(), MAIN, Stopwatch())
+    assert {tuple(x) for x in batch.flat_inputs} == {tuple(x) for x in states}

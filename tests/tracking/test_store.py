@@ -151,3 +151,12 @@ def test_a_study_takes_each_trial_once_and_a_resumed_search_moves_on(store):
     assert studies.trials("it's 100%") == trials and best(trials).index == 0
     assert propose(space, trials, 2, 0) == propose(space, trials, 2, 0) != [t.params for t in trials[:2]]
     assert should_prune(space, trials, {1: 5.0}) and not should_prune(space, trials, {1: 0.5})
+
+
+def test_a_run_that_is_gone_for_good_counts_as_deleted(store):
+    assert store.info("f" * 32).deleted
+
+
+def test_an_optuna_storage_that_cannot_be_opened_is_bad_input(tmp_path):
+    with pytest.raises(InputError, match=r"tracking\.optuna_storage"):
+        Studies(Location(tmp_path, optuna_server="nosuchdialect://")).check()

@@ -36,7 +36,7 @@ def open_store(location: Location, experiment: str) -> Store:
 
 
 @cache
-def _open_studies(location: Location) -> Studies:
+def open_studies(location: Location) -> Studies:
     return led(lambda: Studies(location))
 
 
@@ -58,7 +58,7 @@ class Context:
 
     @property
     def studies(self) -> Studies:
-        return _open_studies(self.location)
+        return open_studies(self.location)
 
     @property
     def budget(self) -> int:

@@ -17,12 +17,14 @@ from srlab.sampling.batch import Stream, derive_seed, pool
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.statistics import energy
 from srlab.timing import Stopwatch
+from srlab.tracking.formats import fingerprint
 from srlab.tracking.run import Run
 
 _SUMMED_STATES = 2**16
 
 
-def evaluate(context: Context, training: Training, name: str = "evaluate") -> Done:
+def evaluate(context: Context, training: Training, name: str = "evaluate", stream: str = "evaluate") -> Done:
+    """States evaluated on different `stream`s have independent errors."""
     config, settings = training.config, training.config.evaluation
     identity = {
         "train": training.run_id,
@@ -44,7 +46,7 @@ def evaluate(context: Context, training: Training, name: str = "evaluate") -> Do
             settings.burn_in,
             config.sampling.global_flips,
         )
-        chains = Chains(system, layout, derive_seed(config.seed, "evaluate"))
+        chains = Chains(system, layout, derive_seed(config.seed, stream))
         psi = psi.tabulated(settings.n_samples * system.hilbert.size)
         replicas = [chains.draw(psi, Stream("replica", i), Stopwatch()) for i in range(settings.replicas)]
         if not all(np.isfinite(replica.local_energies).all() for replica in replicas):
@@ -74,7 +76,9 @@ def outcome(context: Context, training: Training, name: str, **labels: Any) -> l
     """Records of a run that may have diverged, and of its evaluation if it did not."""
     if training.failure is None:
         try:
-            endpoint = evaluate(context, training, f"evaluate {name}")
+            endpoint = evaluate(
+                context, training, f"evaluate {name}", fingerprint(training.identity["update"])
+            )
             return [training.record("run", **labels), endpoint.record("endpoint", **labels)]
         except NumericalError as error:
             training = replace(training, failure=str(error))

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import sys
 import time
 import warnings
@@ -20,6 +21,8 @@ from srlab.tracking.location import Location
 if TYPE_CHECKING:
     from srlab.experiments.context import Context
 
+_GRACE_SECONDS = 30
+
 
 class Job(submitit.helpers.Checkpointable):
     """Requeued as it is on preemption: every stage resumes from the store."""
@@ -27,7 +30,7 @@ class Job(submitit.helpers.Checkpointable):
     def __call__(self, compute: Compute, workers: int, path: list[str], call: bytes) -> Any:
         sys.path[:] = path  # finds the user's factories
         configure(compute, workers)
-        if "SLURM_JOB_ID" not in os.environ:  # there submitit needs the signals, to requeue
+        if submitit.JobEnvironment().cluster == "local":  # under Slurm submitit needs the signals, to requeue
             stop_on_signals()
         function, arguments = pickle.loads(call)  # imports NetKet, so only now
         return function(*arguments)
@@ -38,7 +41,7 @@ def executor(jobs: Jobs, folder: Path) -> submitit.Executor:
         raise SettingError("jobs", f"submitit cannot work under a path with a % in it: {folder}")
     if jobs.executor == "local":
         local = submitit.LocalExecutor(folder)
-        local.update_parameters(timeout_min=jobs.timeout_min, visible_gpus=())
+        local.update_parameters(timeout_min=jobs.timeout_min)
         return local
     try:
         slurm = submitit.SlurmExecutor(folder, max_num_timeout=20)
@@ -84,10 +87,21 @@ def run_jobs(
             results.append(_result(submitted[index]))
         return results
     except BaseException:
-        for job in submitted:
-            with suppress(Exception), warnings.catch_warnings(action="ignore"):
-                job.cancel(check=False)
+        _stop([job for job in submitted if not job.done()], is_local)
         raise
+
+
+def _stop(running: list[submitit.Job], is_local: bool) -> None:
+    if is_local:  # cancelling would leave a worker one second to checkpoint
+        for job in running:
+            with suppress(ProcessLookupError):
+                os.kill(int(job.job_id), signal.SIGTERM)
+        deadline = time.monotonic() + _GRACE_SECONDS
+        while time.monotonic() < deadline and not all(job.done() for job in running):
+            time.sleep(0.2)
+    for job in running:
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            job.cancel(check=False)
 
 
 def _result(job: submitit.Job) -> Any:

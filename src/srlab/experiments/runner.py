@@ -6,8 +6,9 @@ from importlib import import_module
 
 from srlab.config.coercion import dump
 from srlab.config.schema import Config
-from srlab.errors import redact_values
-from srlab.experiments.context import Context, open_store
+from srlab.devices import host_blas
+from srlab.errors import redact_values, require
+from srlab.experiments.context import Context, open_store, open_studies
 from srlab.experiments.jobs import executor, job_folder
 from srlab.experiments.plan import plan
 from srlab.experiments.training import training_identity
@@ -21,6 +22,14 @@ def experiment(config: Config) -> Iterator[Context]:
     sizes, location = plan(config), Location.here(config.tracking.optuna_storage)
     if config.jobs.executor != "local":
         executor(config.jobs, job_folder(location))  # refuse bad settings before training
+    elif config.jobs.workers > 1:
+        require(
+            host_blas(),
+            "jobs.workers",
+            "local workers cannot share accelerators; use 1, or jobs.executor=slurm",
+        )
+    if location.optuna_server:
+        open_studies(location).check()
     # Where and on what it runs is no part of what an experiment is.
     identity = {
         k: v for k, v in dump(config, defaults=False).items() if k not in ("compute", "tracking", "jobs")

@@ -149,7 +149,7 @@ class _Loop:
             if good is not None or first == 0:
                 self.checkpoints.save(good or now)
             raise
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, SystemExit):  # submitit exits to requeue a preempted job
             self.checkpoints.save(now)
             raise
         self.checkpoints.save(now)

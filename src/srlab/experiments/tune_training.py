@@ -12,7 +12,7 @@ from srlab.experiments.context import Context, Done, Record, log_once
 from srlab.experiments.evaluation import outcome
 from srlab.experiments.jobs import run_jobs
 from srlab.experiments.training import train, training_identity
-from srlab.tracking.run import Run
+from srlab.tracking.run import WARNINGS, Run
 from srlab.tracking.studies import Space, Trial, best, propose, should_prune
 
 _LOOKS = (0.5, 0.75)  # fractions of the run at which a trial may be pruned; earlier ones favour haste
@@ -51,6 +51,8 @@ def search(context: Context, config: Config, label: str) -> Done:
         winner = best(context.studies.trials(name))
         if winner is None:
             raise RunError(f"{label}: every trial diverged; lower the range search.learning_rate")
+        for message in context.store.info(winner.run_id).tags.get(WARNINGS, "").splitlines():
+            run.warn(message)
         log_once(
             run, {f"best/{key}": value for key, value in (winner.params | {"value": winner.value}).items()}
         )

@@ -13,6 +13,7 @@ from srlab.experiments.training import Training, train
 from srlab.regression.step import Step
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains
+from srlab.tracking.provenance import provenance
 from srlab.tracking.run import Run
 from srlab.updates import MSSR, SR, BaggedSR, Rule
 from srlab.updates.rule import apply_rule
@@ -81,4 +82,5 @@ def _time(context: Context, training: Training, seed: int) -> Record:
         "cost_seed": seed,
         "spectrum": settings.spectrum,
     }
+    identity["machine"] = provenance() | {"budget": context.budget}  # timings do not travel
     return context.stage("cost", f"cost seed {seed}", identity | protocol, compute).record("cost", seed=seed)

@@ -87,8 +87,11 @@ def compose(store: Store, info: RunInfo) -> Document:
 
 
 def write(document: Document, folder: Path) -> dict[str, bytes]:
-    files = document.files()
-    for name, data in files.items():
+    """Replaces the report that was there. Files that srlab did not write are left alone."""
+    files, listing = document.files(), folder / ".files"
+    for stale in set(listing.read_text().split()) - set(files) if listing.exists() else ():
+        (folder / Path(stale).name).unlink(missing_ok=True)
+    for name, data in ({listing.name: "\n".join(files).encode()} | files).items():
         write_atomically(folder / name, data)
     return files
 

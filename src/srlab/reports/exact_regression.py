@@ -53,7 +53,7 @@ def comparisons(tracked: Tracked, document: Document) -> None:
     by = {(r["comparison"], r["model"]): r for r in results}
     if len(by) == 4:
         ratio = {
-            (c, key): by[c, "large"][key] / by[c, "small"][key]
+            (c, key): by[c, "large"][key] / (by[c, "small"][key] or float("nan"))
             for c in ("noise", "state")
             for key in ("gap", "risk")
         }

@@ -40,7 +40,8 @@ def costs(tracked: Tracked, document: Document) -> None:
     document.text(
         f"MS-SR takes {overhead.median():+.1f}% against bagged SR ({overhead.min():+.1f}% to {overhead.max():+.1f}% over "
         f"{len(overhead)} seeds). The batch fingerprints match between methods in {paired} of {len(prints)} repetitions. "
-        f"The paper's figures are {paper.COST}."
+        f"The paper's figures are {paper.COST}, with an eigendecomposition in every solve. Here only MS-SR's first "
+        "solve needs one, and the others use Cholesky, so its share is larger."
     )
     phases = (
         pd.DataFrame(list(rows["phases"]))

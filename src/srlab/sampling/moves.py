@@ -32,8 +32,9 @@ def metropolis(system: System, n_chains: int, global_flips: bool = False) -> Any
     if shape is not None and len(shape) == 2:
         pairs = sorted({*nearest_bonds(shape, True), *diagonal_bonds(shape, (True, True))})
     else:
-        # Fermions keep their spin: each species is a consecutive block of orbitals.
-        block = getattr(hilbert, "n_orbitals", hilbert.size)
+        # Fermions counted per spin keep it: each species is a consecutive block of orbitals.
+        per_spin = None not in getattr(hilbert, "n_fermions_per_spin", [None])
+        block = hilbert.n_orbitals if per_spin else hilbert.size
         pairs = [(i, j) for i, j in combinations(range(hilbert.size), 2) if i // block == j // block]
     if set(hilbert.shape) != {2}:  # exchanges cannot change which occupations occur
         return nk.sampler.MetropolisHamiltonian(hilbert, system.hamiltonian, n_chains=n_chains)

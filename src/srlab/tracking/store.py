@@ -66,7 +66,12 @@ class Store:
         return self._search([experiment.experiment_id for experiment in ours], key, value)
 
     def info(self, run_id: str) -> RunInfo:
-        return _info(self._client.get_run(run_id))
+        try:
+            return _info(self._client.get_run(run_id))
+        except Exception as error:
+            if getattr(error, "error_code", None) != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            return RunInfo(run_id, f"run {run_id}", "DELETED", 0, True, {}, {}, {})  # `mlflow gc` removed it
 
     def create(self, name: str, tags: dict[str, str]) -> str:
         tags = {FORMAT_TAG: str(FORMAT), **tags}

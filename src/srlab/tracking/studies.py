@@ -10,6 +10,7 @@ from functools import cached_property
 import optuna
 from optuna.trial import TrialState
 
+from srlab.errors import SettingError
 from srlab.sampling.batch import derive_seed
 from srlab.tracking.formats import FORMAT, check_format
 from srlab.tracking.location import FORMAT_TAG, Location
@@ -39,6 +40,13 @@ class Studies:
         options = {"connect_args": {"timeout": 60}} if uri.startswith("sqlite") else {}
         with self._location.lock("store"):  # a server's tables are made on first use
             return optuna.storages.RDBStorage(uri, engine_kwargs=options)
+
+    def check(self) -> None:
+        try:
+            self._storage.get_all_studies()
+        except Exception as error:
+            cause = f"cannot be opened ({error}); PostgreSQL needs srlab's 'postgres' extra"
+            raise SettingError("tracking.optuna_storage", cause) from None
 
     def _open(self, name: str) -> optuna.Study:
         study = optuna.create_study(
