@@ -174,9 +174,8 @@ def main(parts: tuple[str, ...], repetitions: int) -> None:
             rules(repetitions)
         elif part == "tracking":
             worker = Worker(part, kind="tracked", workload="desk")
-            say(
-                f"  => on {worker.first['on']:.1f} s, off {worker.first['off']:.1f} s: {worker.first['on'] / worker.first['off'] - 1:+.1%}"
-            )
+            on, off = worker.first["on"], worker.first["off"]
+            say(f"  => on {on:.1f} s, off {off:.1f} s: {on / off - 1:+.1%}")
             worker.close()
         elif part.startswith("paper"):
             worker = Worker(part, kind="runner", workload=part, overrides=MIXED)

@@ -102,7 +102,8 @@ def comparisons(tracked: Tracked, document: Document) -> None:
         label | {f"cutoff_{c}": gap for c, gap in r["gap_by_cutoff"].items()}
         for label, r in zip(labels, results, strict=True)
     ]
-    caption = f"The gap when the pseudo-inverse drops eigenvalues under this fraction of the largest. The rest uses {settings['cutoff']:g}."
+    caption = "The gap when the pseudo-inverse drops eigenvalues under this fraction of the largest."
+    caption += f" The rest uses {settings['cutoff']:g}."
     document.table("gap_by_cutoff", cutoffs, caption)
 
 

@@ -26,7 +26,9 @@ def overview(runs: list[RunInfo], folders: dict[str, str]) -> Document:
         for name, run in latest.items()
     ]
     document.heading("Compute")
-    caption = "Wall time of all runs under each name. A reused stage counts where it first ran; time before a SIGKILL is not known."
+    caption = (
+        "Wall time under each name. A reused stage counts where it first ran; time before a SIGKILL is lost."
+    )
     document.table("compute", rows, caption)
     return document
 

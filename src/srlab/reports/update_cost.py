@@ -33,7 +33,8 @@ def costs(tracked: Tracked, document: Document) -> None:
         )
     tags = tracked.runs[results[0]["run_id"]].tags
     document.heading("Cost of one update")
-    caption = f"Sampling included, on {tags.get('hardware.devices')} ({tags.get('hardware.cpu')}). Peak memory is the process's resident size."
+    caption = f"Sampling included, on {tags.get('hardware.devices')} ({tags.get('hardware.cpu')})."
+    caption += " Peak memory is the process's resident size."
     document.table("update_cost", table, caption, headline=True)
     overhead = (100 * (seconds["mssr"] / seconds["bagged"] - 1)).groupby("seed").median()
     paired = sum(p["bagged"] == p["mssr"] and p["sr"] == p["mssr"][:1] for p in prints.to_dict("records"))
