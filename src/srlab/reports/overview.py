@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from datetime import UTC, datetime
+from statistics import median
 
 from srlab.reports import paper
 from srlab.reports.document import Block, Document
@@ -46,7 +47,7 @@ def _literature(document: Document, runs: list[RunInfo]) -> None:
             mfc="none" if estimated else colour,
             label=domain,
         )
-        ax.annotate(author, (year, min(ratios)), (6, -3), textcoords="offset points", fontsize="small")
+        ax.annotate(author, (year, median(ratios)), (6, -3), textcoords="offset points", fontsize="small")
     own: dict[tuple[int, float], list[str]] = defaultdict(list)
     for run in runs:
         if float(run.params.get("n_samples", 0)) and "n_parameters" in run.params:
