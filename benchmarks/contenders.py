@@ -18,6 +18,7 @@ from srlab.diagnostics.resampling import Resampler, sweep_updates
 from srlab.experiments.context import Context, budget_of
 from srlab.experiments.setup import setup_for
 from srlab.experiments.training import train
+from srlab.regression.backends import default_backend
 from srlab.regression.step import Step
 from srlab.sampling.batch import MAIN, VALIDATION, Batch
 from srlab.sampling.chains import Chains, Layout
@@ -38,8 +39,10 @@ def make_runner(config: Config) -> Work:
     setup = setup_for(config)
     psi, chains = setup.template(), Chains(setup.system, setup.layout(config, 0, burn_in=0), 0)
 
+    rate, backend = config.train.learning_rate, default_backend()
+
     def work() -> dict[str, Any]:
-        step = Step(psi, chains, budget_of(config), displacement=lambda d: -config.train.learning_rate * d)
+        step = Step(psi, chains, budget_of(config), displacement=lambda d: -rate * d, backend=backend)
         apply_rule(config.update, step, config.update._initial_state(psi.n_parameters))
         return {"phases": dict(step.stopwatch.seconds), "rows": step.held_out(MAIN).features.n_rows}
 

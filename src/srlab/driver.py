@@ -11,6 +11,7 @@ from netket.utils import struct
 from srlab.devices import to_host
 from srlab.errors import InputError, require
 from srlab.memory import Footprint, budget_bytes
+from srlab.regression.backends import Backend, default_backend
 from srlab.regression.step import Step
 from srlab.sampling.state import StateSource
 from srlab.sampling.statistics import check_chains
@@ -43,6 +44,7 @@ class VMC(nk.driver.AbstractOptimizationDriver):
     _rule: Rule = struct.field(pytree_node=False, serialize=False)
     _source: StateSource = struct.field(pytree_node=False, serialize=False)
     _budget: int = struct.field(pytree_node=False, serialize=False)
+    _backend: Backend = struct.field(pytree_node=False, serialize=False)
     _summary: Any = struct.field(pytree_node=False, serialize=False)
     _rule_state: Any = struct.field(pytree_node=True, serialize=True)
     _next_rule_state: Any = struct.field(pytree_node=True, serialize=False)
@@ -68,7 +70,7 @@ class VMC(nk.driver.AbstractOptimizationDriver):
         source = StateSource(variational_state, hamiltonian, lead=True, mixed=precision == "mixed")
         super().__init__(variational_state, optimizer, minimized_quantity_name="Energy")
         self._rule, self._source, self._budget, self._summary = rule, source, budget_bytes(memory_gib), {}
-        psi = source.wavefunction()
+        psi, self._backend = source.wavefunction(), default_backend()
         rows = source.n_samples * psi.n_channels
         Footprint(rows, psi.n_parameters, self._budget, rule._diagonalises).check("memory_gib")
         self._rule_state = self._next_rule_state = rule._initial_state(psi.n_parameters)
@@ -78,6 +80,7 @@ class VMC(nk.driver.AbstractOptimizationDriver):
         step = Step(
             self._source.wavefunction(), self._source, self._budget, self.step_count, self._displacement
         )
+        step.backend = self._backend
         state = jax.tree.map(np.asarray, self._rule_state)
         update, self._next_rule_state = apply_rule(self._rule, step, state)
         check_chains(step.batch())

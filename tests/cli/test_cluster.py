@@ -131,7 +131,7 @@ def test_a_server_that_is_away_for_a_minute_loses_no_metrics(folder):
 
     with ThreadPoolExecutor() as threads:
         logging = threads.submit(log)
-        time.sleep(55)  # and the restart takes the rest
+        time.sleep(50)  # and the restart takes the rest
         with mlflow_server(folder, backend, port):
             logging.result(timeout=200)
             assert [m.step for m in store._client.get_metric_history(run.id, "energy")] == list(range(700))

@@ -172,3 +172,8 @@ def test_importing_srlab_and_checking_a_config_load_nothing_heavy():
         "assert not {'jax', 'mlflow', 'scipy', 'matplotlib'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("name", ["نیم\u200cفاصله", "👩\u200d🔬", "=1+1", "${oc.env:HOME}", "a: [b"])
+def test_a_name_is_any_line_of_text(name):
+    assert load("tfim-train", [f"name={name}"]).name == name

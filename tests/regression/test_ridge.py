@@ -111,3 +111,13 @@ def test_a_kernel_that_cannot_fit_is_refused_with_what_to_change():
     Footprint(6000, 198_144, 8 * 2**30).check("memory")
     with pytest.raises(SettingError, match="raise the budget or use fewer samples"):
         Footprint(60_000, 198_144, 8 * 2**30).check("memory")
+
+
+def test_a_jacobians_memory_is_reused_only_when_it_is_gone():
+    backend, problems = Host(), []
+    for seed in (0, 1):
+        problems.append(step_on(rbm(family=True), random_batch(24, 12, seed=seed), backend=backend).problem())
+        problems[-1].features.hold()
+    addresses = [problem.features._held.ctypes.data for problem in problems]
+    problems[0].release()
+    assert addresses[0] != addresses[1] and backend._empty((3, 3)).ctypes.data == addresses[0]

@@ -72,7 +72,7 @@ def _check_ramp(config: Config) -> None:
                 "train.ramp",
                 f"the system lacks translations{hint}",
             )
-            size = getattr(system, "size", ())
+            size: tuple[int, ...] = getattr(system, "size", ())
             square = len(size) == 2 and size[0] == size[1]
             require(
                 square or phase.symmetry == "translations", "train.ramp", f"C4 needs a square lattice{hint}"

@@ -1,5 +1,6 @@
 """A whole config."""
 
+import unicodedata
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -92,11 +93,8 @@ class Config:
     jobs: Jobs = Jobs()
 
     def __post_init__(self) -> None:
-        require(
-            0 < len(self.name) <= 200 and self.name.isprintable(),
-            "name",
-            "needs 1 to 200 printable characters",
-        )
+        is_one_line = all(unicodedata.category(c) not in ("Cc", "Cs") for c in self.name)
+        require(0 < len(self.name) <= 200 and is_one_line, "name", "needs 1 to 200 characters on one line")
         require(self.tracking.experiment, "tracking.experiment", "must not be empty")
 
     @property

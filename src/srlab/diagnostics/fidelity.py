@@ -18,7 +18,7 @@ def fit_state(
     target: np.ndarray,
     goal: float,
     iterations: int,
-    on_iteration: Callable[[float], object] = lambda fidelity: None,
+    on_iteration: Callable[[], object] = lambda: None,
 ) -> Wavefunction:
     """L-BFGS on -log F against the normalised `target`, until F reaches `goal` or `iterations` run out."""
     assert psi.enumeration is not None
@@ -29,7 +29,7 @@ def fit_state(
         return float(value), to_host(gradient).astype(float)
 
     def watch(intermediate_result: Any) -> None:
-        on_iteration(float(np.exp(-intermediate_result.fun)))
+        on_iteration()
         if intermediate_result.fun < -np.log(goal) - 1e-4:  # a margin for single precision
             raise StopIteration
 

@@ -56,8 +56,8 @@ def run(context: Context) -> list[Record]:
         data = context.store.read(fitted.run_id, "state.npz") or b""
         return setup_for(config).template().at(decode_arrays(data, "the fitted state")[1]["coordinates"])
 
-    for model, state in (("small", frozen), ("large", ({"fit": fitted.run_id}, load_fitted))):
-        risk = study.risk(f"matched state, {model}", *state, settings.state_batches)
+    for model, (state, load) in (("small", frozen), ("large", ({"fit": fitted.run_id}, load_fitted))):
+        risk = study.risk(f"matched state, {model}", state, load, settings.state_batches)
         records.append(risk.record("risk", comparison="state", model=model, step=settings.frozen_step))
     return records
 
@@ -159,11 +159,8 @@ def _fit(context: Context, state: dict[str, Any], load: Callable[[], Wavefunctio
             raise RunError(
                 f"matched state: the large model's symmetry caps its fidelity at {ceiling:.4f}, under {goal}. {advice}"
             )
-        history: list[float] = []
         bar = progress(range(settings.fit_iterations + 1), "fit the state", leave=False)
-        psi = fit_state(
-            psi, states, target, goal, settings.fit_iterations, lambda f: (history.append(f), next(bar))
-        )
+        psi = fit_state(psi, states, target, goal, settings.fit_iterations, lambda: next(bar))
         fidelity = 1 - infidelity(target, state_vector(psi, states))
         if not fidelity >= goal:
             raise RunError(
@@ -171,7 +168,7 @@ def _fit(context: Context, state: dict[str, Any], load: Callable[[], Wavefunctio
                 "or raise exact_regression.fit_iterations"
             )
         context.store.write(run.id, "state.npz", encode_arrays({}, {"coordinates": psi.coordinates}))
-        log_once(run, result := {"fidelity": fidelity, "ceiling": ceiling, "iterations": len(history)})
+        log_once(run, result := {"fidelity": fidelity, "ceiling": ceiling, "iterations": next(bar)})
         return result
 
     large = {key: training_identity(config)[key] for key in ("model", "precision")}

@@ -58,7 +58,8 @@ def tune(offline: Offline, swept: Done) -> Done:
     n_trials, wave = (len(grid), len(grid)) if on_grid else (settings.n_trials, settings.wave)
 
     def compute(run: Run) -> dict[str, Any]:
-        name, rows, trials = study_name(offline, run.id), [], []
+        name, rows = study_name(offline, run.id), list[Row]()
+        trials: list[Trial] = []
         for first in range(0, n_trials, wave):
             proposed = (
                 [] if on_grid else propose(space, trials, min(wave, n_trials - first), seed + offline.step)

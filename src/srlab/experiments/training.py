@@ -12,6 +12,7 @@ from srlab.config.schema import Config
 from srlab.errors import NumericalError
 from srlab.experiments.context import Context, Done, Record, progress
 from srlab.experiments.setup import section_identity, setup_for
+from srlab.regression.backends import default_backend
 from srlab.regression.step import Step
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains
@@ -128,7 +129,7 @@ class _Loop:
             checkpoints,
             observer,
         )
-        self.setup = setup_for(config)
+        self.setup, self.backend = setup_for(config), default_backend()
 
     def run(self, now: Checkpoint, wanted: list[int], name: str) -> None:
         run, config = self.checkpoints.run, self.config
@@ -165,7 +166,9 @@ class _Loop:
         if phases[0] == phases[1]:  # otherwise every stream burns in again, under the new wave function
             chains.positions, chains.draws = dict(now.positions), dict(now.draws)
         psi = setup.template(phases[1].symmetry).at(now.coordinates)
-        step = Step(psi, chains, self.budget, index, lambda direction: -rate * direction)
+        step = Step(
+            psi, chains, self.budget, index, lambda direction: -rate * direction, backend=self.backend
+        )
         with step.stopwatch("other"):
             update, rule_state = apply_rule(config.update, step, now.rule_state)
         metrics = self.measure(step, layout.fields) | update.summary() | {"learning_rate": rate}

@@ -39,7 +39,7 @@ def search(context: Context, config: Config, label: str) -> Done:
     own = {key: float(np.clip(value, *space[key][:2])) for key, value in own.items()}
 
     def compute(run: Run) -> dict[str, Any]:
-        name, trials = f"{label} ({run.id[:12]})", []
+        name, trials = f"{label} ({run.id[:12]})", list[Trial]()
         inside = replace(context, parent=run.id)
         for first in range(0, settings.n_trials, settings.wave):
             proposed = propose(space, trials, min(settings.wave, settings.n_trials - first), config.seed)
@@ -82,7 +82,7 @@ def _trial(
 
 
 def _play(context: Context, config: Config, space: Space, known: list[Trial], trial: Trial) -> Trial:
-    steps, name, curve = config.train.steps, f"trial {trial.index}", {}
+    steps, name, curve = config.train.steps, f"trial {trial.index}", dict[int, float]()
     metric = "energy" if config.search.objective == "energy" else "energy_variance"
     for stop in sorted({max(1, int(look * steps)) for look in _LOOKS}):
         training = train(context, config, name, until=stop, may_diverge=True)

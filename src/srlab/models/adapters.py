@@ -40,6 +40,6 @@ def apply_function(model: Any) -> Apply:
 def initial_variables(model: Any, key: jax.Array, x: Any) -> Any:
     """Variables in NetKet's layout. An nnx module brings its own."""
     if isinstance(model, nnx.Module):
-        _, params, rest = nnx.split(model, nnx.Param, ...)
-        return {"params": nnx.to_pure_dict(params), "model_state": nnx.to_pure_dict(rest)}
+        _, params, *rest = nnx.split(model, nnx.Param, ...)
+        return {"params": nnx.to_pure_dict(params), "model_state": nnx.to_pure_dict(rest[0])}
     return jax.jit(model.init)(key, x)

@@ -3,6 +3,8 @@
 A symmetric matrix is only promised to have its lower triangle.
 """
 
+import math
+import weakref
 from functools import partial
 from typing import Any
 
@@ -31,8 +33,21 @@ class Host:
 
     merges_rows = True
 
+    def __init__(self) -> None:
+        self._spare: list[np.ndarray] = []
+
+    def _empty(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Reuses the memory of a matrix that is gone. Fresh pages cost as much as filling them."""
+        size = math.prod(shape)
+        if self._spare and len(self._spare[-1]) < size:
+            self._spare.clear()
+        memory = self._spare.pop() if self._spare else np.empty(size)
+        array = np.frombuffer(memory.data, count=size)  # every view of it keeps it alive
+        weakref.finalize(array, self._spare.append, memory)
+        return array.reshape(shape)
+
     def matrix(self, psi: Wavefunction, x: np.ndarray, column: int, width: int, **centring: Any) -> Any:
-        return _finish(host_rows(psi, x, column, width), width=width, **centring)
+        return _finish(host_rows(psi, x, column, width, self._empty), width=width, **centring)
 
     def padded(self, width: int) -> int:
         return width

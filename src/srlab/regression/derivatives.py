@@ -72,11 +72,17 @@ def device_rows(psi: Wavefunction, x: jax.Array, column: int, width: int) -> jax
     return map_chunks(rows, (psi, column), x, max(1, _chunk(psi) // n))
 
 
-def host_rows(psi: Wavefunction, x: np.ndarray, column: int, width: int) -> np.ndarray:
-    """`device_rows` as one NumPy array, filled piece by piece so that it is never held twice."""
+def host_rows(
+    psi: Wavefunction,
+    x: np.ndarray,
+    column: int,
+    width: int,
+    empty: Callable[[tuple[int, ...]], np.ndarray] = np.empty,
+) -> np.ndarray:
+    """`device_rows` as one array from `empty`, filled piece by piece so that it is never held twice."""
     bare, n = _bare(psi), x.shape[1]
     size = n_devices() * 4 * max(1, _chunk(psi) // n)
-    out = np.empty((len(x), max(1, n - 1), psi.n_channels * width))
+    out = empty((len(x), max(1, n - 1), psi.n_channels * width))
     for i, piece in enumerate(_pieces(lambda part: device_rows(bare, part, column, width), x, size)):
         out[i * size : (i + 1) * size] = piece
     return out

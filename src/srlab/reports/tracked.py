@@ -42,7 +42,8 @@ class Tracked:
         self._records = [record for record in manifest if not self.runs[record["run_id"]].deleted]
 
     def notices(self) -> list[str]:
-        notices, warned = [], {}
+        notices = []
+        warned: dict[str, list[str]] = {}
         for run in ({self.info.id: self.info} | self.runs).values():
             if run.deleted:
                 notices.append(f"'{run.name}' was deleted, and is left out.")

@@ -14,8 +14,7 @@ from srlab.devices import to_host
 _MAX_CODES = 2**20
 
 
-@struct.dataclass
-class Enumeration:
+class Enumeration(struct.PyTreeNode):
     """Configurations on which the network agrees share an orbit."""
 
     hilbert: Any = struct.field(pytree_node=False)

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import netket as nk
-import numpy as np
 
 from srlab.devices import to_host
 from srlab.errors import InputError
@@ -90,7 +89,7 @@ def _seed_of(sampler_state: Any) -> int:
     seed = 0
     for leaf in jax.tree.leaves(sampler_state):
         is_key = jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
-        seed = zlib.crc32(np.ascontiguousarray(to_host(jax.random.key_data(leaf) if is_key else leaf)), seed)
+        seed = zlib.crc32(to_host(jax.random.key_data(leaf) if is_key else leaf).tobytes(), seed)
     return seed
 
 

@@ -14,8 +14,7 @@ from srlab.sampling.enumeration import Enumeration
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
 
 
-@struct.dataclass
-class Wavefunction:
+class Wavefunction(struct.PyTreeNode):
     """`mixed` runs sampling and local energies in single precision. Derivatives never are."""
 
     apply: Apply = struct.field(pytree_node=False)
@@ -115,4 +114,4 @@ def unflatten(like: Any, coordinates: jax.Array) -> Any:
     for leaf, part in zip(leaves, jnp.split(coordinates, ends[:-1]), strict=True):
         values = part[: leaf.size] + 1j * part[leaf.size :] if jnp.iscomplexobj(leaf) else part
         rebuilt.append(values.reshape(leaf.shape).astype(leaf.dtype))
-    return structure.unflatten(rebuilt)
+    return jax.tree.unflatten(structure, rebuilt)

@@ -24,7 +24,7 @@ _FLUSH_SECONDS = 15
 
 
 def flatten(values: Mapping[str, Any], separator: str, prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in values.items():
         name = (
             prefix + re.sub(r"[^\w./ -]|\.(?=\.)|^[./]", "_", str(key))[:100]

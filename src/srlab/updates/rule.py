@@ -98,4 +98,4 @@ def check_fraction(value: Any, key: str) -> None:
 
 
 def check_k(k: Any) -> None:
-    require(isinstance(k, Integral) and k >= 2, "k", f"must be a whole number, at least 2, not {k!r}")
+    require(isinstance(k, Integral) and int(k) >= 2, "k", f"must be a whole number, at least 2, not {k!r}")
