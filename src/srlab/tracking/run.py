@@ -87,13 +87,14 @@ class Run:
     @contextmanager
     def working(self, params: Mapping[str, Any]) -> Iterator[None]:
         """RUNNING inside. Afterwards FINISHED, FAILED or KILLED, with every metric flushed."""
-        spent, start = float(self.store.info(self.id).tags.get(SECONDS, 0)), time.monotonic()
+        before, start = self.store.info(self.id).tags, time.monotonic()
         self.store.set_status(self.id, "RUNNING")
         self.describe(params)
 
         def close(status: str, error: str) -> None:
             self.flush()
-            self.store.log(self.id, tags={SECONDS: f"{spent + time.monotonic() - start:.1f}", ERROR: error})
+            spent = {SECONDS: f"{float(before.get(SECONDS, 0)) + time.monotonic() - start:.1f}"}
+            self.store.log(self.id, tags=spent | ({ERROR: error} if error or ERROR in before else {}))
             self.store.set_status(self.id, status)
 
         try:

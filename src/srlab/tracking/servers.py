@@ -10,14 +10,14 @@ from srlab.tracking.location import Location
 HOST = "127.0.0.1"
 
 
-def _announce(what: str, port: int) -> None:
+def _announce(what: str, port: int, page: str = "") -> None:
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
             probe.bind((HOST, port))
         except OSError as error:
             raise InputError(f"port {port}: {error.strerror}; choose another with --port") from None
-    print(f"{what}: http://{HOST}:{port}  (Ctrl-C stops it)", flush=True)
+    print(f"{what}: http://{HOST}:{port}{page}  (Ctrl-C stops it)", flush=True)
 
 
 def serve_mlflow(location: Location, port: int) -> None:
@@ -25,7 +25,7 @@ def serve_mlflow(location: Location, port: int) -> None:
     if uri.startswith(("http:", "https:")):
         print(f"The tracking server has its own UI: {redact(uri)}")
         return
-    _announce("MLflow UI", port)
+    _announce("MLflow UI", port, "/#/experiments?workflowType=machine_learning")
     # The URI goes by the environment, where other users cannot read a password in it.
     settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     options = ["--host", HOST, "--port", str(port), "--workers", "1", "--no-serve-artifacts"]

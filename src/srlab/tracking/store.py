@@ -148,9 +148,9 @@ class Store:
             name, artifacts = self._experiment_name, self.location.artifacts
             with self.location.lock("store"):
                 if self._client.get_experiment_by_name(name) is None:
-                    self._client.create_experiment(
-                        name, artifacts and artifacts.as_uri(), {FORMAT_TAG: str(FORMAT)}
-                    )
+                    # The kind makes the UI open on training runs, not on language-model traces.
+                    tags = {FORMAT_TAG: str(FORMAT), "mlflow.experimentKind": "custom_model_development"}
+                    self._client.create_experiment(name, artifacts and artifacts.as_uri(), tags)
             experiment = self._client.get_experiment_by_name(name)
             advice = "set tracking.experiment to another name"
             if experiment.lifecycle_stage != "active":
