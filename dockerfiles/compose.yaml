@@ -50,9 +50,12 @@ services:
 
   studies:
     <<: *image
-    # Unlike the optuna-dashboard command, run_server creates the tables of an empty database.
+    # The dashboard cannot open an empty database, so RDBStorage creates the tables first.
     entrypoint: [python, -c]
-    command: ["import os, optuna_dashboard as d; d.run_server(os.environ['STORAGE'], '0.0.0.0', 8080)"]
+    command:
+      - |
+        import os, optuna, optuna_dashboard
+        optuna_dashboard.run_server(optuna.storages.RDBStorage(os.environ["STORAGE"]), "0.0.0.0", 8080)
     environment:
       <<: *password
       STORAGE: postgresql+psycopg2://srlab@postgres/optuna

@@ -34,9 +34,10 @@ def serve_mlflow(location: Location, port: int) -> None:
 
 
 def serve_optuna(location: Location, port: int) -> None:
+    from optuna.storages import RDBStorage  # unlike the dashboard, it can open an empty database
     from optuna_dashboard import run_server
 
     if not location.optuna_server and not (location.folder / "optuna.db").exists():
         raise InputError(f"there are no studies in {location.folder}; run an ablation or a search first")
     _announce("Optuna dashboard", port)
-    run_server(location.optuna_uri(), host=HOST, port=port)
+    run_server(RDBStorage(location.optuna_uri()), host=HOST, port=port)
