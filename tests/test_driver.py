@@ -95,7 +95,12 @@ def test_moves_the_parameters_as_netket_does(case, momentum):
 @pytest.mark.parametrize("rule", [srlab.MSSR(), srlab.AutoSR()], ids=repr)
 def test_loggers_callbacks_observables_and_other_optimizers(rule, folder):
     log, vstate = nk.logging.RuntimeLog(), state(Nnx(), n_samples=128)
-    driver = srlab.VMC(ISING, optax.adam(0.01), variational_state=vstate, rule=rule)
+    driver = srlab.VMC(
+        ISING,
+        optax.chain(optax.clip_by_global_norm(10), optax.sgd(0.02, momentum=0.3)),
+        variational_state=vstate,
+        rule=rule,
+    )
     observables = {"X": nk.operator.spin.sigmax(SPINS, 0)}
     driver.run(
         90,

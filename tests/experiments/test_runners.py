@@ -90,6 +90,7 @@ def test_update_tracking_lists_what_did_not_complete():
     table, page = run(
         "update_tracking",
         "update_tracking.n_samples=[32, 2048]",
+        "update.shift=1e-4",  # the reference's, so that more samples converge to it
         f"update_tracking.sweeps={sweeps}",
         "train.steps=3",
     )
