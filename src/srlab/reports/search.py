@@ -3,7 +3,7 @@
 import pandas as pd
 
 from srlab.reports.document import Document
-from srlab.reports.plots import BLUE, GREY, ORANGE, RED, panels
+from srlab.reports.plots import BLUE, GREY, ORANGE, RED, log_if_positive, panels
 from srlab.reports.tracked import Tracked
 
 _MARKS = {"COMPLETE": ("o", BLUE), "PRUNED": ("v", GREY), "FAIL": ("x", RED)}
@@ -43,8 +43,11 @@ def trials(tracked: Tracked, document: Document) -> None:
                 )
         ax.plot(best["params"][key], best["value"], "*", ms=14, color=ORANGE, label="best")
         ax.set(xlabel=key.replace("_", " "), xscale="linear" if key == "momentum" else "log")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
     axes[0].set(ylabel=objective.replace("_", " "))
     axes[0].ticklabel_format(axis="y", useOffset=False)
+    if objective == "energy_variance":
+        log_if_positive(axes[0], table[objective])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
     document.figure(
         "trials", figure, "The score against each setting. Trials without a score sit along the top."
