@@ -33,11 +33,6 @@ def _gradients(psi: Wavefunction, x: jax.Array) -> jax.Array:
     return jax.vmap(one)(x).astype(float)
 
 
-def _bare(psi: Wavefunction) -> Wavefunction:
-    """Without what derivatives do not read, so that it cannot cause a second compilation."""
-    return psi.replace(table=None, enumeration=None, mixed=False)
-
-
 def _chunk(psi: Wavefunction) -> int:
     """Samples whose gradients fill about a megabyte of cache."""
     return min(psi.chunk, chunk_rows(int(np.clip(2**17 // (psi.n_channels * psi.n_parameters), 2, 32))))
@@ -80,7 +75,7 @@ def host_rows(
     empty: Callable[[tuple[int, ...]], np.ndarray] = np.empty,
 ) -> np.ndarray:
     """`device_rows` as one array from `empty`, filled piece by piece so that it is never held twice."""
-    bare, n = _bare(psi), x.shape[1]
+    bare, n = psi.bare(), x.shape[1]
     size = n_devices() * 4 * max(1, _chunk(psi) // n)
     out = empty((len(x), max(1, n - 1), psi.n_channels * width))
     for i, piece in enumerate(_pieces(lambda part: device_rows(bare, part, column, width), x, size)):
@@ -109,7 +104,7 @@ def _predict(psi: Wavefunction, x: jax.Array, updates: jax.Array) -> jax.Array:
 
 def predictions(psi: Wavefunction, x: np.ndarray, updates: np.ndarray) -> np.ndarray:
     """Uncentred O(x) . update for inputs (n, width) and updates (m, P): (n, channels, m)."""
-    bare, on_device = _bare(psi), jnp.asarray(updates)
+    bare, on_device = psi.bare(), jnp.asarray(updates)
     size = n_devices() * chunk_rows(128)
     return np.concatenate(list(_pieces(lambda part: _predict(bare, part, on_device), x, size)), dtype=float)
 
@@ -122,7 +117,7 @@ def _pull_back(psi: Wavefunction, x: jax.Array, coefficients: jax.Array) -> jax.
 
 def pull_back(psi: Wavefunction, x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """The transpose of `predictions`: coefficients (n, channels, m) -> (m, P)."""
-    bare, size = _bare(psi), n_devices() * 4 * _chunk(psi)
+    bare, size = psi.bare(), n_devices() * 4 * _chunk(psi)
     total = np.zeros((coefficients.shape[-1], psi.n_parameters))
     for start in range(0, len(x), size):
         part = coefficients[start : start + size]

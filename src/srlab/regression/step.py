@@ -104,10 +104,7 @@ class Step:
         """|real change of centred log psi - its linear prediction| / |that prediction|, on the main batch."""
         with self.stopwatch("steering"):
             move, problem = self.displacement(direction), self.held_out(MAIN)
-            inputs, here = (
-                self.batch().flat_inputs,
-                self.psi.replace(mixed=False, table=None, enumeration=None),
-            )
+            inputs, here = self.batch().flat_inputs, self.psi.bare()
             there = here.at(here.coordinates + move)
             change = to_host(log_psi(there, inputs)) - to_host(log_psi(here, inputs))
             if self.psi.is_complex:  # a phase is known only up to 2 pi

@@ -60,6 +60,10 @@ class Wavefunction(struct.PyTreeNode):
     def with_variables(self, variables: Any) -> "Wavefunction":
         return self.replace(variables=variables, table=None)
 
+    def bare(self) -> "Wavefunction":
+        """The network alone, at its own precision. Nothing else can then cause a second compilation."""
+        return self.replace(table=None, enumeration=None, mixed=False)
+
     def tabulated(self, n_evaluations: int) -> "Wavefunction":
         """With a table of the whole wave function, if that is cheaper than so many forward passes."""
         if self.enumeration is None or self.table is not None:
