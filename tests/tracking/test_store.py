@@ -7,11 +7,13 @@ import sqlite3
 from contextlib import closing
 
 import jax.numpy as jnp
+import mlflow
 import numpy as np
 import pytest
 
 from srlab.errors import InputError, redact
 from srlab.reports.tracked import experiments
+from srlab.tracking.bulk import insert_metrics
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
 from srlab.tracking.formats import DamagedError, decode_arrays, decode_json
 from srlab.tracking.location import Location
@@ -50,6 +52,34 @@ def test_jax_scalars_complex_values_and_odd_keys_arrive(run):
     metrics = dict(run.store.info(run.id).metrics)
     assert math.isnan(metrics.pop("i"))
     assert metrics == {"a": 0.5, "z": 1, "z_imag": 2, "w": 3, "w_imag": -4, "s_1e_00": 1}
+
+
+def test_metrics_written_in_bulk_are_the_rows_that_mlflow_writes(store):
+    rng = np.random.default_rng(0)
+    values = [*rng.normal(size=5).tolist(), math.nan]
+    rows = [(f"k/{i % 7}", values[rng.integers(6)], int(rng.integers(3)), i % 4) for i in range(200)]
+    ours, theirs = (store.create("a run", {}) for _ in range(2))
+    for start in (0, 100, 50):
+        assert insert_metrics(store.location.database, ours, rows[start : start + 100])
+        store._client.log_batch(theirs, [mlflow.entities.Metric(*row) for row in rows[start : start + 100]])
+    with closing(sqlite3.connect(store.location.database)) as database:
+        for table in ("metrics", "latest_metrics"):
+            sql = f"SELECT key, value, timestamp, step, is_nan FROM {table} WHERE run_uuid = ?"
+            found = [sorted(database.execute(sql, (run_id,))) for run_id in (ours, theirs)]
+            assert found[0] == found[1] != []
+
+
+def test_an_unknown_schema_and_a_deleted_run_are_left_to_mlflow(tmp_path):
+    store, metrics = Store(Location(tmp_path)), [("energy", 1.0, 0, 0)]
+    kept, deleted = (store.create("a run", {}) for _ in range(2))
+    store._client.delete_run(deleted)
+    with pytest.raises(Exception, match="active"):
+        store.log(deleted, metrics)
+    with closing(sqlite3.connect(store.location.database)) as database:
+        database.execute("ALTER TABLE metrics ADD COLUMN novelty")
+    assert not insert_metrics(store.location.database, kept, metrics)
+    store.log(kept, metrics)
+    assert store.history(kept, "energy") == {0: 1.0}
 
 
 def test_a_full_disk_leaves_the_last_checkpoint(run, monkeypatch):

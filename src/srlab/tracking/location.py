@@ -64,11 +64,15 @@ class Location:
 
     @property
     def exists(self) -> bool:
-        return bool(self.mlflow_server) or (self.folder / "mlflow.db").exists()
+        return self.database is None or self.database.exists()
 
     @property
     def artifacts(self) -> Path | None:
         return None if self.mlflow_server else self.folder / "artifacts"
+
+    @property
+    def database(self) -> Path | None:
+        return None if self.mlflow_server else self.folder / "mlflow.db"
 
     def require_existing(self) -> "Location":
         if not self.exists:

@@ -13,22 +13,22 @@ from typing import Any
 import numpy as np
 
 from srlab.errors import SamplingWarning
+from srlab.tracking.bulk import Metric
 from srlab.tracking.formats import decode_json, encode_json, fingerprint
 from srlab.tracking.provenance import provenance
-from srlab.tracking.store import FINGERPRINT, PARENT, STAGE, Metric, Store
+from srlab.tracking.store import FINGERPRINT, PARENT, STAGE, Store
 
 ENTERED, SECONDS, WARNINGS, ERROR = "srlab.entered", "srlab.seconds", "srlab.warnings", "srlab.error"
 RESULT = "result.json"
 _BATCH = 500  # metrics; MLflow commits this many in one transaction
 _FLUSH_SECONDS = 15
+_REFUSED = re.compile(r"[^\w./ -]|\.(?=\.)|^[./]")  # by MLflow, in a key
 
 
 def flatten(values: Mapping[str, Any], separator: str, prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in values.items():
-        name = (
-            prefix + re.sub(r"[^\w./ -]|\.(?=\.)|^[./]", "_", str(key))[:100]
-        )  # what MLflow accepts in a key
+        name = prefix + _REFUSED.sub("_", str(key))[:100]
         flat |= flatten(value, separator, name + separator) if isinstance(value, Mapping) else {name: value}
     return flat
 

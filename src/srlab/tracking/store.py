@@ -2,7 +2,7 @@
 
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -10,13 +10,12 @@ from typing import Any
 from filelock import Timeout
 
 from srlab.errors import InputError, redact
+from srlab.tracking.bulk import Metric, insert_metrics
 from srlab.tracking.formats import FORMAT, check_format, write_atomically
 from srlab.tracking.location import FORMAT_TAG, Location
 
 STAGE, FINGERPRINT, PARENT = "srlab.stage", "srlab.fingerprint", "mlflow.parentRunId"
 _PARAM_LENGTH = 6000
-
-Metric = tuple[str, float, int, int]  # key, value, timestamp in ms, step
 
 
 @dataclass(frozen=True)
@@ -86,11 +85,15 @@ class Store:
     def log(
         self,
         run_id: str,
-        metrics: Iterable[Metric] = (),
+        metrics: Sequence[Metric] = (),
         params: dict[str, str] | None = None,
         tags: dict[str, str] | None = None,
     ) -> None:
         from mlflow import entities
+
+        database = self.location.database
+        if database and not (params or tags) and insert_metrics(database, run_id, metrics):
+            return
 
         def clean(values: dict[str, str] | None) -> list[tuple[str, str]]:
             return [(key, redact(value)[:_PARAM_LENGTH]) for key, value in (values or {}).items()]
