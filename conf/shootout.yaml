@@ -2,7 +2,7 @@
 experiment: shootout
 system: {name: tfim, size: [16]}
 evaluation: {n_samples: 8192, n_fields: 5, sweeps: 3, burn_in: 30}
-search: {n_trials: 8, wave: 4, learning_rate: [0.005, 0.05], shift: [1e-8, 1e-3], momentum: [0.7, 0.97]}
+search: {n_trials: 16, wave: 4, learning_rate: [0.005, 0.05], shift: [1e-8, 1e-3], momentum: [0.7, 0.97]}
 shootout:
   arenas:
     - label: TFIM family

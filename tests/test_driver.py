@@ -123,9 +123,10 @@ def test_extra_batches_come_from_their_own_persistent_chains():
     assert len({np.asarray(s.samples).tobytes() for s in [driver.state, *first.values()]}) == 3
 
 
-def test_a_serialised_driver_keeps_its_momentum():
+@pytest.mark.parametrize("rule", [srlab.SPRING(), srlab.AutoSR()], ids=repr)
+def test_a_serialised_driver_keeps_its_momentum(rule):
     def make():
-        return srlab.VMC(ISING, optax.sgd(0.01), variational_state=state(), rule=srlab.SPRING())
+        return srlab.VMC(ISING, optax.sgd(0.01), variational_state=state(), rule=rule)
 
     driver = make()
     driver.run(2, show_progress=False)
@@ -134,6 +135,16 @@ def test_a_serialised_driver_keeps_its_momentum():
     for each in (driver, restored):
         each.run(2, show_progress=False)
     np.testing.assert_array_equal(flat(restored.state), flat(driver.state))
+
+
+def test_a_driver_serialised_before_its_rule_gained_state_is_restored():
+    driver = srlab.VMC(ISING, optax.sgd(0.01), variational_state=state(), rule=srlab.AutoSR())
+    previous = np.ones_like(flat(driver.state))
+    stored = flax.serialization.to_state_dict(driver)
+    stored["_rule_state"] = {"previous": previous, "shift": np.array(0.5)}
+    restored, log = flax.serialization.from_state_dict(driver, stored), nk.logging.RuntimeLog()
+    restored.run(1, log, show_progress=False)
+    assert log["sr"]["shift_0"].values[0] == 0.5
 
 
 def test_a_huge_rate_stops_with_the_step_and_the_cause():

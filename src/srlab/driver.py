@@ -15,7 +15,7 @@ from srlab.regression.backends import Backend, default_backend
 from srlab.regression.step import Step
 from srlab.sampling.state import StateSource
 from srlab.sampling.statistics import check_chains
-from srlab.sampling.wavefunction import flatten, unflatten
+from srlab.sampling.wavefunction import count_coordinates, flatten, unflatten
 from srlab.updates import SR
 from srlab.updates.rule import Rule, apply_rule, is_number
 
@@ -92,6 +92,11 @@ class VMC(nk.driver.AbstractOptimizationDriver):
     def update_parameters(self, dp: Any) -> None:
         super().update_parameters(dp)
         self._rule_state = self._next_rule_state  # only now, as a callback may reject a step
+
+    def __process_deserialization_state__(self, state: dict[str, Any]) -> dict[str, Any]:
+        state = super().__process_deserialization_state__(state)
+        fresh = self._rule._initial_state(count_coordinates(self.state.parameters))
+        return state | {"_rule_state": fresh | state["_rule_state"]}  # a rule may have grown since
 
     def _displacement(self, direction: np.ndarray) -> np.ndarray:
         return to_host(

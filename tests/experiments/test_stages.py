@@ -153,3 +153,14 @@ def test_a_store_of_format_1_opens_reports_and_resumes(folder):
         and energies(folder)[:8] == stored
         and len(energies(folder)) == 12
     )
+
+
+def test_a_run_of_the_first_autosr_is_kept_resumed_and_marked(folder):
+    with tarfile.open(Path(TINY).with_name("store-format-1-autosr.tar.xz")) as archive:
+        archive.extractall(folder, filter="data")
+    stored = energies(folder)
+    for steps in (8, 12):
+        _, report = run_here("tiny.yaml", "experiment=train", "update={name: auto}", f"train.steps={steps}")
+        assert len(runs(folder, "train")) == 1 and len(energies(folder)) == steps
+        assert energies(folder)[:8] == stored
+        assert "earlier version of its update rule" in (report / "index.html").read_text()

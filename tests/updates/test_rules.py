@@ -98,7 +98,7 @@ def test_mssr_is_algorithm_1():
 
     grid = [np.array([*w, 20 - sum(w)]) / 20 for w in product(range(20), repeat=3) if 0 < sum(w) <= 20]
     assert objective(update.weights) <= min(map(objective, grid)) * (1 + 1e-9)
-    assert step.problem().spectrum is not None and step.problem(candidate(1)).spectrum is None
+    assert all(step.problem(candidate(i)).spectrum is None for i in range(4))  # no eigenvectors were needed
 
 
 def test_mssr_under_a_budget_holds_one_jacobian_and_gives_the_same_update():

@@ -84,12 +84,17 @@ def train(
     identity |= {"observer": observer[0]} if observer else {}
     with claim(context.store, "train", identity, name, context.parent) as run:
         checkpoints, last = Checkpoints(run, identity), until or config.train.steps
-        missing = [step for step in sorted({*needed, last}) if not checkpoints.intact(step)]
+        missing = [
+            step
+            for step in sorted({*needed, last})
+            if not _current(config, checkpoints, checkpoints.intact(step))
+        ]
         if missing or not context.store.info(run.id).finished:
             try:
                 with run.working(_params(config, identity)):
                     if missing:
-                        start = checkpoints.latest_before(missing[0]) or _first(context, config, origin)
+                        start = _current(config, checkpoints, checkpoints.latest_before(missing[0]))
+                        start = start or _first(context, config, origin)
                         _Loop(context, config, checkpoints, observer).run(start, missing, name)
             except NumericalError as error:
                 if not may_diverge:
@@ -104,6 +109,19 @@ def _params(config: Config, identity: dict[str, Any]) -> dict[str, Any]:
     resolved = {key: value for key, value in dump(config).items() if key in identity}
     resolved["train"] = {k: v for k, v in resolved["train"].items() if k not in ("steps", "checkpoint_every")}
     return identity | resolved | {"n_parameters": setup_for(config).template().n_parameters}
+
+
+def _current(config: Config, checkpoints: Checkpoints, stored: Checkpoint | None) -> Checkpoint | None:
+    """A checkpoint with any state that its rule has gained since it was stored."""
+    if stored is None:
+        return None
+    state = config.update._initial_state(len(stored.coordinates)) | stored.rule_state
+    if state.keys() != stored.rule_state.keys():
+        checkpoints.run.warn(
+            "This run holds steps by an earlier version of its update rule. They are kept, and any further "
+            "steps use the present version. To train from the start, delete the run in `srlab ui`."
+        )
+    return replace(stored, rule_state=state)
 
 
 def _first(context: Context, config: Config, origin: Training | None) -> Checkpoint:

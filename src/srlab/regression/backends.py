@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from srlab.devices import host_blas, n_devices, shard, to_host
+from srlab.regression import tiled
 from srlab.regression.centring import contrasts
 from srlab.regression.derivatives import device_rows, host_rows
 from srlab.sampling.wavefunction import Wavefunction
@@ -32,6 +33,7 @@ class Host:
     """BLAS forms A A^T in half the operations that XLA does, and takes any shape without compiling."""
 
     merges_rows = True
+    eps = float(np.finfo(float).eps)
 
     def __init__(self) -> None:
         self._spare: list[np.ndarray] = []
@@ -53,9 +55,7 @@ class Host:
         return width
 
     def add_gram(self, total: Any, a: Any, of_rows: bool) -> Any:
-        """total + A A^T or, unless `of_rows`, total + A^T A. None stands for zero."""
-        beta = 0.0 if total is None else 1.0
-        return scipy.linalg.blas.dsyrk(1.0, a.T, beta, total, trans=of_rows, lower=True, overwrite_c=True)
+        return tiled.add_gram(total, a, of_rows)
 
     def product(self, left: Any, right: Any, transpose: bool = False) -> np.ndarray:
         return (right.T @ left).T if transpose else left @ right
@@ -63,12 +63,17 @@ class Host:
     def eigh(self, matrix: Any) -> tuple[np.ndarray, Any]:
         return scipy.linalg.eigh(matrix, lower=True, driver="evd", check_finite=False)
 
-    def cholesky_solve(self, matrix: Any, shift: float, rhs: np.ndarray) -> np.ndarray:
-        """NaN where the shifted matrix is not positive definite."""
+    def eigenvalues(self, matrix: Any) -> np.ndarray:
+        return scipy.linalg.eigvalsh(matrix, lower=True, driver="evd", check_finite=False)
+
+    def cholesky(self, matrix: Any, shift: float) -> Any:
+        """None, or NaN, where the shifted matrix is not positive definite."""
         shifted = matrix.copy(order="F")
         shifted[np.diag_indices_from(shifted)] += shift
-        factor, failed = scipy.linalg.lapack.dpotrf(shifted, lower=True, overwrite_a=True, clean=False)
-        return np.full_like(rhs, np.nan) if failed else scipy.linalg.lapack.dpotrs(factor, rhs, lower=True)[0]
+        return tiled.cholesky(shifted)
+
+    def cholesky_solve(self, factor: Any, rhs: np.ndarray) -> np.ndarray:
+        return scipy.linalg.lapack.dpotrs(factor, rhs, lower=True)[0]
 
     def trace(self, matrix: Any) -> float:
         return float(np.trace(matrix))
@@ -78,6 +83,10 @@ class Device:
     """Pure JAX. Rows are computed where their samples are, then exchanged for blocks of columns."""
 
     merges_rows = False  # a changing number of rows would recompile every step
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(jnp.result_type(float)).eps)
 
     def matrix(self, psi: Wavefunction, x: np.ndarray, column: int, width: int, **centring: Any) -> Any:
         return _device_matrix(psi, x, column, width, centring).block_until_ready()
@@ -95,15 +104,21 @@ class Device:
         values, vectors = _eigh(matrix)
         return to_host(values), vectors
 
-    def cholesky_solve(self, matrix: Any, shift: float, rhs: np.ndarray) -> np.ndarray:
-        return to_host(_cholesky_solve(matrix, shift, rhs))
+    def eigenvalues(self, matrix: Any) -> np.ndarray:
+        return to_host(_eigenvalues(matrix))
+
+    def cholesky(self, matrix: Any, shift: float) -> Any:
+        return _cholesky(matrix, shift)
+
+    def cholesky_solve(self, factor: Any, rhs: np.ndarray) -> np.ndarray:
+        return to_host(_cholesky_solve(factor, rhs))
 
     def trace(self, matrix: Any) -> float:
         return float(jax.jit(jnp.trace)(matrix))
 
 
 Backend = Host | Device
-_eigh = jax.jit(jnp.linalg.eigh)
+_eigh, _eigenvalues = jax.jit(jnp.linalg.eigh), jax.jit(jnp.linalg.eigvalsh)
 
 
 def default_backend() -> Backend:
@@ -129,6 +144,10 @@ def _product(left: jax.Array, right: jax.Array, transpose: bool) -> jax.Array:
 
 
 @jax.jit
-def _cholesky_solve(matrix: jax.Array, shift: float, rhs: jax.Array) -> jax.Array:
-    factor = jnp.linalg.cholesky(matrix + shift * jnp.eye(len(matrix)))
+def _cholesky(matrix: jax.Array, shift: float) -> jax.Array:
+    return jnp.linalg.cholesky(matrix + shift * jnp.eye(len(matrix)))
+
+
+@jax.jit
+def _cholesky_solve(factor: jax.Array, rhs: jax.Array) -> jax.Array:
     return jax.scipy.linalg.cho_solve((factor, True), rhs)

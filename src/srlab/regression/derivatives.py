@@ -6,6 +6,7 @@ in pieces of a fixed shape, so a new number of samples compiles nothing.
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,10 @@ def _channels(psi: Wavefunction, params: object, x: jax.Array) -> jax.Array:
     return jnp.stack([logs.real, logs.imag] if psi.is_complex else [logs.real], axis=-1)
 
 
+def _scales(psi: Wavefunction) -> tuple[Any, Any]:
+    return (1, 1) if psi.tangent_scales is None else (psi.tangent_scales[0][:, None], psi.tangent_scales[1])
+
+
 def _gradients(psi: Wavefunction, x: jax.Array) -> jax.Array:
     """(n, width) -> (n, channels, P)."""
 
@@ -30,7 +35,8 @@ def _gradients(psi: Wavefunction, x: jax.Array) -> jax.Array:
         tree = jax.jacrev(lambda p: _channels(psi, p, sample[None])[0])(psi.variables["params"])
         return jax.vmap(flatten)(jax.tree.map(jnp.conj, tree))  # JAX returns d/dx - i d/dy
 
-    return jax.vmap(one)(x).astype(float)
+    by_channel, by_coordinate = _scales(psi)
+    return jax.vmap(one)(x).astype(float) * (by_channel * by_coordinate)
 
 
 def _chunk(psi: Wavefunction) -> int:
@@ -86,14 +92,13 @@ def host_rows(
 @jax.jit
 def _predict(psi: Wavefunction, x: jax.Array, updates: jax.Array) -> jax.Array:
     def by_jvp(shared: tuple[Wavefunction, jax.Array], part: jax.Array) -> jax.Array:
-        params = shared[0].variables["params"]
+        params, (by_channel, by_coordinate) = shared[0].variables["params"], _scales(shared[0])
 
         def one(update: jax.Array) -> jax.Array:
-            return jax.jvp(lambda p: _channels(shared[0], p, part), (params,), (unflatten(params, update),))[
-                1
-            ]
+            tangent = unflatten(params, update * by_coordinate)
+            return jax.jvp(lambda p: _channels(shared[0], p, part), (params,), (tangent,))[1]
 
-        return jax.vmap(one, out_axes=2)(shared[1]).astype(float)
+        return jax.vmap(one, out_axes=2)(shared[1]).astype(float) * by_channel
 
     def by_jacobian(shared: tuple[Wavefunction, jax.Array], part: jax.Array) -> jax.Array:
         return _gradients(shared[0], part) @ shared[1].T

@@ -1,12 +1,10 @@
 """min over delta of |A delta - y|^2 + shift |delta|^2: factorised once, solved at any shift."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from srlab.errors import NumericalError, SamplingWarning
@@ -36,14 +34,8 @@ class RidgeProblem:
     @cached_property
     def resolution(self) -> float:
         """Eigenvalues below this fraction of the largest are round-off, of the solver or of the network."""
-        leaves = jax.tree.leaves(self.features.psi.variables["params"])
-        network = max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves)
-        solver = (
-            np.finfo(float).eps
-            if self.features.backend.merges_rows
-            else jnp.finfo(jnp.result_type(float)).eps
-        )
-        return max(float(solver) * max(self.features.footprint.side, 16), 100 * network**2)
+        features = self.features
+        return max(features.backend.eps * max(features.footprint.side, 16), 100 * features.psi.eps**2)
 
     def diagonalise(self) -> Spectrum:
         if self.spectrum is None:
@@ -57,7 +49,12 @@ class RidgeProblem:
         return self.spectrum
 
     def positive_eigenvalues(self) -> np.ndarray:
-        values = self.diagonalise().values
+        """Without the eigenvectors, which cost twice as much again, unless they are there already."""
+        if self.spectrum is None and self.features.n_rows:
+            with self.features.stopwatch("solve"):
+                values = self.features.backend.eigenvalues(self._normal_matrix()[0])
+        else:
+            values = self.diagonalise().values
         return values[values > self.resolution * values.max(initial=0.0)]
 
     def solve(self, shifts: Sequence[float] | np.ndarray, prior: np.ndarray | None = None) -> np.ndarray:
@@ -65,25 +62,30 @@ class RidgeProblem:
 
         At a shift too small to outweigh round-off this is the minimum-norm solution.
         """
-        features = self.features
-        self.n_solves += len(shifts)
-        prior = np.zeros(features.psi.n_parameters) if prior is None else prior
-        if self._is_degenerate():
-            warnings.warn(
-                "A batch has no variance to fit: the state is an eigenstate or the sampler has collapsed. "
-                "Its update is zero.",
-                SamplingWarning,
-                stacklevel=2,
-            )
+        prior = np.zeros(self.features.psi.n_parameters) if prior is None else prior
+        if self.is_degenerate():
+            self.n_solves += len(shifts)
             return np.zeros((len(shifts), len(prior)))
+        with self.features.stopwatch("solve"):
+            self.features.hold()
+            rhs = self.target[:, None] - (self.features.predict(prior[None]) if prior.any() else 0)
+            return prior + self.solver(shifts)(rhs)
+
+    def solver(self, shifts: Sequence[float] | np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From any target (rows, 1) to updates (shifts, P), with one factorisation for all calls."""
+        features, n = self.features, self.features.psi.n_parameters
+        self.n_solves += len(shifts)
         with features.stopwatch("solve"):
-            features.hold()
-            rhs = self.target[:, None] - (features.predict(prior[None]) if prior.any() else 0)
-            if self.in_sample_space:
-                return prior + features.pull_back(self._invert(shifts, rhs))
-            force = features.pull_back(rhs).T
-            force = np.pad(force, ((0, features.backend.padded(len(prior)) - len(prior)), (0, 0)))
-            return prior + self._invert(shifts, force)[: len(prior)].T
+            invert = self._inverter(shifts)
+
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            with features.stopwatch("solve"):
+                if self.in_sample_space:
+                    return features.pull_back(invert(rhs))
+                force = np.pad(features.pull_back(rhs).T, ((0, features.backend.padded(n) - n), (0, 0)))
+                return invert(force)[:n].T
+
+        return solve
 
     def predict(self, updates: np.ndarray) -> np.ndarray:
         """(m, P) -> (rows, m), to compare with `target`."""
@@ -103,10 +105,21 @@ class RidgeProblem:
         self.features.release()
         self._matrix = None
 
-    def _is_degenerate(self) -> bool:
-        if np.linalg.norm(self.target) <= 4 * np.finfo(float).eps * np.abs(self.values).max():
-            return True
-        return not (self._normal_matrix()[1] if self.spectrum is None else self.spectrum.values.sum()) > 0
+    def is_degenerate(self) -> bool:
+        """Whether there is nothing to fit, which also gives a warning."""
+        flat = np.linalg.norm(self.target) <= 4 * np.finfo(float).eps * np.abs(self.values).max()
+        if (
+            not flat
+            and (self._normal_matrix()[1] if self.spectrum is None else self.spectrum.values.sum()) > 0
+        ):
+            return False
+        warnings.warn(
+            "A batch has no variance to fit: the state is an eigenstate or the sampler has collapsed. "
+            "Its update is zero.",
+            SamplingWarning,
+            stacklevel=3,
+        )
+        return True
 
     def _normal_matrix(self) -> tuple[Any, float]:
         if self._matrix is None:
@@ -116,16 +129,33 @@ class RidgeProblem:
             raise NumericalError("the derivatives of log psi are not finite")
         return self._matrix, trace
 
-    def _invert(self, shifts: Sequence[float] | np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        backend = self.features.backend
-        if self.spectrum is None and len(shifts) == 1:
-            matrix, trace = self._normal_matrix()
-            if shifts[0] > _WELL_CONDITIONED * self.resolution * trace:
-                solution = backend.cholesky_solve(matrix, float(shifts[0]), rhs)
-                if np.isfinite(solution).all():
-                    return solution
-        vectors = self.diagonalise().vectors
-        return backend.product(vectors, self.inverse_spectrum(shifts) * backend.product(vectors, rhs, True))
+    def _inverter(self, shifts: Sequence[float] | np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        backend, shift = self.features.backend, float(shifts[0])
+
+        def by_spectrum(rhs: np.ndarray) -> np.ndarray:
+            vectors = self.diagonalise().vectors
+            return backend.product(
+                vectors, self.inverse_spectrum(shifts) * backend.product(vectors, rhs, True)
+            )
+
+        if self.spectrum is not None or len(shifts) > 1:
+            return by_spectrum
+        matrix, trace = self._normal_matrix()
+        safe = _WELL_CONDITIONED * self.resolution * trace
+        if shift <= safe and not self.in_sample_space:
+            return by_spectrum
+        factor = [backend.cholesky(matrix, shift)]
+
+        def by_factor(rhs: np.ndarray) -> np.ndarray:
+            if factor[0] is not None:
+                x = backend.cholesky_solve(factor[0], rhs)
+                # A smaller shift is as safe if the solution's Rayleigh quotient is that far above round-off.
+                if np.isfinite(x).all() and (shift > safe or np.vdot(x, rhs) > safe * np.vdot(x, x)):
+                    return x
+                factor[0] = None  # its memory is needed
+            return by_spectrum(rhs)
+
+        return by_factor
 
     def inverse_spectrum(self, shifts: Sequence[float] | np.ndarray) -> np.ndarray:
         """1 / (s + shift) as (eigenvalues, shifts), and zero where both are lost in round-off."""

@@ -3,17 +3,18 @@
 from collections.abc import Callable, Hashable, MutableMapping
 from dataclasses import dataclass, field
 
+import jax.numpy as jnp
 import numpy as np
 
-from srlab.devices import to_host
 from srlab.errors import NumericalError
 from srlab.regression.backends import Backend, default_backend
 from srlab.regression.centring import channels
 from srlab.regression.features import Features
 from srlab.regression.leave_out import leave_out_residuals
 from srlab.regression.ridge import RidgeProblem, Spectrum
+from srlab.regression.weighted import Weighted
 from srlab.sampling.batch import MAIN, Batch, Source, Stream
-from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.sampling.wavefunction import Wavefunction
 from srlab.timing import Stopwatch
 
 TARGET_SCALE = 2.0  # the target is 2 H_loc,c, the energy gradient's convention, as in NetKet
@@ -54,11 +55,13 @@ class Step:
     def problem(self, stream: Stream = MAIN) -> RidgeProblem:
         return self.problem_of(stream, self.batch(stream))
 
-    def problem_of(self, key: Hashable, batch: Batch, solved: bool = True) -> RidgeProblem:
+    def problem_of(
+        self, key: Hashable, batch: Batch, solved: bool = True, psi: Wavefunction | None = None
+    ) -> RidgeProblem:
         """The regression on `batch`, made once per `key`. One that is not `solved` only predicts."""
         if key not in self._problems:
             features = Features(
-                self.psi,
+                psi or self.psi,
                 batch.flat_inputs,
                 batch.n_groups,
                 self.backend,
@@ -76,9 +79,15 @@ class Step:
                 self.spectra[key] = problem.diagonalise()
         return problem
 
-    def held_out(self, stream: Stream) -> RidgeProblem:
+    def held_out(self, stream: Stream = MAIN) -> RidgeProblem:
         """A stream's regression, for predictions only."""
         return self.problem_of(stream, self.batch(stream), solved=False)
+
+    def weighted(self, gains: np.ndarray, scales: np.ndarray) -> Weighted:
+        """The main batch's regression under a diagonal metric."""
+        batch = self.batch()
+        psi = self.psi.replace(tangent_scales=(jnp.asarray(gains**-0.5), jnp.asarray(scales)))
+        return Weighted(self.problem_of(object(), batch, psi=psi), batch.flat_inputs, gains, scales)
 
     leave_out_residuals = staticmethod(leave_out_residuals)
 
@@ -93,27 +102,9 @@ class Step:
         """
         if np.abs(self.displacement(direction)).max() < 1:  # the usual case, which costs nothing
             return False
-        return not self.length(direction) < np.log(np.finfo(float).max)
-
-    def length(self, direction: np.ndarray) -> float:
-        """The move's root mean square change of centred log psi, to first order, on the main batch."""
         with self.stopwatch("steering"):
-            return float(np.linalg.norm(self.held_out(MAIN).predict(self.displacement(direction)[None])))
-
-    def nonlinearity(self, direction: np.ndarray) -> float:
-        """|real change of centred log psi - its linear prediction| / |that prediction|, on the main batch."""
-        with self.stopwatch("steering"):
-            move, problem = self.displacement(direction), self.held_out(MAIN)
-            inputs, here = self.batch().flat_inputs, self.psi.bare()
-            there = here.at(here.coordinates + move)
-            change = to_host(log_psi(there, inputs)) - to_host(log_psi(here, inputs))
-            if self.psi.is_complex:  # a phase is known only up to 2 pi
-                turn = np.exp(1j * change.imag)
-                change = change.real + 1j * np.angle(turn * turn.mean().conj())
-            real = problem.features.centre(channels(change, self.psi.is_complex)[..., None])
-            linear = problem.predict(move[None])
-            size = float(np.linalg.norm(linear))
-            return float(np.nan_to_num(np.linalg.norm(real - linear) / size, nan=np.inf)) if size else 0.0
+            change = np.linalg.norm(self.held_out().predict(self.displacement(direction)[None]))
+        return not change < np.log(np.finfo(float).max)
 
     def _make_room(self, wanted: RidgeProblem) -> None:
         others = [p for p in self._problems.values() if p is not wanted]

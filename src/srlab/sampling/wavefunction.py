@@ -24,6 +24,7 @@ class Wavefunction(struct.PyTreeNode):
     mixed: bool = struct.field(pytree_node=False)
     enumeration: Enumeration | None = None
     table: jax.Array | None = None  # log psi on each orbit
+    tangent_scales: tuple[Any, Any] | None = None  # factors on derivatives: by channel, and by coordinate
 
     @classmethod
     def create(
@@ -47,6 +48,11 @@ class Wavefunction(struct.PyTreeNode):
     @property
     def n_channels(self) -> int:
         return 2 if self.is_complex else 1
+
+    @property
+    def eps(self) -> float:
+        """The round-off of the network's coarsest parameters."""
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(self.variables["params"]))
 
     @property
     def coordinates(self) -> np.ndarray:

@@ -62,7 +62,7 @@ class MSSR(Rule):
         return {"weights": np.zeros(self._n_candidates)}
 
     def _update(self, step: "Step", state: State) -> tuple[Update, State]:
-        # The first problem keeps its eigendecomposition, and solves with it below.
+        # The first problem keeps its kernel, and solves with it below.
         shifts = self.shifts or tuple(quantile_shifts(step.problem(), self.quantiles, self.spectrum))
         candidates = np.array([step.problem(candidate(i)).solve([s])[0] for i, s in enumerate(shifts)])
         with step.stopwatch("stacking"):

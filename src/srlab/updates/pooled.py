@@ -33,7 +33,7 @@ class Pooled(Rule):
         batches = [step.batch(candidate(i)) for i in range(self.k)]
         pooled = pool(batches)
         problem = step.problem_of(("pooled", self.k), pooled)
-        shifts = _RELATIVE_SHIFTS * problem.positive_eigenvalues().max(initial=0.0)
+        shifts = _RELATIVE_SHIFTS * problem.diagonalise().values.max(initial=0.0)
         best = 0
         if shifts.any():
             # A field is left out of all the batches at once.
