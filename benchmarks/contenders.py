@@ -1,5 +1,6 @@
 """One whole update by srlab or by a peer. Each `make_*` returns a function that performs it."""
 
+import itertools
 import tempfile
 import time
 from collections.abc import Callable
@@ -15,9 +16,9 @@ import srlab
 from benchmarks.workloads import SHIFT
 from srlab.config.schema import Config
 from srlab.diagnostics.resampling import Resampler, sweep_updates
+from srlab.experiments import training
 from srlab.experiments.context import Context, budget_of
 from srlab.experiments.setup import setup_for
-from srlab.experiments.training import train
 from srlab.regression.backends import default_backend
 from srlab.regression.step import Step
 from srlab.sampling.batch import MAIN, VALIDATION, Batch
@@ -38,11 +39,10 @@ _STILL = optax.sgd(0.0)
 def make_runner(config: Config) -> Work:
     setup = setup_for(config)
     psi, chains = setup.template(), Chains(setup.system, setup.layout(config, 0, burn_in=0), 0)
-
-    rate, backend = config.train.learning_rate, default_backend()
+    rate, backend, indices = config.train.learning_rate, default_backend(), itertools.count()
 
     def work() -> dict[str, Any]:
-        step = Step(psi, chains, budget_of(config), displacement=lambda d: -rate * d, backend=backend)
+        step = Step(psi, chains, budget_of(config), next(indices), lambda d: -rate * d, backend=backend)
         apply_rule(config.update, step, config.update._initial_state(psi.n_parameters))
         return {"phases": dict(step.stopwatch.seconds), "rows": step.held_out(MAIN).features.n_rows}
 
@@ -50,13 +50,14 @@ def make_runner(config: Config) -> Work:
 
 
 def make_sweep(config: Config) -> Work:
-    """One batch solved at eight shifts, and scored on as many fresh held-out samples."""
+    """One batch solved at eight shifts, and scored on fresh held-out samples."""
     setup = setup_for(config)
     psi, layout = setup.template(), setup.layout(config, 0, burn_in=0)
-    fields = setup.system.held_out_fields(len(layout.fields), layout.fields)
+    n = config.diagnostics.n_validation
+    fields = setup.system.held_out_fields(n // 2, layout.fields)
     chains, held_out = (
         Chains(setup.system, layout, 0),
-        Chains(setup.system, Layout(layout.n_chains, 1, fields), 0),
+        Chains(setup.system, Layout(n, 1, fields), 0),
     )
 
     def work() -> dict[str, Any]:
@@ -68,16 +69,29 @@ def make_sweep(config: Config) -> Work:
 
 
 def make_tracked(config: Config) -> Work:
-    """Logging is synchronous, so a run without it is the time spent in the steps themselves."""
+    """Tracking is synchronous, so the same run without it is the time spent in its steps.
+
+    That is far steadier than comparing two runs. Creating the run and saving checkpoints count as tracking.
+    """
+    spent, advance = [], training._Loop.advance
+
+    def timed(*arguments: Any) -> Any:
+        start = time.perf_counter()
+        result = advance(*arguments)
+        spent.append(time.perf_counter() - start)
+        return result
+
+    training._Loop.advance = timed
 
     def work() -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:
             location = Location(Path(folder))
             context = Context(config, location, Store(location).create("benchmark", {}))
+            context.store.info(context.parent)  # opening the store is part of starting up
+            spent.clear()
             start = time.perf_counter()
-            run = train(context, config)
-            on = time.perf_counter() - start
-            return {"on": on, "off": sum(context.store.history(run.run_id, "seconds/step").values())}
+            training.train(context, config)
+            return {"on": time.perf_counter() - start, "off": sum(spent)}
 
     make_runner(config)()
     return work

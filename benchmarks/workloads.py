@@ -11,6 +11,7 @@ _WORKLOADS = {
         "model.depth=2",
         "model.width=32",
         "sampling={n_samples: 2048, global_flips: false}",
+        "diagnostics.n_validation=2048",
     ],
     "6x6": ["j1j2-train", *_J1J2, "system.size=[6,6]", "model.width=32", "sampling.n_samples=1024"],
     "4x4": ["j1j2-train", *_J1J2, "model.width=24", "sampling.n_samples=4096"],

@@ -1,0 +1,31 @@
+"""What MS-SR, AutoSR and tracking add."""
+
+from statistics import median, quantiles
+
+from benchmarks.harness import Worker, interleave, say
+
+
+def rule(name: str, base: str, repetitions: int) -> None:
+    pair = [Worker(r, kind="runner", workload="family", overrides=[f"update.name={r}"]) for r in (name, base)]
+    interleave(pair, repetitions)
+    for worker in pair:
+        phases = {
+            key: median(a["phases"][key] for a in worker.answers) for key in worker.answers[0]["phases"]
+        }
+        say(
+            f"  {worker.label}: " + ", ".join(f"{key} {1000 * value:.0f} ms" for key, value in phases.items())
+        )
+        worker.close()
+    extra = [a["seconds"] / b["seconds"] - 1 for a, b in zip(*(w.answers for w in pair), strict=True)]
+    low, middle, high = quantiles(extra)
+    say(
+        f"  => {name} against {base}: {middle:+.1%} (quartiles {low:+.1%} to {high:+.1%}), {repetitions} pairs"
+    )
+
+
+def tracking(repetitions: int) -> None:
+    worker = Worker("desk training", kind="tracked", workload="desk")
+    interleave([worker], repetitions - 1)
+    extra = [answer["on"] / answer["off"] - 1 for answer in (worker.first, *worker.answers)]
+    say(f"  => tracking on against off: {median(extra):+.1%} ({min(extra):+.1%} to {max(extra):+.1%})")
+    worker.close()
