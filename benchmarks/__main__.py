@@ -8,12 +8,13 @@ from pathlib import Path
 import click
 
 from benchmarks import overheads, peers, sizes
-from benchmarks.harness import CORES, say
+from benchmarks.harness import CORES, DOUBLE, say
 
 PARTS: dict[str, Callable[[int], None]] = {  # each takes the number of repetitions
     **{name: partial(peers.against_peer, name) for name in ("family", "6x6", "4x4")},
-    "mssr": lambda n: overheads.rule("mssr", "bagged", 6 * n),
-    "auto": lambda n: overheads.rule("auto", "sr", 16 * n),
+    "mssr": lambda n: overheads.rule("mssr", "bagged", 8 * n),
+    "mssr-double": lambda n: overheads.rule("mssr", "bagged", 4 * n, DOUBLE),
+    "auto": lambda n: overheads.rule("auto", "sr", 18 * n),
     "tracking": lambda n: overheads.tracking(max(2, n // 2)),
     "paper-tfim": lambda _: sizes.paper("paper-tfim"),
     "paper-j1j2": lambda _: sizes.paper("paper-j1j2"),

@@ -69,19 +69,22 @@ def make_sweep(config: Config) -> Work:
 
 
 def make_tracked(config: Config) -> Work:
-    """Tracking is synchronous, so the same run without it is the time spent in its steps.
+    """Tracking is synchronous, so the same run without it is its initialisation and its steps.
 
     That is far steadier than comparing two runs. Creating the run and saving checkpoints count as tracking.
     """
-    spent, advance = [], training._Loop.advance
+    spent = []
 
-    def timed(*arguments: Any) -> Any:
-        start = time.perf_counter()
-        result = advance(*arguments)
-        spent.append(time.perf_counter() - start)
-        return result
+    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            result = function(*arguments)
+            spent.append(time.perf_counter() - start)
+            return result
 
-    training._Loop.advance = timed
+        return call
+
+    training._first, training._Loop.advance = timed(training._first), timed(training._Loop.advance)
 
     def work() -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:

@@ -2,11 +2,14 @@
 
 from statistics import median, quantiles
 
-from benchmarks.harness import Worker, interleave, say
+from benchmarks.harness import MIXED, Worker, interleave, say
 
 
-def rule(name: str, base: str, repetitions: int) -> None:
-    pair = [Worker(r, kind="runner", workload="family", overrides=[f"update.name={r}"]) for r in (name, base)]
+def rule(name: str, base: str, repetitions: int, precision: list[str] = MIXED) -> None:
+    pair = [
+        Worker(r, kind="runner", workload="family", overrides=[f"update.name={r}", *precision])
+        for r in (name, base)
+    ]
     interleave(pair, repetitions)
     for worker in pair:
         phases = {

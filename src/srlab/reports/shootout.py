@@ -61,6 +61,7 @@ def results(tracked: Tracked, document: Document) -> None:
                     "method": method,
                     **medians,
                     "diverged": int(group["failure"].notna().sum()),
+                    "worst_error": group["error"].max(),
                 }
             )
             ax.plot(
