@@ -15,6 +15,7 @@ PARTS: dict[str, Callable[[int], None]] = {  # each takes the number of repetiti
     "mssr": lambda n: overheads.rule("mssr", "bagged", 8 * n),
     "mssr-double": lambda n: overheads.rule("mssr", "bagged", 4 * n, DOUBLE),
     "auto": lambda n: overheads.rule("auto", "sr", 18 * n),
+    "auto-training": lambda n: overheads.auto_in_training(max(1, n // 3)),
     "tracking": lambda n: overheads.tracking(max(2, n // 2)),
     "paper-tfim": lambda _: sizes.paper("paper-tfim"),
     "paper-j1j2": lambda _: sizes.paper("paper-j1j2"),

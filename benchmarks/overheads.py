@@ -21,9 +21,21 @@ def rule(name: str, base: str, repetitions: int, precision: list[str] = MIXED) -
         worker.close()
     extra = [a["seconds"] / b["seconds"] - 1 for a, b in zip(*(w.answers for w in pair), strict=True)]
     low, middle, high = quantiles(extra)
-    say(
-        f"  => {name} against {base}: {middle:+.1%} (quartiles {low:+.1%} to {high:+.1%}), {repetitions} pairs"
-    )
+    ours, theirs = (sum(answer["seconds"] for answer in worker.answers) for worker in pair)
+    say(f"  => {name} against {base}: {ours / theirs - 1:+.1%} in all")  # counts work that only some steps do
+    say(f"  => paired median: {middle:+.1%} (quartiles {low:+.1%} to {high:+.1%}), {repetitions} pairs")
+
+
+def auto_in_training(repetitions: int) -> None:
+    """Whole desk runs, so that retries count."""
+    pair = [
+        Worker(r, kind="tracked", workload="desk", overrides=[f"update.name={r}"]) for r in ("auto", "sr")
+    ]
+    interleave(pair, repetitions)
+    ours, theirs = (sum(answer["off"] for answer in [worker.first, *worker.answers]) for worker in pair)
+    say(f"  => auto against sr in desk training: {ours / theirs - 1:+.1%}")
+    for worker in pair:
+        worker.close()
 
 
 def tracking(repetitions: int) -> None:

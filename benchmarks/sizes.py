@@ -86,7 +86,10 @@ def tenfold(repetitions: int) -> None:
             worker.close()
         say(f"  => ten times {key}: {pair[1].seconds / pair[0].seconds:.1f} times the time")
     for steps in (400, 4000):
-        used = srlab("run", "tfim-train", f"train.steps={steps}", "evaluation.n_samples=2048")
+        with tempfile.TemporaryDirectory() as cache:
+            used = srlab(
+                "run", "tfim-train", f"train.steps={steps}", "evaluation.n_samples=2048", cache=cache
+            )
         say(f"  => {steps} steps, as a whole command: {used.seconds:.0f} s, peak {used.peak_gib:.2f} GiB")
 
 

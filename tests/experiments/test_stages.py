@@ -164,3 +164,7 @@ def test_a_run_of_the_first_autosr_is_kept_resumed_and_marked(folder):
         assert len(runs(folder, "train")) == 1 and len(energies(folder)) == steps
         assert energies(folder)[:8] == stored
         assert "earlier version of its update rule" in (report / "index.html").read_text()
+    kept = {path: arrays(path) for path in checkpoints(folder)}
+    _, report = run_here("tiny.yaml", "experiment=train", "update={name: auto}", "train.steps=6")
+    assert len(runs(folder, "train")) == 2 and kept == {path: arrays(path) for path in kept}
+    assert "earlier version" not in (report / "index.html").read_text()

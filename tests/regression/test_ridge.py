@@ -77,9 +77,9 @@ def test_a_singular_kernel_gives_the_minimum_norm_update(shift, single, backend)
 def test_a_regular_kernel_needs_no_eigenvectors_at_any_shift(shift, backend):
     psi, batch = rbm(family=True, alpha=8), random_batch(24, 12)
     problem, (a, y) = step_on(psi, batch, backend=backend).problem(), dense(psi, batch)
-    np.testing.assert_allclose(problem.positive_eigenvalues(), np.linalg.svdvals(a)[11::-1] ** 2)
     np.testing.assert_allclose(problem.solve([shift])[0], np.linalg.pinv(a, 1e-10) @ y, atol=1e-7)
     assert problem.spectrum is None
+    np.testing.assert_allclose(problem.positive_eigenvalues(), np.linalg.svdvals(a)[11::-1] ** 2)
 
 
 @pytest.mark.parametrize("backend", [Host(), Device()], ids=["host", "jax"])

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import mlflow
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from mlflow.utils.validation import _validate_metric_name
 
 from srlab.errors import InputError, redact
 from srlab.reports.tracked import experiments
@@ -17,7 +20,7 @@ from srlab.tracking.bulk import insert_metrics
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
 from srlab.tracking.formats import DamagedError, decode_arrays, decode_json
 from srlab.tracking.location import Location
-from srlab.tracking.run import Run, claim
+from srlab.tracking.run import Run, claim, flatten
 from srlab.tracking.store import STAGE, Store
 from srlab.tracking.studies import Studies, Trial, best, propose, should_prune
 
@@ -52,6 +55,12 @@ def test_jax_scalars_complex_values_and_odd_keys_arrive(run):
     metrics = dict(run.store.info(run.id).metrics)
     assert math.isnan(metrics.pop("i"))
     assert metrics == {"a": 0.5, "z": 1, "z_imag": 2, "w": 3, "w_imag": -4, "s_1e_00": 1}
+
+
+@given(st.text("a./ =é", min_size=1, max_size=6))
+def test_any_key_becomes_one_that_a_server_accepts(key):
+    for name in flatten({key: 1, "outer": {key: 1}}, "/"):
+        _validate_metric_name(name)
 
 
 def test_metrics_written_in_bulk_are_the_rows_that_mlflow_writes(store):

@@ -71,3 +71,18 @@ def test_both_backends_take_the_same_step(is_complex, groups):
 def test_a_rate_of_zero_is_no_trouble():
     update, _ = one_step(rbm(), random_batch(24), 0.0)
     assert update.direction.any() and update.notes["nonlinearity"] == 0
+
+
+def test_under_another_optimizer_the_step_that_is_measured_is_the_one_taken():
+    psi, batch = rbm(), random_batch(24)
+    step = step_on(psi, batch, displacement=lambda direction: -0.05 * np.sign(direction))
+    update, state = apply_rule(AutoSR(), step, AutoSR()._initial_state(psi.n_parameters))
+    move, x = step.displacement(update.direction), batch.flat_inputs
+    predicted = centred(rbm_jacobian(psi, x) @ move)
+    change = centred(
+        np.asarray(psi.apply(psi.at(psi.coordinates + move).variables, x) - psi.apply(psi.variables, x))
+    )
+    assert update.notes["step_scale"] < 1 and (update.direction == state["previous"]).all()
+    assert update.notes["nonlinearity"] == pytest.approx(
+        np.linalg.norm(change - predicted) / np.linalg.norm(predicted)
+    )

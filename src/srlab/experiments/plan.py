@@ -28,15 +28,17 @@ def plan(config: Config) -> dict[str, Any]:
 
 
 def _peak(config: Config) -> int:
-    """An upper estimate on small lattices, where repeated samples merge."""
+    """On small lattices repeated samples merge. They do so least in a uniform state, which is assumed."""
     setup, kind, settings = setup_for(config), config.experiment, config.diagnostics
     psi, budget = setup.template(), budget_of(config)
     n = max(config.n_samples(step) for step in (0, *(phase.start for phase in config.train.ramp)))
     groups = n // config.sampling.samples_per_field if is_family(config.system) else 1
-    orbits = len(psi.enumeration.representatives) if psi.enumeration else np.inf
 
     def footprint(samples: float, diagonalises: bool, room: int = budget) -> Footprint:
-        result = Footprint(int(min(samples, orbits)) * psi.n_channels, psi.n_parameters, room, diagonalises)
+        if psi.enumeration is not None:
+            orbits = len(psi.enumeration.representatives)
+            samples = -orbits * np.expm1(-samples / orbits)
+        result = Footprint(round(samples) * psi.n_channels, psi.n_parameters, room, diagonalises)
         result.check("compute.memory_gib")
         return result
 
@@ -60,7 +62,7 @@ def _peak(config: Config) -> int:
         setup.require_enumerable()
         amplitude = kind == "exact_regression" and config.exact_regression.channel == "amplitude"
         psi = psi.replace(is_complex=psi.is_complex and not amplitude)
-        peaks.append(footprint(orbits, kind == "exact_regression").peak())
+        peaks.append(footprint(np.inf, kind == "exact_regression").peak())
     return max(peaks)
 
 

@@ -24,6 +24,11 @@ from srlab.updates.rule import Update, apply_rule
 
 Observer = Callable[[Step, Update], dict[str, float]]  # more metrics for a step
 
+_EARLIER_RULE = (
+    "This run holds steps by an earlier version of its update rule. They are kept, and any further steps "
+    "use the present version. To train from the start, delete the run in `srlab ui`."
+)
+
 
 @dataclass(frozen=True)
 class Training:
@@ -82,46 +87,36 @@ def train(
     identity = training_identity(config)
     identity |= {"origin": {"run": origin.run_id, "step": origin.config.train.steps}} if origin else {}
     identity |= {"observer": observer[0]} if observer else {}
-    with claim(context.store, "train", identity, name, context.parent) as run:
-        checkpoints, last = Checkpoints(run, identity), until or config.train.steps
-        missing = [
-            step
-            for step in sorted({*needed, last})
-            if not _current(config, checkpoints, checkpoints.intact(step))
-        ]
-        if missing or not context.store.info(run.id).finished:
-            try:
-                with run.working(_params(config, identity)):
-                    if missing:
-                        start = _current(config, checkpoints, checkpoints.latest_before(missing[0]))
-                        start = start or _first(context, config, origin)
-                        _Loop(context, config, checkpoints, observer).run(start, missing, name)
-            except NumericalError as error:
-                if not may_diverge:
-                    raise NumericalError(
-                        f"training failed at {error} The last good checkpoint is kept."
-                    ) from None
-                return Training(config, run.id, identity, str(error))
-        return Training(config, run.id, identity)
+    wanted, fresh = sorted({*needed, until or config.train.steps}), config.update._initial_state(1)
+    for own in (identity, identity | {"rule_state": sorted(fresh)}):
+        with claim(context.store, "train", own, name, context.parent) as run:
+            checkpoints = Checkpoints(run, own)
+            missing = [step for step in wanted if not checkpoints.intact(step)]
+            if fresh and checkpoints.began_without(fresh):
+                if missing and missing[0] < checkpoints.steps()[-1]:
+                    continue  # its steps cannot be made again, so a run of the present rule stands beside it
+                run.warn(_EARLIER_RULE)
+            failure = None
+            if missing or not context.store.info(run.id).finished:
+                try:
+                    with run.working(_params(config, own)):
+                        if missing:
+                            start = checkpoints.latest_before(missing[0]) or _first(context, config, origin)
+                            _Loop(context, config, checkpoints, observer).run(start, missing, name)
+                except NumericalError as error:
+                    if not may_diverge:
+                        raise NumericalError(
+                            f"training failed at {error} The last good checkpoint is kept."
+                        ) from None
+                    failure = str(error)
+            break
+    return Training(config, run.id, own, failure)
 
 
 def _params(config: Config, identity: dict[str, Any]) -> dict[str, Any]:
     resolved = {key: value for key, value in dump(config).items() if key in identity}
     resolved["train"] = {k: v for k, v in resolved["train"].items() if k not in ("steps", "checkpoint_every")}
     return identity | resolved | {"n_parameters": setup_for(config).template().n_parameters}
-
-
-def _current(config: Config, checkpoints: Checkpoints, stored: Checkpoint | None) -> Checkpoint | None:
-    """A checkpoint with any state that its rule has gained since it was stored."""
-    if stored is None:
-        return None
-    state = config.update._initial_state(len(stored.coordinates)) | stored.rule_state
-    if state.keys() != stored.rule_state.keys():
-        checkpoints.run.warn(
-            "This run holds steps by an earlier version of its update rule. They are kept, and any further "
-            "steps use the present version. To train from the start, delete the run in `srlab ui`."
-        )
-    return replace(stored, rule_state=state)
 
 
 def _first(context: Context, config: Config, origin: Training | None) -> Checkpoint:
@@ -151,6 +146,7 @@ class _Loop:
 
     def run(self, now: Checkpoint, wanted: list[int], name: str) -> None:
         run, config = self.checkpoints.run, self.config
+        now = replace(now, rule_state=config.update._initial_state(len(now.coordinates)) | now.rule_state)
         run.save(RESULT, {"n_parameters": len(now.coordinates), "n_samples": config.sampling.n_samples})
         logged, first, good = max(run.store.history(run.id, "energy"), default=-1), now.step, None
         try:

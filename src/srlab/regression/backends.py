@@ -104,9 +104,6 @@ class Device:
         values, vectors = _eigh(matrix)
         return to_host(values), vectors
 
-    def eigenvalues(self, matrix: Any) -> np.ndarray:
-        return to_host(_eigenvalues(matrix))
-
     def cholesky(self, matrix: Any, shift: float) -> Any:
         return _cholesky(matrix, shift)
 
@@ -118,7 +115,7 @@ class Device:
 
 
 Backend = Host | Device
-_eigh, _eigenvalues = jax.jit(jnp.linalg.eigh), jax.jit(jnp.linalg.eigvalsh)
+_eigh = jax.jit(jnp.linalg.eigh)
 
 
 def default_backend() -> Backend:

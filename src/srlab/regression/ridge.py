@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srlab.errors import NumericalError, SamplingWarning
+from srlab.regression.backends import Host
 from srlab.regression.features import Features
 
 _WELL_CONDITIONED = 100  # a shift this far above the round-off in the eigenvalues needs no cutoff
@@ -49,10 +50,11 @@ class RidgeProblem:
         return self.spectrum
 
     def positive_eigenvalues(self) -> np.ndarray:
-        """Without the eigenvectors, which cost twice as much again, unless they are there already."""
-        if self.spectrum is None and self.features.n_rows:
+        """LAPACK finds them without the eigenvectors in a third of the time. JAX always finds both."""
+        backend = self.features.backend
+        if self.spectrum is None and self.features.n_rows and isinstance(backend, Host):
             with self.features.stopwatch("solve"):
-                values = self.features.backend.eigenvalues(self._normal_matrix()[0])
+                values = backend.eigenvalues(self._normal_matrix()[0])
         else:
             values = self.diagonalise().values
         return values[values > self.resolution * values.max(initial=0.0)]

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, MutableMapping
 from dataclasses import dataclass, field
 
-import jax.numpy as jnp
 import numpy as np
 
 from srlab.errors import NumericalError
@@ -52,6 +51,10 @@ class Step:
             raise NumericalError("the local energies are not finite")
         return batch
 
+    def targets(self, batch: Batch) -> np.ndarray:
+        """(samples, channels), not yet centred."""
+        return TARGET_SCALE * channels(batch.local_energies.ravel(), self.psi.is_complex)
+
     def problem(self, stream: Stream = MAIN) -> RidgeProblem:
         return self.problem_of(stream, self.batch(stream))
 
@@ -69,8 +72,7 @@ class Step:
                 self.stopwatch,
                 diagonalises=self.diagonalises,
             )
-            values = TARGET_SCALE * channels(batch.local_energies.ravel(), self.psi.is_complex)
-            self._problems[key] = RidgeProblem(features, values)
+            self._problems[key] = RidgeProblem(features, self.targets(batch))
         problem = self._problems[key]
         if solved:
             self._make_room(problem)
@@ -86,7 +88,7 @@ class Step:
     def weighted(self, gains: np.ndarray, scales: np.ndarray) -> Weighted:
         """The main batch's regression under a diagonal metric."""
         batch = self.batch()
-        psi = self.psi.replace(tangent_scales=(jnp.asarray(gains**-0.5), jnp.asarray(scales)))
+        psi = self.psi.replace(tangent_scales=(gains**-0.5, scales))
         return Weighted(self.problem_of(object(), batch, psi=psi), batch.flat_inputs, gains, scales)
 
     leave_out_residuals = staticmethod(leave_out_residuals)

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from srlab.devices import to_host
 from srlab.regression.centring import channels
 from srlab.regression.ridge import RidgeProblem
-from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.sampling.wavefunction import Wavefunction, flatten, log_psi
 
 _PROBES = 16
 
@@ -42,26 +43,25 @@ class Weighted:
         return lambda target: self.scales * solve((target / np.sqrt(self.gains)).reshape(-1, 1))[0]
 
     def curvature(self, seed: int) -> np.ndarray:
-        """Hutchinson's estimate of the diagonal of S, up to a factor, with the channels as weighted here."""
+        """Hutchinson's estimate of the diagonal of S, up to a factor, with the channels as weighted psi."""
         features = self.problem.features
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(self.inputs), len(self.gains), _PROBES))
         return (features.pull_back(features.centre(signs)) ** 2).mean(axis=0) / self.scales**2
 
     def departure(self, move: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """The real change of log psi over `move`, minus its prediction. Zero if round-off could explain it."""
-        here = self._network
-        change = to_host(log_psi(here.at(here.coordinates + move), self.inputs)) - self._logs
-        if here.is_complex:  # a phase is known only up to 2 pi
+        psi = self.problem.features.psi.bare()
+        before, after = to_host(_before_and_after(psi, move, self.inputs))
+        change = after - before
+        if psi.is_complex:  # a phase is known only up to 2 pi
             turn = np.exp(1j * change.imag)
             change = change.real + 1j * np.angle(turn * turn.mean().conj())
-        error = self.centre(channels(change, here.is_complex)) - predicted
-        round_off = 10 * here.eps * (1 + np.abs(self._logs).mean())
+        error = self.centre(channels(change, psi.is_complex)) - predicted
+        round_off = 10 * psi.eps * (1 + np.abs(before).mean())
         return np.zeros_like(error) if np.linalg.norm(error) <= round_off else error
 
-    @cached_property
-    def _network(self) -> Wavefunction:
-        return self.problem.features.psi.bare().replace(tangent_scales=None)
 
-    @cached_property
-    def _logs(self) -> np.ndarray:
-        return to_host(log_psi(self._network, self.inputs))
+@jax.jit
+def _before_and_after(psi: Wavefunction, move: jax.Array, x: jax.Array) -> jax.Array:
+    moved = psi.at(flatten(psi.variables["params"]) + move)
+    return jnp.stack([log_psi(psi, x), log_psi(moved, x)])

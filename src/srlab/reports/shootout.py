@@ -83,7 +83,10 @@ def results(tracked: Tracked, document: Document) -> None:
                 )
         ax.set_xticks(
             range(own["method"].nunique()),
-            [_LABELS[m] for m in own["method"].unique()],
+            [
+                _LABELS[method] + (f"\n({lost} diverged)" if lost else "")
+                for method, lost in own.groupby("method", sort=False)["failure"].count().items()
+            ],
             rotation=45,
             ha="right",
         )

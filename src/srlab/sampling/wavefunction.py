@@ -104,7 +104,7 @@ def _tabulate(psi: Wavefunction) -> jax.Array:
 
 
 def count_coordinates(params: Any) -> int:
-    return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(params))
+    return sum(leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in jax.tree.leaves(params))
 
 
 @jax.jit

@@ -1,6 +1,8 @@
 """Everything needed to continue a training run bit for bit."""
 
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +66,13 @@ class Checkpoints:
         except DamagedError:
             self.run.warn(f"Checkpoint {step} was damaged, so training fell back to the one before it.")
             return None
+
+    def began_without(self, state: Iterable[str]) -> bool:
+        """Whether the first sound checkpoint lacks some of this state, as an earlier version of a rule would."""
+        for step in self.steps():
+            with suppress(DamagedError):
+                return not set(state) <= set(self.load(step).rule_state)
+        return False
 
     def latest_before(self, step: int) -> Checkpoint | None:
         return next(filter(None, (self.intact(s) for s in reversed(self.steps()) if s < step)), None)

@@ -78,4 +78,4 @@ def _scalars(log_data: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _grouped(name: str) -> str:
-    return name.replace("_", "/", 1) if name.startswith(("shift_", "weight_", "seconds_")) else name
+    return name.replace("_", "/", 1) if name.startswith(("shift_", "weight_", "gain_", "seconds_")) else name

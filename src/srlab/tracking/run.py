@@ -22,7 +22,7 @@ ENTERED, SECONDS, WARNINGS, ERROR = "srlab.entered", "srlab.seconds", "srlab.war
 RESULT = "result.json"
 _BATCH = 500  # metrics; MLflow commits this many in one transaction
 _FLUSH_SECONDS = 15
-_REFUSED = re.compile(r"[^\w./ -]|\.(?=\.)|^[./]")  # by MLflow, in a key
+_REFUSED = re.compile(r"[^\w./ -]|\.(?=\.)|^[./]|/(?=\.?(/|$))")  # by MLflow, in a key
 
 
 def flatten(values: Mapping[str, Any], separator: str, prefix: str = "") -> dict[str, Any]:

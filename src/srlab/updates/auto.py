@@ -49,7 +49,8 @@ class AutoSR(Rule):
         }
 
     def _update(self, step: "Step", state: State) -> tuple[Update, State]:
-        values, shift = _clipped(step.held_out().values, step.batch().n_groups), float(state["shift"])
+        batch, shift = step.batch(), float(state["shift"])
+        values = _clipped(step.targets(batch), batch.n_groups)
         gains = _phases_first(state["gains"], values)
         problem = step.weighted(gains, _scales(state["curvature"]))
         if problem.problem.is_degenerate():
@@ -87,10 +88,13 @@ def _attempt(
         return _Attempt(direction, 0 * direction, 0.0, 1.0)
     rate = -(move @ direction) / (direction @ direction)
     scale = min(1.0, _LONGEST_STEP / float(np.linalg.norm(predicted)))
-    error = problem.departure(scale * move, scale * predicted)
-    nonlinearity = float(np.linalg.norm(error) / np.linalg.norm(scale * predicted))
     direction, correction = scale * direction, 0 * direction
-    if nonlinearity <= 3 * _TARGET and error.any() and rate > 0:
+    taken = move if scale == 1 else step.displacement(direction)
+    is_sgd = np.linalg.norm(taken + rate * direction) <= 1e-3 * np.linalg.norm(taken)
+    move, predicted = (scale * move, scale * predicted) if is_sgd else (taken, problem.predict(taken))
+    error = problem.departure(move, predicted)
+    nonlinearity = float(np.linalg.norm(error) / np.linalg.norm(predicted))
+    if is_sgd and nonlinearity <= 3 * _TARGET and error.any():  # other optimizers would distort a correction
         correction = solve(error) / rate
         correction /= max(1.0, np.linalg.norm(correction) / np.linalg.norm(direction))
     return _Attempt(direction, correction, nonlinearity if nonlinearity < 1e30 else 1e30, scale)

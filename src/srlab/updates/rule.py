@@ -57,6 +57,7 @@ class Rule(ABC):
         """Pure, apart from drawing batches: `state` is left as it was."""
 
 
+@np.errstate(over="ignore")  # a diverging run gets one clear error instead
 def apply_rule(rule: Rule, step: "Step", state: State) -> tuple[Update, State]:
     """Raises `NumericalError` at the first value that is not finite."""
     step.diagonalises = rule._diagonalises or step.spectra is not None
