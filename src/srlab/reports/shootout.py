@@ -84,7 +84,7 @@ def results(tracked: Tracked, document: Document) -> None:
         ax.set_xticks(
             range(own["method"].nunique()),
             [
-                _LABELS[method] + (f"\n({lost} diverged)" if lost else "")
+                _LABELS[method] + (f" ({lost} diverged)" if lost else "")
                 for method, lost in own.groupby("method", sort=False)["failure"].count().items()
             ],
             rotation=45,
