@@ -43,7 +43,7 @@ class Weighted:
         return lambda target: self.scales * solve((target / np.sqrt(self.gains)).reshape(-1, 1))[0]
 
     def curvature(self, seed: int) -> np.ndarray:
-        """Hutchinson's estimate of the diagonal of S, up to a factor, with the channels as weighted psi."""
+        """Hutchinson's estimate of the diagonal of S, up to a factor, with the channels as weighted here."""
         features = self.problem.features
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(self.inputs), len(self.gains), _PROBES))
         return (features.pull_back(features.centre(signs)) ** 2).mean(axis=0) / self.scales**2
