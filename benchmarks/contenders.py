@@ -16,9 +16,6 @@ import srlab
 from benchmarks.workloads import SHIFT
 from srlab.config.schema import Config
 from srlab.diagnostics.resampling import Resampler, sweep_updates
-from srlab.experiments import training
-from srlab.experiments.context import Context, budget_of
-from srlab.experiments.setup import setup_for
 from srlab.regression.backends import default_backend
 from srlab.regression.step import Step
 from srlab.sampling.batch import MAIN, VALIDATION, Batch
@@ -26,6 +23,9 @@ from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import flatten
+from srlab.stages import training
+from srlab.stages.context import Context, budget_of
+from srlab.stages.setup import setup_for
 from srlab.timing import Stopwatch
 from srlab.tracking.location import Location
 from srlab.tracking.store import Store
@@ -43,7 +43,7 @@ def make_runner(config: Config) -> Work:
 
     def work() -> dict[str, Any]:
         step = Step(psi, chains, budget_of(config), next(indices), lambda d: -rate * d, backend=backend)
-        apply_rule(config.update, step, config.update._initial_state(psi.n_parameters))
+        apply_rule(config.update, step, config.update.initial_state(psi.n_parameters))
         return {"phases": dict(step.stopwatch.seconds), "rows": step.held_out(MAIN).features.n_rows}
 
     return work

@@ -8,7 +8,7 @@ import time
 from dataclasses import replace
 
 from benchmarks.workloads import workload
-from srlab.experiments.process import configure
+from srlab.launch.process import configure
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """What is timed: a preset and its overrides. Parameters stay at their initial values."""
 
-from srlab.config.loading import load
 from srlab.config.schema import Config
+from srlab.experiments.catalog import load
 
 _J1J2 = ["train.ramp=[]", "model.depth=2"]
 _WORKLOADS = {

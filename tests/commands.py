@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from srlab.config.loading import load
+from srlab.experiments.catalog import load
 from srlab.reports.build import compose, folder_name, write
 
 SRLAB = [sys.executable, "-m", "srlab"]

@@ -13,7 +13,7 @@ import click
 from srlab.errors import InputError, RunError, redact, redact_values
 
 if TYPE_CHECKING:
-    from srlab.config.schema import Compute
+    from srlab.config.compute import Compute
     from srlab.tracking.store import RunInfo, Store
 
 _REPORTS = Path("reports")
@@ -33,7 +33,7 @@ def _srlab() -> None:
 
 
 def _prepare(source: str, compute: "Compute") -> None:
-    from srlab.experiments.process import configure
+    from srlab.launch.process import configure
 
     sys.path[:0] = [str(Path.cwd()), str(Path(source).resolve().parent)]  # where users' factories are
     configure(compute)
@@ -55,13 +55,13 @@ def _report(store: "Store", info: "RunInfo", out: Path) -> dict[str, bytes]:
 @_takes_config
 def run(config: str, overrides: tuple[str, ...]) -> None:
     """Run an experiment and write its report. Finished stages are reused, unfinished ones resumed."""
-    from srlab.config.loading import load
-    from srlab.experiments.process import stop_on_signals
+    from srlab.experiments.catalog import load
+    from srlab.launch.process import stop_on_signals
 
     settings = load(config, overrides)
     _prepare(config, settings.compute)
-    from srlab.experiments.leader import is_leader
     from srlab.experiments.runner import experiment
+    from srlab.launch.leader import is_leader
     from srlab.reports.build import write_overview
 
     stop_on_signals()
@@ -81,7 +81,7 @@ def plan(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
     import yaml
 
     from srlab.config.coercion import dump
-    from srlab.config.loading import load
+    from srlab.experiments.catalog import load
 
     settings = load(config, overrides)
     with redirect_stdout(sys.stderr):  # a factory may print
@@ -104,10 +104,11 @@ def plan(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
 @_json_option
 def exact(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
     """Print the system's exact ground-state energy: the total, in the system's units."""
+    from srlab.config.compute import Compute
     from srlab.config.loading import load_system
-    from srlab.config.schema import Compute
+    from srlab.experiments.catalog import Schema
 
-    system = load_system(config, overrides)
+    system = load_system(Schema, config, overrides)
     with redirect_stdout(sys.stderr):
         _prepare(config, Compute(host_devices=1))
         from srlab.experiments.plan import exact_energy

@@ -12,12 +12,11 @@ from srlab.devices import to_host
 from srlab.errors import InputError, require
 from srlab.memory import Footprint, budget_bytes
 from srlab.regression.backends import Backend, default_backend
-from srlab.regression.step import Step
 from srlab.sampling.state import StateSource
-from srlab.sampling.statistics import check_chains
 from srlab.sampling.wavefunction import count_coordinates, flatten, unflatten
+from srlab.stepping import take_step
 from srlab.updates import SR
-from srlab.updates.rule import Rule, apply_rule, is_number
+from srlab.updates.rule import Rule, is_number
 
 
 @partial(jax.jit, static_argnums=0)
@@ -72,22 +71,25 @@ class VMC(nk.driver.AbstractOptimizationDriver):
         self._rule, self._source, self._budget, self._summary = rule, source, budget_bytes(memory_gib), {}
         psi, self._backend = source.wavefunction(), default_backend()
         rows = source.n_samples * psi.n_channels
-        Footprint(rows, psi.n_parameters, self._budget, rule._diagonalises).check("memory_gib")
-        self._rule_state = self._next_rule_state = rule._initial_state(psi.n_parameters)
+        Footprint(rows, psi.n_parameters, self._budget, rule.diagonalises).check("memory_gib")
+        self._rule_state = self._next_rule_state = rule.initial_state(psi.n_parameters)
 
     def compute_loss_and_update(self) -> tuple[Any, Any]:
         self._source.vstate = self.state  # restoring a serialised driver replaces its state
-        step = Step(
-            self._source.wavefunction(), self._source, self._budget, self.step_count, self._displacement
+        taken = take_step(
+            self._rule,
+            jax.tree.map(np.asarray, self._rule_state),
+            self._source.wavefunction(),
+            self._source,
+            budget=self._budget,
+            index=self.step_count,
+            displacement=self._displacement,
+            backend=self._backend,
         )
-        step.backend = self._backend
-        state = jax.tree.map(np.asarray, self._rule_state)
-        update, self._next_rule_state = apply_rule(self._rule, step, state)
-        check_chains(step.batch())
-        self._summary = update.summary() | {f"seconds/{k}": v for k, v in step.stopwatch.seconds.items()}
-        return nk.stats.statistics(step.batch().local_energies), unflatten(
-            self.state.parameters, update.direction
-        )
+        self._next_rule_state = taken.state
+        self._summary = taken.update.summary() | {f"seconds/{k}": v for k, v in taken.seconds.items()}
+        loss = nk.stats.statistics(taken.batch.local_energies)
+        return loss, unflatten(self.state.parameters, taken.update.direction)
 
     def update_parameters(self, dp: Any) -> None:
         super().update_parameters(dp)
@@ -95,7 +97,7 @@ class VMC(nk.driver.AbstractOptimizationDriver):
 
     def __process_deserialization_state__(self, state: dict[str, Any]) -> dict[str, Any]:
         state = super().__process_deserialization_state__(state)
-        fresh = self._rule._initial_state(count_coordinates(self.state.parameters))
+        fresh = self._rule.initial_state(count_coordinates(self.state.parameters))
         return state | {"_rule_state": fresh | state["_rule_state"]}  # a rule may have grown since
 
     def _displacement(self, direction: np.ndarray) -> np.ndarray:

@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srlab.config.coercion import dump
-from srlab.config.loading import load, presets
+from srlab.config.loading import presets
 from srlab.config.physics import Rbm
 from srlab.errors import InputError
+from srlab.experiments.catalog import load
 
 CLEAN = """\
 extends: tfim-train
@@ -167,7 +168,7 @@ def test_any_override_loads_or_is_refused_cleanly(key, value):
 
 def test_importing_srlab_and_checking_a_config_load_nothing_heavy():
     code = (
-        "import os, sys; before = dict(os.environ); import srlab, srlab.cli, srlab.config.loading as c; srlab.MSSR();"
+        "import os, sys; before = dict(os.environ); import srlab, srlab.cli, srlab.experiments.catalog as c; srlab.MSSR();"
         "c.load('tfim-ablation'); assert dict(os.environ) == before;"
         "assert not {'jax', 'mlflow', 'scipy', 'matplotlib'} & set(sys.modules)"
     )

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from commands import TINY, query, run_here, runs
 
-from srlab.config.loading import load
 from srlab.errors import InputError, RunError
+from srlab.experiments.catalog import load
 from srlab.experiments.plan import plan
-from srlab.experiments.training import training_identity
+from srlab.stages.training import training_identity
 
 FACTORIES = """
 import netket as nk

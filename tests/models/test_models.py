@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from flax import linen as nn
 
-from srlab.config.loading import load
-from srlab.experiments.setup import setup_for
+from srlab.experiments.catalog import load
 from srlab.models.rbm import rbm
 from srlab.models.vit import ViT
 from srlab.sampling.wavefunction import count_coordinates, log_psi
+from srlab.stages.setup import setup_for
 from srlab.systems.lattice import symmetry_group
 
 

@@ -46,8 +46,8 @@ def test_local_energies_of_a_family():
 
 
 def test_single_precision_is_far_below_the_monte_carlo_error():
-    from srlab.config.loading import load
-    from srlab.experiments.setup import setup_for
+    from srlab.experiments.catalog import load
+    from srlab.stages.setup import setup_for
 
     config = load("tfim-train", ["sampling.n_samples=128", "model.depth=1"])
     setup = setup_for(config)

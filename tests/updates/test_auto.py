@@ -15,12 +15,12 @@ from srlab.updates.rule import apply_rule
 
 def one_step(psi, batch, rate=0.01, state=None, **options):
     step = step_on(psi, batch, displacement=lambda direction: -rate * direction, **options)
-    return apply_rule(AutoSR(), step, AutoSR()._initial_state(psi.n_parameters) | (state or {}))
+    return apply_rule(AutoSR(), step, AutoSR().initial_state(psi.n_parameters) | (state or {}))
 
 
 @pytest.mark.parametrize("rate", [0.005, 0.05, 0.5])
 def test_it_converges_over_a_hundredfold_range_of_rates(rate):
-    psi, source, state = rbm(), chains(256), AutoSR()._initial_state(rbm().n_parameters)
+    psi, source, state = rbm(), chains(256), AutoSR().initial_state(rbm().n_parameters)
     for index in range(150):
         update, state = apply_rule(AutoSR(), Step(psi, source, BUDGET, index, lambda d: -rate * d), state)
         psi = psi.at(psi.coordinates - rate * update.direction)
@@ -76,7 +76,7 @@ def test_a_rate_of_zero_is_no_trouble():
 def test_under_another_optimizer_the_step_that_is_measured_is_the_one_taken():
     psi, batch = rbm(), random_batch(24)
     step = step_on(psi, batch, displacement=lambda direction: -0.05 * np.sign(direction))
-    update, state = apply_rule(AutoSR(), step, AutoSR()._initial_state(psi.n_parameters))
+    update, state = apply_rule(AutoSR(), step, AutoSR().initial_state(psi.n_parameters))
     move, x = step.displacement(update.direction), batch.flat_inputs
     predicted = centred(rbm_jacobian(psi, x) @ move)
     change = centred(

@@ -37,7 +37,7 @@ class Altered:
 
 
 def trajectory(rule, psi, source, steps, rate=0.01, budget=BUDGET):
-    state, taken = rule._initial_state(psi.n_parameters), []
+    state, taken = rule.initial_state(psi.n_parameters), []
     for index in range(steps):
         step = Step(psi, source, budget, index, lambda direction: -rate * direction)
         before = copy.deepcopy(state)

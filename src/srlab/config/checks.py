@@ -1,11 +1,15 @@
 """Settings that are each valid but do not fit together."""
 
+from typing import TYPE_CHECKING
+
 from srlab.config.physics import J1J2, Factory, Tfim, Vit, is_family
-from srlab.config.schema import Config
 from srlab.errors import require
 
+if TYPE_CHECKING:
+    from srlab.config.schema import Config
 
-def check(config: Config) -> None:
+
+def check(config: "Config") -> None:
     require(config.trainings(), "shootout.arenas", "needs at least one system")
     for training in config.trainings():
         _check_model(training)
@@ -36,7 +40,7 @@ def check(config: Config) -> None:
     )
 
 
-def _check_model(config: Config) -> None:
+def _check_model(config: "Config") -> None:
     if isinstance(config.model, Vit) and not isinstance(config.system, Factory):
         patch = config.model.patch
         for side in config.system.size:
@@ -45,7 +49,7 @@ def _check_model(config: Config) -> None:
             require(side % patch == 0, "system.size", cause)
 
 
-def _check_sampling(config: Config) -> None:
+def _check_sampling(config: "Config") -> None:
     sampling = config.sampling
     counts = {sampling.n_samples, *(phase.n_samples or sampling.n_samples for phase in config.train.ramp)}
     if config.experiment == "update_tracking":
@@ -62,7 +66,7 @@ def _check_sampling(config: Config) -> None:
             require(n % sampling.n_chains == 0, "sampling.n_chains", f"must divide the {n} samples")
 
 
-def _check_ramp(config: Config) -> None:
+def _check_ramp(config: "Config") -> None:
     system, hint = config.system, "; set train.ramp=[] to train without projection"
     for phase in config.train.ramp:
         if phase.symmetry != "identity" and phase.start < config.train.steps:
@@ -79,7 +83,7 @@ def _check_ramp(config: Config) -> None:
             )
 
 
-def _check_diagnostics(config: Config) -> None:
+def _check_diagnostics(config: "Config") -> None:
     if is_family(config.system):
         total, per_field = config.diagnostics.n_validation, config.diagnostics.samples_per_field
         require(

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, get_args
 
-from srlab.config.checks import check
 from srlab.config.coercion import Choice, annotations, build, marker
 from srlab.config.physics import SystemSection
 from srlab.config.schema import Config, Scale
@@ -25,16 +24,16 @@ def presets() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_PRESETS.glob("*.yaml"))}
 
 
-def load(source: str, overrides: Sequence[str] = ()) -> Config:
+def load(schema: type[Config], source: str, overrides: Sequence[str] = ()) -> Config:
     """Raises `InputError` with the file and line, the key and the cause."""
-    return _resolve(source, overrides, system_only=False)
+    return _resolve(schema, source, overrides, system_only=False)
 
 
-def load_system(source: str, overrides: Sequence[str] = ()) -> SystemSection:
-    return _resolve(source, overrides, system_only=True)
+def load_system(schema: type[Config], source: str, overrides: Sequence[str] = ()) -> SystemSection:
+    return _resolve(schema, source, overrides, system_only=True)
 
 
-def _resolve(source: str, overrides: Sequence[str], system_only: bool) -> Any:
+def _resolve(schema: type[Config], source: str, overrides: Sequence[str], system_only: bool) -> Any:
     path = _locate(source, Path())
     files, typed = _lineage(path, []), _overrides(overrides)
     layers = [*files, typed]  # searched for the line of a bad key
@@ -43,17 +42,17 @@ def _resolve(source: str, overrides: Sequence[str], system_only: bool) -> Any:
         layers = [layer for file in files for layer in _at_scale(file, scale)] + [typed]
         merged: Raw = {}
         for layer in layers:
-            merged = _merge(merged, layer, Config)
+            merged = _merge(merged, layer, schema)
         if system_only:
             for key in merged:
                 require(
-                    key in annotations(Config), key, f"unknown key; {suggestion(key, annotations(Config))}"
+                    key in annotations(schema), key, f"unknown key; {suggestion(key, annotations(schema))}"
                 )
             return build(SystemSection, merged.get("system"), "system")
         if "name" not in files[-1] and "name" not in typed:
             merged["name"] = path.stem if scale == "desk" else f"{path.stem}-{scale}"
-        config = build(Config, merged)
-        check(config)
+        config = build(schema, merged)
+        config.check()
         return config
     except SettingError as error:
         raise InputError(f"{_origin(layers, error.key) or path}: {error}") from None

@@ -1,13 +1,12 @@
 """A whole config."""
 
 import unicodedata
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Literal
 
+from srlab.config.compute import Compute, Jobs
 from srlab.config.physics import (
-    Count,
     ModelSection,
-    Positive,
     Sampling,
     SystemSection,
     Train,
@@ -46,25 +45,9 @@ Kind = Literal[
 
 
 @dataclass(frozen=True)
-class Compute:
-    precision: Literal["mixed", "double"] = "mixed"
-    memory_gib: Positive | None = None
-    host_devices: Count | None = None
-    distributed: bool = False
-
-
-@dataclass(frozen=True)
 class Tracking:
     experiment: str = "srlab"
     optuna_storage: str | None = None
-
-
-@dataclass(frozen=True)
-class Jobs:
-    executor: Literal["local", "slurm"] = "local"
-    workers: Count = 1
-    timeout_min: Count = 1440
-    slurm: dict[str, Any] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,6 +79,12 @@ class Config:
         is_one_line = all(unicodedata.category(c) not in ("Cc", "Cs") for c in self.name)
         require(0 < len(self.name) <= 200 and is_one_line, "name", "needs 1 to 200 characters on one line")
         require(self.tracking.experiment, "tracking.experiment", "must not be empty")
+
+    def check(self) -> None:
+        """Refuse settings that are each valid but do not fit together."""
+        from srlab.config.checks import check
+
+        check(self)
 
     @property
     def training_shift(self) -> float:

@@ -6,9 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from srlab.regression.centring import channels
+from srlab.regression.centring import TARGET_SCALE, channels
 from srlab.regression.derivatives import predictions
-from srlab.regression.step import TARGET_SCALE
 from srlab.sampling.batch import Batch
 from srlab.sampling.wavefunction import Wavefunction
 

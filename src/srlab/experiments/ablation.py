@@ -4,12 +4,11 @@ from typing import Any
 
 from srlab.config.coercion import dump
 from srlab.config.physics import UpdateSection
-from srlab.experiments.context import Context, Done, Record, log_once
-from srlab.experiments.evaluation import evaluate
-from srlab.experiments.jobs import run_jobs
-from srlab.experiments.offline import Offline
-from srlab.experiments.shift_search import sweep, tune, tuned_shift
-from srlab.experiments.training import Training, train
+from srlab.stages.context import Context, Done, Record, log_once
+from srlab.stages.evaluation import evaluate
+from srlab.stages.offline import Offline
+from srlab.stages.shift_search import sweep, tune, tuned_shift
+from srlab.stages.training import Training, train
 from srlab.tracking.run import Run
 from srlab.updates import MSSR, SR, BaggedSR, Rule
 from srlab.updates.shared import SharedBatch
@@ -23,7 +22,7 @@ def run(context: Context) -> list[Record]:
 
 
 def study_checkpoints(context: Context, training: Training, steps: list[int]) -> list[Record]:
-    jobs = run_jobs(context, _study, [(training, step) for step in steps], "checkpoints")
+    jobs = context.map(_study, [(training, step) for step in steps], "checkpoints")
     return [record for records in jobs for record in records]
 
 

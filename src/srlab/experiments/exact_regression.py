@@ -12,11 +12,12 @@ from srlab.devices import to_host
 from srlab.diagnostics.fidelity import fidelity_ceiling, fit_state
 from srlab.diagnostics.population import Population, infidelity, state_vector
 from srlab.errors import RunError
-from srlab.experiments.context import Context, Done, Record, log_once, progress
-from srlab.experiments.setup import setup_for
-from srlab.experiments.training import Training, train, training_identity
+from srlab.launch.progress import progress
 from srlab.sampling.batch import derive_seed
 from srlab.sampling.wavefunction import Wavefunction
+from srlab.stages.context import Context, Done, Record, log_once
+from srlab.stages.setup import setup_for
+from srlab.stages.training import Training, train, training_identity
 from srlab.tracking.formats import decode_arrays, encode_arrays
 from srlab.tracking.run import Run
 

@@ -7,9 +7,9 @@ import numpy as np
 from srlab.config.physics import is_family
 from srlab.config.schema import Config
 from srlab.errors import InputError
-from srlab.experiments.context import budget_of
-from srlab.experiments.setup import build_system, setup_for
 from srlab.memory import GIB, Footprint
+from srlab.stages.context import budget_of
+from srlab.stages.setup import build_system, setup_for
 from srlab.systems.system import LANCZOS_STATES
 from srlab.updates import MSSR, SR, Rule
 
@@ -43,9 +43,9 @@ def _peak(config: Config) -> int:
         return result
 
     def of_rule(rule: Rule, room: int = budget) -> int:
-        k = rule._n_candidates
-        pooled, separate = (k, 1) if rule._pools else (1, k)
-        return footprint((n - groups) * pooled, rule._diagonalises, room).peak(separate)
+        k = rule.n_batches
+        pooled, separate = (k, 1) if rule.pools_batches else (1, k)
+        return footprint((n - groups) * pooled, rule.diagonalises, room).peak(separate)
 
     peaks = [of_rule(config.update)]
     if kind in ("continuation", "update_tracking", "update_cost", "shootout"):

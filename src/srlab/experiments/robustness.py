@@ -6,10 +6,9 @@ from typing import Any
 
 from srlab.config.studies import QUANTILES_BY_K
 from srlab.experiments.ablation import study_checkpoints
-from srlab.experiments.context import Context, Record, log_once
-from srlab.experiments.jobs import run_jobs
-from srlab.experiments.offline import Offline
-from srlab.experiments.training import Training, train
+from srlab.stages.context import Context, Record, log_once
+from srlab.stages.offline import Offline
+from srlab.stages.training import Training, train
 from srlab.tracking.run import Run
 from srlab.updates import MSSR, SR, BaggedSR, Rule
 
@@ -20,7 +19,7 @@ def run(context: Context) -> list[Record]:
     studied = study_checkpoints(context, training, steps)
     reference = _common_shift(context, studied)
     records = [training.record(), *studied]
-    records += run_jobs(context, _vary, [(training, step, reference) for step in steps], "K and quantiles")
+    records += context.map(_vary, [(training, step, reference) for step in steps], "K and quantiles")
     three = sorted({steps[0], steps[(len(steps) - 1) // 2], steps[-1]})  # the paper's 1100, 1500 and 2000
     for shift in config.robustness.source_shifts:
         settings = replace(config.diagnostics, extra=(), curve_repeats=None)

@@ -6,12 +6,10 @@ from importlib import import_module
 
 from srlab.config.coercion import dump
 from srlab.config.schema import Config
-from srlab.devices import host_blas
-from srlab.errors import redact_values, require
-from srlab.experiments.context import Context, open_store, open_studies
-from srlab.experiments.jobs import executor, job_folder
+from srlab.errors import redact_values
 from srlab.experiments.plan import plan
-from srlab.experiments.training import training_identity
+from srlab.stages.context import Context, launcher_of, open_store, open_studies
+from srlab.stages.training import training_identity
 from srlab.tracking.location import Location
 from srlab.tracking.run import RESULT, claim
 
@@ -20,14 +18,7 @@ from srlab.tracking.run import RESULT, claim
 def experiment(config: Config) -> Iterator[Context]:
     """Runs it, and holds its lock while the caller writes the report."""
     sizes, location = plan(config), Location.here(config.tracking.optuna_storage)
-    if config.jobs.executor != "local":
-        executor(config.jobs, job_folder(location))  # refuse bad settings before training
-    elif config.jobs.workers > 1:
-        require(
-            host_blas(),
-            "jobs.workers",
-            "local workers cannot share accelerators; use 1, or jobs.executor=slurm",
-        )
+    launcher_of(config, location).check()
     if location.optuna_server:
         open_studies(location).check()
     # Where and on what it runs is no part of what an experiment is.

@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 from srlab.config.schema import Config
-from srlab.experiments.context import Context, Record
-from srlab.experiments.evaluation import outcome
-from srlab.experiments.jobs import run_jobs
-from srlab.experiments.training import train
 from srlab.experiments.tune_training import search, with_params
+from srlab.stages.context import Context, Record
+from srlab.stages.evaluation import outcome
+from srlab.stages.training import train
 from srlab.updates import MSSR, SPRING, SR, AutoSR, Rule
 
 
@@ -26,12 +25,12 @@ def run(context: Context) -> list[Record]:
             for seed in context.config.shootout.seeds
             for method, config in entrants.items()
         ]
-        records += [record for played in run_jobs(context, _play, calls, arena.label) for record in played]
+        records += [record for played in context.map(_play, calls, arena.label) for record in played]
     return records
 
 
 def _at_equal_samples(config: Config, rule: Rule) -> Config:
-    k, schedule = rule._n_candidates, config.train
+    k, schedule = rule.n_batches, config.train
     return replace(
         config, update=rule, train=replace(schedule, steps=schedule.steps // k, warmup=schedule.warmup // k)
     )

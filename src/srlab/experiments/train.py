@@ -1,8 +1,8 @@
 """Train a state and evaluate it."""
 
-from srlab.experiments.context import Context, Record
-from srlab.experiments.evaluation import evaluate
-from srlab.experiments.training import train
+from srlab.stages.context import Context, Record
+from srlab.stages.evaluation import evaluate
+from srlab.stages.training import train
 
 
 def run(context: Context) -> list[Record]:

@@ -8,10 +8,9 @@ import numpy as np
 from srlab.config.coercion import dump
 from srlab.config.schema import Config
 from srlab.errors import RunError
-from srlab.experiments.context import Context, Done, Record, log_once
-from srlab.experiments.evaluation import outcome
-from srlab.experiments.jobs import run_jobs
-from srlab.experiments.training import train, training_identity
+from srlab.stages.context import Context, Done, Record, log_once
+from srlab.stages.evaluation import outcome
+from srlab.stages.training import train, training_identity
 from srlab.tracking.run import WARNINGS, Run
 from srlab.tracking.studies import Space, Trial, best, propose, should_prune
 
@@ -47,7 +46,7 @@ def search(context: Context, config: Config, label: str) -> Done:
                 (config, name, space, trials, Trial(i, p if i else own))
                 for i, p in enumerate(proposed, first)
             ]
-            trials = trials + run_jobs(inside, _trial, calls, f"{label}, trials from {first}")
+            trials = trials + inside.map(_trial, calls, f"{label}, trials from {first}")
         winner = best(context.studies.trials(name))
         if winner is None:
             raise RunError(f"{label}: every trial diverged; lower the range search.learning_rate")

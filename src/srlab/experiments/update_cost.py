@@ -7,16 +7,16 @@ from typing import Any
 
 import psutil
 
-from srlab.experiments.context import Context, Record, log_once, progress
-from srlab.experiments.setup import setup_for
-from srlab.experiments.training import Training, train
-from srlab.regression.step import Step
+from srlab.launch.progress import progress
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains
+from srlab.stages.context import Context, Record, log_once
+from srlab.stages.setup import setup_for
+from srlab.stages.training import Training, train
+from srlab.stepping import take_step
 from srlab.tracking.provenance import provenance
 from srlab.tracking.run import Run
 from srlab.updates import MSSR, SR, BaggedSR, Rule
-from srlab.updates.rule import apply_rule
 
 
 def run(context: Context) -> list[Record]:
@@ -58,12 +58,13 @@ def _time(context: Context, training: Training, seed: int) -> Record:
         for repetition in progress(range(-cost.warmups, cost.repetitions), f"cost seed {seed}"):
             order = list(rules) if repetition % 2 else list(rules)[::-1]  # so that none is always last
             for method in order:
-                step, rule = Step(psi, chains[method], context.budget), rules[method]
+                rule = rules[method]
                 # A rule returns host arrays, so the devices have finished when it does.
-                with _peak_memory() as memory, step.stopwatch("other"):
-                    apply_rule(rule, step, rule._initial_state(psi.n_parameters))
+                with _peak_memory() as memory:
+                    state = rule.initial_state(psi.n_parameters)
+                    step = take_step(rule, state, psi, chains[method], budget=context.budget)
                 if repetition >= 0:
-                    phases = dict(step.stopwatch.seconds)
+                    phases = step.seconds
                     fingerprints = [batch.fingerprint for batch in step.batches.values()]
                     measured = {
                         "seconds": sum(phases.values()),

@@ -8,13 +8,12 @@ import numpy as np
 from srlab.config.physics import ModelSection, SystemSection
 from srlab.config.schema import Config
 from srlab.diagnostics.population import Population
-from srlab.experiments.context import Context, Record
-from srlab.experiments.jobs import run_jobs
-from srlab.experiments.setup import label_of, setup_for
-from srlab.experiments.training import train
-from srlab.regression.step import TARGET_SCALE, Step
+from srlab.regression.centring import TARGET_SCALE
+from srlab.stages.context import Context, Record
+from srlab.stages.setup import label_of, setup_for
+from srlab.stages.training import train
+from srlab.stepping import Taken
 from srlab.updates import MSSR, SPRING, SR, Rule
-from srlab.updates.rule import Update
 
 REFERENCE_SHIFT = 1e-4
 
@@ -29,14 +28,14 @@ def run(context: Context) -> list[Record]:
         configs += [
             (replace(base, seed=base.seed + seed, sampling=sampling, train=schedule),) for seed in sweep.seeds
         ]
-    return [record for records in run_jobs(context, _track, configs, "configurations") for record in records]
+    return [record for records in context.map(_track, configs, "configurations") for record in records]
 
 
 def _track(context: Context, config: Config) -> list[Record]:
-    def relative_error(step: Step, update: Update) -> dict[str, float]:
+    def relative_error(step: Taken) -> dict[str, float]:
         population = Population(step.psi, setup_for(config).system, context.budget, scale=TARGET_SCALE)
         reference = population.problem.solve([REFERENCE_SHIFT])[0]
-        error, size = population.squared_norms(np.array([update.direction - reference, reference]))
+        error, size = population.squared_norms(np.array([step.update.direction - reference, reference]))
         return {"update_error": error / size if size else np.nan}
 
     shift, records = config.training_shift, []

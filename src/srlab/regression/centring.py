@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+TARGET_SCALE = 2.0  # the target is 2 H_loc,c, the energy gradient's convention, as in NetKet
+
 
 def contrasts(values: Any, weights: Any) -> Any:
     """(..., n, m) -> (..., n - 1, m), for `weights` (n,) that sum to 1. Overwrites a NumPy input."""

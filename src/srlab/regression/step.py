@@ -7,7 +7,7 @@ import numpy as np
 
 from srlab.errors import NumericalError
 from srlab.regression.backends import Backend, default_backend
-from srlab.regression.centring import channels
+from srlab.regression.centring import TARGET_SCALE, channels
 from srlab.regression.features import Features
 from srlab.regression.leave_out import leave_out_residuals
 from srlab.regression.ridge import RidgeProblem, Spectrum
@@ -15,8 +15,6 @@ from srlab.regression.weighted import Weighted
 from srlab.sampling.batch import MAIN, Batch, Source, Stream
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.timing import Stopwatch
-
-TARGET_SCALE = 2.0  # the target is 2 H_loc,c, the energy gradient's convention, as in NetKet
 
 
 @dataclass

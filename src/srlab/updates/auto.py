@@ -40,7 +40,7 @@ class AutoSR(Rule):
     rises while consecutive steps agree and falls when they oscillate.
     """
 
-    def _initial_state(self, n_parameters: int) -> State:
+    def initial_state(self, n_parameters: int) -> State:
         return {
             "previous": np.zeros(n_parameters),
             "shift": np.array(_FIRST_SHIFT),
@@ -48,7 +48,7 @@ class AutoSR(Rule):
             "curvature": np.zeros(n_parameters),
         }
 
-    def _update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: "Step", state: State) -> tuple[Update, State]:
         batch, shift = step.batch(), float(state["shift"])
         values = _clipped(step.targets(batch), batch.n_groups)
         gains = _phases_first(state["gains"], values)

@@ -24,10 +24,10 @@ class BaggedSR(Rule):
         check_k(self.k)
 
     @property
-    def _n_candidates(self) -> int:
+    def n_batches(self) -> int:
         return self.k
 
-    def _update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: "Step", state: State) -> tuple[Update, State]:
         shift = at_step(self.shift, step.index)
         candidates = [step.problem(candidate(i)).solve([shift])[0] for i in range(self.k)]
         return Update(np.mean(candidates, axis=0), [shift] * self.k, [1 / self.k] * self.k), state

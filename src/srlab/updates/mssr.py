@@ -52,16 +52,16 @@ class MSSR(Rule):
         for key, kind in (("weights", Weights), ("spectrum", SpectrumKind)):
             value, choices = getattr(self, key), get_args(kind)
             require(value in choices, key, f"unknown choice {value!r}; {suggestion(str(value), choices)}")
-        object.__setattr__(self, "_diagonalises", self.shifts is None)
+        object.__setattr__(self, "diagonalises", self.shifts is None)
 
     @property
-    def _n_candidates(self) -> int:
+    def n_batches(self) -> int:
         return len(self.shifts or self.quantiles)
 
-    def _initial_state(self, n_parameters: int) -> State:
-        return {"weights": np.zeros(self._n_candidates)}
+    def initial_state(self, n_parameters: int) -> State:
+        return {"weights": np.zeros(self.n_batches)}
 
-    def _update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: "Step", state: State) -> tuple[Update, State]:
         # The first problem keeps its kernel, and solves with it below.
         shifts = self.shifts or tuple(quantile_shifts(step.problem(), self.quantiles, self.spectrum))
         candidates = np.array([step.problem(candidate(i)).solve([s])[0] for i, s in enumerate(shifts)])

@@ -19,17 +19,17 @@ class Pooled(Rule):
     """One solve on `k` batches, at the shift that best predicts each chain or field left out."""
 
     k: int = 4
-    _diagonalises = True
-    _pools = True
+    diagonalises = True
+    pools_batches = True
 
     def __post_init__(self) -> None:
         check_k(self.k)
 
     @property
-    def _n_candidates(self) -> int:
+    def n_batches(self) -> int:
         return self.k
 
-    def _update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: "Step", state: State) -> tuple[Update, State]:
         batches = [step.batch(candidate(i)) for i in range(self.k)]
         pooled = pool(batches)
         problem = step.problem_of(("pooled", self.k), pooled)

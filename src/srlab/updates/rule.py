@@ -41,28 +41,29 @@ class Update:
 class Rule(ABC):
     """A frozen dataclass of settings. Its fields are also the keys of the config's `update` section."""
 
-    _diagonalises = False
-    _pools = False
+    revision = 1
+    diagonalises = False
+    pools_batches = False
 
     @property
-    def _n_candidates(self) -> int:
+    def n_batches(self) -> int:
         """The paper's count of SR-equivalent updates in one step."""
         return 1
 
-    def _initial_state(self, n_parameters: int) -> State:
+    def initial_state(self, n_parameters: int) -> State:
         return {}
 
     @abstractmethod
-    def _update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: "Step", state: State) -> tuple[Update, State]:
         """Pure, apart from drawing batches: `state` is left as it was."""
 
 
 @np.errstate(over="ignore")  # a diverging run gets one clear error instead
 def apply_rule(rule: Rule, step: "Step", state: State) -> tuple[Update, State]:
     """Raises `NumericalError` at the first value that is not finite."""
-    step.diagonalises = rule._diagonalises or step.spectra is not None
+    step.diagonalises = rule.diagonalises or step.spectra is not None
     try:
-        update, state = rule._update(step, state)
+        update, state = rule.update(step, state)
         if not np.isfinite(update.direction).all():
             raise NumericalError("the update is not finite")
     except NumericalError as error:

@@ -20,9 +20,9 @@ class SharedBatch(Rule):
     shifts: tuple[float, ...]
     stacked: bool
     split: bool = False
-    _diagonalises = True
+    diagonalises = True
 
-    def _update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: "Step", state: State) -> tuple[Update, State]:
         if self.split:
             fitting, rest = step.batch().split(fitting_samples(step.batch().n_samples))
         problem = step.problem_of("shared_fit", fitting) if self.split else step.problem()

@@ -22,10 +22,10 @@ class SPRING(Rule):
         check_shift(self.shift)
         check_fraction(self.momentum, "momentum")
 
-    def _initial_state(self, n_parameters: int) -> State:
+    def initial_state(self, n_parameters: int) -> State:
         return {"previous": np.zeros(n_parameters)}
 
-    def _update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: "Step", state: State) -> tuple[Update, State]:
         shifts = [at_step(self.shift, step.index)]
         direction = step.problem().solve(shifts, self.momentum * state["previous"])[0]
         return Update(direction, shifts), {"previous": direction}

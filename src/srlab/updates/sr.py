@@ -18,6 +18,6 @@ class SR(Rule):
     def __post_init__(self) -> None:
         check_shift(self.shift)
 
-    def _update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: "Step", state: State) -> tuple[Update, State]:
         shifts = [at_step(self.shift, step.index)]
         return Update(step.problem().solve(shifts)[0], shifts), state

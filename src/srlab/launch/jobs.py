@@ -8,19 +8,18 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import submitit
 
-from srlab.config.schema import Compute, Jobs
-from srlab.errors import InputError, RunError, SettingError, redact
-from srlab.experiments.process import configure, stop_on_signals
-from srlab.tracking.location import Location
+from srlab.config.compute import Compute, Jobs
+from srlab.errors import InputError, RunError, SettingError, redact, require
+from srlab.launch.process import configure, stop_on_signals
+from srlab.launch.progress import progress
 
-if TYPE_CHECKING:
-    from srlab.experiments.context import Context
-
+Item = TypeVar("Item")
 _GRACE_SECONDS = 30
 
 
@@ -52,43 +51,56 @@ def executor(jobs: Jobs, folder: Path) -> submitit.Executor:
     return slurm
 
 
-def job_folder(location: Location) -> Path:
-    return location.folder.parent / ".srlab-jobs"
+@dataclass(frozen=True)
+class Launcher:
+    """Where independent calls run. `folder` takes the workers' files and logs."""
 
+    jobs: Jobs
+    compute: Compute
+    folder: Path
 
-def run_jobs(
-    context: "Context", function: Callable[..., Any], calls: Sequence[tuple], label: str
-) -> list[Any]:
-    """`function(context, *call)` for each call, in order. Results do not depend on the workers."""
-    from srlab.experiments.context import progress
+    def check(self) -> None:
+        """Refuse bad settings before any work is done."""
+        from srlab.devices import host_blas
 
-    jobs = context.config.jobs
-    if jobs.executor == "local" and jobs.workers == 1:
-        return [function(context, *call) for call in progress(calls, label)]
-    pool, is_local = executor(jobs, job_folder(context.location)), jobs.executor == "local"
-    shared = (
-        context.config.compute,
-        jobs.workers if is_local else 1,
-        [str(Path(p).resolve()) for p in sys.path],
-    )
-    waiting = [pickle.dumps((function, (context, *call))) for call in calls]
-    submitted: list[submitit.Job] = []
-    if not is_local:
-        with pool.batch():
-            submitted = [pool.submit(Job(), *shared, call) for call in waiting]
-    try:
-        results = []
-        for index in progress(range(len(calls)), label):
-            while len(submitted) <= index or not submitted[index].done():
-                # The local executor has no queue of its own.
-                if len(submitted) < len(calls) and sum(not job.done() for job in submitted) < jobs.workers:
-                    submitted.append(pool.submit(Job(), *shared, waiting[len(submitted)]))
-                time.sleep(0.2 if is_local else 5)
-            results.append(_result(submitted[index]))
-        return results
-    except BaseException:
-        _stop([job for job in submitted if not job.done()], is_local)
-        raise
+        if self.jobs.executor != "local":
+            executor(self.jobs, self.folder)
+        elif self.jobs.workers > 1:
+            cause = "local workers cannot share accelerators; use 1, or jobs.executor=slurm"
+            require(host_blas(), "jobs.workers", cause)
+
+    def map(self, function: Callable[..., Item], calls: Sequence[tuple], label: str) -> list[Item]:
+        """`function(*call)` for each call, in order. Results do not depend on the workers."""
+        jobs = self.jobs
+        if jobs.executor == "local" and jobs.workers == 1:
+            return [function(*call) for call in progress(calls, label)]
+        pool, is_local = executor(jobs, self.folder), jobs.executor == "local"
+        shared = (
+            self.compute,
+            jobs.workers if is_local else 1,
+            [str(Path(p).resolve()) for p in sys.path],
+        )
+        waiting = [pickle.dumps((function, call)) for call in calls]
+        submitted: list[submitit.Job] = []
+        if not is_local:
+            with pool.batch():
+                submitted = [pool.submit(Job(), *shared, call) for call in waiting]
+        try:
+            results = []
+            for index in progress(range(len(calls)), label):
+                while len(submitted) <= index or not submitted[index].done():
+                    # The local executor has no queue of its own.
+                    if (
+                        len(submitted) < len(calls)
+                        and sum(not job.done() for job in submitted) < jobs.workers
+                    ):
+                        submitted.append(pool.submit(Job(), *shared, waiting[len(submitted)]))
+                    time.sleep(0.2 if is_local else 5)
+                results.append(_result(submitted[index]))
+            return results
+        except BaseException:
+            _stop([job for job in submitted if not job.done()], is_local)
+            raise
 
 
 def _stop(running: list[submitit.Job], is_local: bool) -> None:

@@ -5,9 +5,8 @@ from dataclasses import asdict
 from typing import Any
 
 from srlab.config.coercion import dump
-from srlab.diagnostics.resampling import sweep_updates
-from srlab.experiments.context import Done, log_once
-from srlab.experiments.offline import Offline
+from srlab.stages.context import Done, log_once
+from srlab.stages.offline import Offline
 from srlab.tracking.run import Run
 from srlab.tracking.studies import Space, Trial, best, propose
 
@@ -17,7 +16,7 @@ Row = dict[str, Any]  # method, shift, and a score
 def _scores(
     offline: Offline, shifts: Sequence[float], k: int, label: str, repeats: int | None = None
 ) -> list[Row]:
-    scores = offline.evaluate(lambda step: sweep_updates(step, shifts, k), label, repeats)
+    scores = offline.sweep(shifts, k, label, repeats)
     return [{"method": method, "shift": shift, **asdict(score)} for (method, shift), score in scores.items()]
 
 

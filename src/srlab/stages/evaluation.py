@@ -10,12 +10,12 @@ from srlab.devices import to_host
 from srlab.diagnostics.endpoint import endpoint_statistics
 from srlab.diagnostics.population import state_vector
 from srlab.errors import NumericalError
-from srlab.experiments.context import Context, Done, Record, log_once
-from srlab.experiments.setup import setup_for
-from srlab.experiments.training import Training
 from srlab.sampling.batch import Stream, derive_seed, pool
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.statistics import energy
+from srlab.stages.context import Context, Done, Record, log_once
+from srlab.stages.setup import setup_for
+from srlab.stages.training import Training
 from srlab.timing import Stopwatch
 from srlab.tracking.formats import fingerprint
 from srlab.tracking.run import Run

@@ -1,16 +1,13 @@
 """What a runner works in: the store, the parent run, and stages that run only once."""
 
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
-from tqdm import tqdm
-
 from srlab.config.schema import Config
-from srlab.experiments.leader import is_leader, led
-from srlab.experiments.process import check_signals
+from srlab.launch.jobs import Launcher
+from srlab.launch.leader import led
 from srlab.memory import budget_bytes
 from srlab.tracking.formats import DamagedError
 from srlab.tracking.location import Location
@@ -46,6 +43,10 @@ def budget_of(config: Config) -> int:
     return budget_bytes(config.compute.memory_gib) // (config.jobs.workers if shared else 1)
 
 
+def launcher_of(config: Config, location: Location) -> Launcher:
+    return Launcher(config.jobs, config.compute, location.folder.parent / ".srlab-jobs")
+
+
 @dataclass(frozen=True)
 class Context:
     config: Config
@@ -63,6 +64,14 @@ class Context:
     @property
     def budget(self) -> int:
         return budget_of(self.config)
+
+    @property
+    def launcher(self) -> Launcher:
+        return launcher_of(self.config, self.location)
+
+    def map(self, function: Callable[..., Item], calls: Sequence[tuple], label: str) -> list[Item]:
+        """`function(context, *call)` for each call, in order, here or in workers."""
+        return self.launcher.map(partial(function, self), calls, label)
 
     def stage(
         self,
@@ -93,17 +102,3 @@ def log_once(run: Run, metrics: dict[str, Any], step: int = 0) -> None:
         {k: v for k, v in metrics.items() if k not in logged or step not in run.store.history(run.id, k)},
         step,
     )
-
-
-def progress(items: Iterable[Item], label: str, **options: Any) -> Iterator[Item]:
-    """A bar with an ETA. A log file gets an update every half minute, and no nested bars."""
-    if not sys.stderr.isatty():
-        options |= {
-            "mininterval": 30,
-            "position": 0,
-            "delay": 30 if options.get("leave") is False else 0,
-            "leave": True,
-        }
-    for item in tqdm(items, label, dynamic_ncols=True, disable=not is_leader(), **options):
-        check_signals()
-        yield item

@@ -10,19 +10,19 @@ from srlab.config.coercion import dump
 from srlab.config.physics import ModelSection, SystemSection, UpdateSection
 from srlab.config.schema import Config
 from srlab.errors import NumericalError
-from srlab.experiments.context import Context, Done, Record, progress
-from srlab.experiments.setup import section_identity, setup_for
+from srlab.launch.progress import progress
 from srlab.regression.backends import default_backend
-from srlab.regression.step import Step
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains
-from srlab.sampling.statistics import check_chains, energy
+from srlab.sampling.statistics import energy
 from srlab.sampling.wavefunction import Wavefunction
+from srlab.stages.context import Context, Done, Record
+from srlab.stages.setup import section_identity, setup_for
+from srlab.stepping import Taken, take_step
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
 from srlab.tracking.run import RESULT, Run, claim
-from srlab.updates.rule import Update, apply_rule
 
-Observer = Callable[[Step, Update], dict[str, float]]  # more metrics for a step
+Observer = Callable[[Taken], dict[str, float]]  # more metrics for a step
 
 _EARLIER_RULE = (
     "This run holds steps by an earlier version of its update rule. They are kept, and any further steps "
@@ -87,7 +87,7 @@ def train(
     identity = training_identity(config)
     identity |= {"origin": {"run": origin.run_id, "step": origin.config.train.steps}} if origin else {}
     identity |= {"observer": observer[0]} if observer else {}
-    wanted, fresh = sorted({*needed, until or config.train.steps}), config.update._initial_state(1)
+    wanted, fresh = sorted({*needed, until or config.train.steps}), config.update.initial_state(1)
     for own in (identity, identity | {"rule_state": sorted(fresh)}):
         with claim(context.store, "train", own, name, context.parent) as run:
             checkpoints = Checkpoints(run, own)
@@ -125,7 +125,7 @@ def _first(context: Context, config: Config, origin: Training | None) -> Checkpo
     else:
         source = origin.checkpoint(context)
         coordinates, positions = source.coordinates, {str(MAIN): source.positions[str(MAIN)]}
-    return Checkpoint(0, coordinates, config.update._initial_state(len(coordinates)), positions, {})
+    return Checkpoint(0, coordinates, config.update.initial_state(len(coordinates)), positions, {})
 
 
 class _Loop:
@@ -146,7 +146,7 @@ class _Loop:
 
     def run(self, now: Checkpoint, wanted: list[int], name: str) -> None:
         run, config = self.checkpoints.run, self.config
-        now = replace(now, rule_state=config.update._initial_state(len(now.coordinates)) | now.rule_state)
+        now = replace(now, rule_state=config.update.initial_state(len(now.coordinates)) | now.rule_state)
         run.save(RESULT, {"n_parameters": len(now.coordinates), "n_samples": config.sampling.n_samples})
         logged, first, good = max(run.store.history(run.id, "energy"), default=-1), now.step, None
         try:
@@ -180,19 +180,23 @@ class _Loop:
         if phases[0] == phases[1]:  # otherwise every stream burns in again, under the new wave function
             chains.positions, chains.draws = dict(now.positions), dict(now.draws)
         psi = setup.template(phases[1].symmetry).at(now.coordinates)
-        step = Step(
-            psi, chains, self.budget, index, lambda direction: -rate * direction, backend=self.backend
+        taken = take_step(
+            config.update,
+            now.rule_state,
+            psi,
+            chains,
+            budget=self.budget,
+            index=index,
+            displacement=lambda direction: -rate * direction,
+            backend=self.backend,
         )
-        with step.stopwatch("other"):
-            update, rule_state = apply_rule(config.update, step, now.rule_state)
-        metrics = self.measure(step, layout.fields) | update.summary() | {"learning_rate": rate}
-        metrics |= self.observer[1](step, update) if self.observer else {}
-        coordinates = now.coordinates - rate * update.direction
-        return Checkpoint(index + 1, coordinates, rule_state, chains.positions, chains.draws), metrics
+        metrics = self.measure(taken, layout.fields) | taken.update.summary() | {"learning_rate": rate}
+        metrics |= self.observer[1](taken) if self.observer else {}
+        coordinates = now.coordinates - rate * taken.update.direction
+        return Checkpoint(index + 1, coordinates, taken.state, chains.positions, chains.draws), metrics
 
-    def measure(self, step: Step, fields: np.ndarray | None) -> dict[str, Any]:
-        batch, exact = step.batch(), self.setup.exact_energies(fields)
-        check_chains(batch)
+    def measure(self, step: Taken, fields: np.ndarray | None) -> dict[str, Any]:
+        batch, exact = step.batch, self.setup.exact_energies(fields)
         mean, error, variance = energy(batch)
         metrics = {
             "energy": mean,
@@ -202,6 +206,6 @@ class _Loop:
         }
         if exact is not None and exact.mean():
             metrics["relative_error"] = (mean.real - exact.mean()) / abs(exact.mean())
-        seconds = dict(step.stopwatch.seconds)
+        seconds = step.seconds
         spent = {"batches": len(step.batches), "solves": step.n_solves}
         return metrics | spent | {"seconds": seconds | {"step": sum(seconds.values())}}

@@ -6,7 +6,7 @@ import signal
 from types import FrameType
 from typing import Any
 
-from srlab.config.schema import Compute
+from srlab.config.compute import Compute
 from srlab.tracking.location import cache_folder
 
 _MAX_HOST_DEVICES = 16

@@ -1,0 +1,1 @@
+"""Processes, devices, workers and Slurm."""

@@ -1,0 +1,1 @@
+"""What experiments share: typed settings in, a typed and stored result out."""
