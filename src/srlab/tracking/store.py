@@ -28,6 +28,7 @@ class RunInfo:
     tags: dict[str, str]
     params: dict[str, str]
     metrics: dict[str, float]  # the last value of each
+    experiment_id: str = ""
 
     @property
     def finished(self) -> bool:
@@ -109,6 +110,10 @@ class Store:
     def history(self, run_id: str, key: str) -> dict[int, float]:
         return dict(sorted((m.step, m.value) for m in self._client.get_metric_history(run_id, key)))
 
+    def metrics(self, run_id: str) -> dict[str, dict[int, float]]:
+        """Every metric's history."""
+        return {key: self.history(run_id, key) for key in sorted(self.info(run_id).metrics)}
+
     def write(self, run_id: str, name: str, data: bytes) -> None:
         if folder := self._folder(run_id):
             write_atomically(folder / name, data)
@@ -188,4 +193,5 @@ def _info(run: Any) -> RunInfo:
         data.tags,
         data.params,
         data.metrics,
+        info.experiment_id,
     )

@@ -14,15 +14,17 @@ from srlab.errors import SettingError
 from srlab.sampling.batch import derive_seed
 from srlab.tracking.formats import FORMAT, check_format
 from srlab.tracking.location import FORMAT_TAG, Location
+from srlab.tracking.space import Choices, Params, Range, Space, distributions, to_labels, to_values
 
-Space = dict[str, tuple[float, float, bool]]  # lowest, highest, logarithmic
+__all__ = ["Choices", "Range", "Space", "Studies", "Trial", "best", "propose", "should_prune"]
+
 _STARTUP_TRIALS = 4
 
 
 @dataclass(frozen=True)
 class Trial:
     index: int
-    params: dict[str, float]
+    params: Params
     state: str = "COMPLETE"  # or PRUNED, or FAIL
     value: float | None = None
     curve: dict[int, float] = field(default_factory=dict)
@@ -61,7 +63,7 @@ class Studies:
         found = {
             t.user_attrs["index"]: Trial(
                 t.user_attrs["index"],
-                t.params,
+                t.user_attrs.get("params", t.params),
                 t.state.name,
                 t.value,
                 t.intermediate_values,
@@ -77,20 +79,16 @@ class Studies:
             self._open(name).add_trial(_frozen(trial, space))
 
 
-def _distributions(space: Space) -> dict[str, optuna.distributions.BaseDistribution]:
-    return {
-        key: optuna.distributions.FloatDistribution(low, high, log) for key, (low, high, log) in space.items()
-    }
-
-
 def _frozen(trial: Trial, space: Space) -> optuna.trial.FrozenTrial:
+    labels = to_labels(space, trial.params)
+    values = {} if labels == trial.params else {"params": trial.params}
     return optuna.trial.create_trial(
         state=TrialState[trial.state],
         value=trial.value,
-        params=trial.params,
-        distributions=_distributions(space),
+        params=labels,
+        distributions=distributions(space),
         intermediate_values=trial.curve,
-        user_attrs={"index": trial.index, "run_id": trial.run_id},
+        user_attrs={"index": trial.index, "run_id": trial.run_id} | values,
     )
 
 
@@ -107,10 +105,10 @@ def _replay(space: Space, known: list[Trial], seed: int = 0) -> optuna.Study:
     return study
 
 
-def propose(space: Space, known: list[Trial], n: int, seed: int) -> list[dict[str, float]]:
+def propose(space: Space, known: list[Trial], n: int, seed: int) -> list[Params]:
     """TPE's next `n` points. Each wave has its own seed, or a resumed search would repeat itself."""
     study = _replay(space, known, derive_seed(seed, "search", len(known)))
-    return [study.ask(_distributions(space)).params for _ in range(n)]
+    return [to_values(space, study.ask(distributions(space)).params) for _ in range(n)]
 
 
 def should_prune(space: Space, known: list[Trial], curve: dict[int, float]) -> bool:
