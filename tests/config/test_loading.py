@@ -26,22 +26,18 @@ train:
 """
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("configs") / "mine.yaml"
-
-    def read(content, *overrides):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load(str(path), overrides)
-
-    return read
-
-
 @pytest.mark.parametrize("scale", ["smoke", "desk", "paper"])
 @pytest.mark.parametrize("preset", presets())
 def test_every_preset_loads_and_its_resolved_form_loads_the_same(preset, scale, read):
     config = load(preset, [f"scale={scale}"])
     assert read(yaml.safe_dump(dump(config))) == config
+
+
+def test_the_presets_interpolations():
+    assert [arena.train.checkpoints for arena in load("shootout").shootout.arenas] == [[320]] * 4
+    for scale, size in [("desk", (6, 2)), ("paper", (4, 4))]:
+        systems = load("update-tracking", [f"scale={scale}", "system.size=[2, 2]"]).update_tracking.systems
+        assert [system.size for system in systems] == [size] * 3
 
 
 def test_the_papers_settings():
@@ -121,6 +117,7 @@ def test_a_bad_file_names_itself_the_place_and_the_cause(content, message, read)
         (["update.name=mssr", "update.quantiles=0.5"], "update.quantiles: .*K >= 2"),
         (["diagnostics.k=1"], "diagnostics.k: must be at least 2"),
         (["diagnostics.checkpoints=[33]"], "step 33 is not saved"),
+        (["update=sprung"], "update.name: unknown choice"),
         (["scale=huge"], "scale: unknown choice"),
         (["train.steps="], "train.steps: has no value"),
     ],
@@ -136,6 +133,13 @@ def test_a_new_choice_drops_only_the_keys_of_the_old_one():
     )
     assert config.model == Rbm() and config.system.size == (4, 4) and not hasattr(config.update, "shift")
     assert load("tfim-train", ["update.shift=1e-3", "update.name=spring"]).update.shift == 1e-3
+
+
+@pytest.mark.parametrize("key", ["???", "\\???", "${seed}", "a[0]", "a\\", "_content", "items", "0"])
+def test_a_factorys_argument_may_have_any_name(key, read):
+    content = f"extends: tfim-train\nmodel: {{factory: 'm:f', args: {{'{key}': {{a: 1, b: [2]}}}}}}"
+    args = read(content, f"model.args.{key}.b={{c: 3}}").model.args
+    assert args == {key: {"a": 1, "b": {"c": 3}}}
 
 
 def test_a_factorys_arguments_are_typed_unless_quoted():

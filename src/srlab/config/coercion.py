@@ -1,14 +1,18 @@
 """From untyped text to frozen dataclasses, and back, guided by their annotations."""
 
 import dataclasses
+import functools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
+from srlab.config.text import Data, Section, Text
 from srlab.errors import SettingError, require, suggestion
+
+M = TypeVar("M")
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -25,27 +29,30 @@ class Choice:
 
     kinds: Mapping[str, type]
 
-    def name_in(self, section: Mapping[str, Any]) -> str | None:
+    def name_in(self, section: Section) -> str | None:
         name = section.get("name") or ("factory" if "factory" in section else None)
         return None if name is None else _normal(name, self.kinds)
 
 
+_type_hints = functools.cache(get_type_hints)
+
+
 def annotations(kind: Any) -> dict[str, Any]:
-    hints = get_type_hints(kind, include_extras=True)
+    hints = _type_hints(kind, include_extras=True)
     return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
 
 
-def marker(annotation: Any, kind: type) -> Any:
+def marker(annotation: object, kind: type[M]) -> M | None:
     return next((m for m in getattr(annotation, "__metadata__", ()) if isinstance(m, kind)), None)
 
 
-def _normal(word: Any, choices: Any) -> str:
+def _normal(word: Data, choices: Collection[str]) -> str:
     """The choice that `word` spells, whatever its case and spacing; else the word itself."""
     spelled = re.sub(r"[\s_-]+", "", str(word).lower())
     return next((c for c in choices if re.sub(r"[_-]", "", c) == spelled), str(word).strip())
 
 
-def _choose(word: Any, choices: Any, key: str) -> str:
+def _choose(word: Data, choices: Collection[str], key: str) -> str:
     choice = _normal(word, choices)
     require(choice in choices, key, f"unknown choice '{choice}'; {suggestion(choice, choices)}")
     return choice
@@ -56,7 +63,7 @@ def _join(path: str, key: str) -> str:
 
 
 def build(annotation: Any, value: Any, key: str = "") -> Any:
-    """Raises `SettingError` with the full dotted key."""
+    """Raises `SettingError` with the full dotted key. Nothing is interpolated, so stored data reads back as it is."""
     if choice := marker(annotation, Choice):
         section = {"name": value} if isinstance(value, str) else value
         require(isinstance(section, dict), key, "expected a section with a name")
@@ -65,8 +72,8 @@ def build(annotation: Any, value: Any, key: str = "") -> Any:
         kind = choice.kinds[_choose(name, choice.kinds, f"{key}.name")]
         return _section(kind, {k: v for k, v in section.items() if k != "name"}, key, ("name",))
     origin, arguments = get_origin(annotation), get_args(annotation)
-    if origin is Annotated:
-        result, bound = build(arguments[0], value, key), marker(annotation, Bound)
+    if bound := marker(annotation, Bound):
+        result = build(arguments[0], value, key)
         limit = f"at least {bound.lowest}" if bound.inclusive else f"above {bound.lowest}"
         within = result >= bound.lowest if bound.inclusive else result > bound.lowest
         require(within, key, f"must be {limit}, not {result}")
@@ -78,7 +85,7 @@ def build(annotation: Any, value: Any, key: str = "") -> Any:
         return tuple(build(arguments[0], item, f"{key}.{i}") for i, item in enumerate(items))
     if dataclasses.is_dataclass(annotation) or origin is dict:
         require(value is None or isinstance(value, dict), key, "expected a section of 'key: value' lines")
-        return _guess(value or {}) if origin is dict else _section(annotation, value or {}, key)
+        return guess(value or {}) if origin is dict else _section(annotation, value or {}, key)
     require(value is not None, key, "has no value")
     require(not isinstance(value, dict | list), key, "expected a single value")
     if origin is Literal:
@@ -86,7 +93,7 @@ def build(annotation: Any, value: Any, key: str = "") -> Any:
     return str(value).strip() if annotation is str else _scalar(annotation, str(value).strip(), key)
 
 
-def _section(kind: Any, section: dict[str, Any], path: str, also: tuple[str, ...] = ()) -> Any:
+def _section(kind: Any, section: Section, path: str, also: tuple[str, ...] = ()) -> object:
     hints = annotations(kind)
     for key in section:
         comma = " (a decimal comma? write 1.5)" if re.fullmatch(r"\d[\deE+-]*", key) else ""
@@ -103,7 +110,7 @@ def _section(kind: Any, section: dict[str, Any], path: str, also: tuple[str, ...
         raise SettingError(_join(path, error.key), error.cause) from None
 
 
-def _scalar(kind: type, word: str, key: str) -> Any:
+def _scalar(kind: type, word: str, key: str) -> float:
     if kind is bool:
         require(word.lower() in _BOOLEANS, key, f"expected true or false, not '{word}'")
         return _BOOLEANS[word.lower()]
@@ -122,13 +129,13 @@ def _scalar(kind: type, word: str, key: str) -> Any:
     return int(number)
 
 
-def _guess(value: Any) -> Any:
+def guess(value: Data) -> Data:
     """Types for a factory's arguments, which have no schema. Quoted text stays text."""
     if isinstance(value, dict):
-        return {str(key): _guess(item) for key, item in value.items()}
+        return {str(key): guess(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_guess(item) for item in value]
-    if isinstance(value, str) and not getattr(value, "quoted", True):
+        return [guess(item) for item in value]
+    if isinstance(value, Text) and not value.quoted:
         if value.lower() in ("true", "false"):
             return value.lower() == "true"
         for kind in (int, float):

@@ -1,14 +1,18 @@
 """A preset or a file, what it extends, its scale and the overrides, merged into one config."""
 
-import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, get_args
+from typing import TypeVar, cast, get_args
 
-from srlab.config.coercion import Choice, annotations, build, marker
+from srlab.config.coercion import annotations, build
+from srlab.config.interpolation import resolve
+from srlab.config.layers import combine, origin
+from srlab.config.merging import as_layer
 from srlab.config.physics import SystemSection
 from srlab.config.schema import Config, Scale
-from srlab.config.text import MAX_DEPTH, Text, parse, read_file, text
+from srlab.config.sweeps import alternatives
+from srlab.config.text import MAX_DEPTH, Data, Section, Text, parse, read_file, text
 from srlab.errors import InputError, SettingError, require, suggestion
 
 _PACKAGE = Path(__file__).parents[1]
@@ -16,46 +20,59 @@ _PRESETS = (
     _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 )  # wheel, or checkout
 _MAX_EXTENDS = 16
+_SWEEP_HINT = "; to run once with each value, use srlab run -m"
 
-Raw = dict[str, Any]
+C = TypeVar("C", bound=Config)
 
 
 def presets() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_PRESETS.glob("*.yaml"))}
 
 
-def load(schema: type[Config], source: str, overrides: Sequence[str] = ()) -> Config:
+def load(schema: type[C], source: str, overrides: Sequence[str] = ()) -> C:
     """Raises `InputError` with the file and line, the key and the cause."""
-    return _resolve(schema, source, overrides, system_only=False)
+    with _merged(schema, source, overrides) as merged:
+        config = build(schema, resolve(schema, merged))
+        config.check()
+        return config
 
 
 def load_system(schema: type[Config], source: str, overrides: Sequence[str] = ()) -> SystemSection:
-    return _resolve(schema, source, overrides, system_only=True)
+    with _merged(schema, source, overrides) as merged:
+        for key in merged:
+            require(key in annotations(schema), key, f"unknown key; {suggestion(key, annotations(schema))}")
+        return build(SystemSection, resolve(schema, merged, ("system",)), "system")
 
 
-def _resolve(schema: type[Config], source: str, overrides: Sequence[str], system_only: bool) -> Any:
+@contextmanager
+def _merged(schema: type[Config], source: str, overrides: Sequence[str]) -> Iterator[Section]:
+    """All layers as one. A `SettingError`, here or in the caller's block, gains the place of its key."""
     path = _locate(source, Path())
-    files, typed = _lineage(path, []), _overrides(overrides)
-    layers = [*files, typed]  # searched for the line of a bad key
+    files, typed = _lineage(path, []), as_layer(map(_override, overrides))
+    layers = [*files, typed]
     try:
-        scale = build(Scale, next((f["scale"] for f in reversed(layers) if f.get("scale")), "desk"), "scale")
+        scale = _scale(schema, layers)
         layers = [layer for file in files for layer in _at_scale(file, scale)] + [typed]
-        merged: Raw = {}
-        for layer in layers:
-            merged = _merge(merged, layer, schema)
-        if system_only:
-            for key in merged:
-                require(
-                    key in annotations(schema), key, f"unknown key; {suggestion(key, annotations(schema))}"
-                )
-            return build(SystemSection, merged.get("system"), "system")
-        if "name" not in files[-1] and "name" not in typed:
-            merged["name"] = path.stem if scale == "desk" else f"{path.stem}-{scale}"
-        config = build(schema, merged)
-        config.check()
-        return config
+        is_named = "name" in files[-1] or "name" in typed
+        default: Section = (
+            {} if is_named else {"name": path.stem if scale == "desk" else f"{path.stem}-{scale}"}
+        )
+        yield combine(schema, [*layers, default])
     except SettingError as error:
-        raise InputError(f"{_origin(layers, error.key) or path}: {error}") from None
+        place = origin(layers, error.key) or str(path)
+        is_swept = place.startswith("command line") and any(_sweeps(o, error.key) for o in overrides)
+        raise InputError(f"{place}: {error}{_SWEEP_HINT if is_swept else ''}") from None
+
+
+def _scale(schema: type[Config], layers: list[Section]) -> str:
+    """It picks the layers, so it is resolved before them, and on its own."""
+    scale = next((layer["scale"] for layer in reversed(layers) if layer.get("scale")), "desk")
+    return build(Scale, resolve(schema, {"scale": scale}, ("scale",)), "scale")
+
+
+def _sweeps(override: str, key: str) -> bool:
+    """Whether the override gives several values to the key, or to a section or list that holds it."""
+    return f"{key}.".startswith(f"{override.partition('=')[0].strip()}.") and len(alternatives(override)) > 1
 
 
 def _locate(name: str, folder: Path) -> Path:
@@ -71,7 +88,7 @@ def _locate(name: str, folder: Path) -> Path:
     raise InputError(f"{place}'{name}' is neither a file nor a preset; {suggestion(name, known)}")
 
 
-def _lineage(path: Path, children: list[Path]) -> list[Raw]:
+def _lineage(path: Path, children: list[Path]) -> list[Section]:
     """The file and what it extends, the most basic first."""
     if path.resolve() in [child.resolve() for child in children]:
         raise InputError(
@@ -88,8 +105,8 @@ def _lineage(path: Path, children: list[Path]) -> list[Raw]:
     return [*_lineage(_locate(parent, path.parent), [*children, path]), raw]
 
 
-def _at_scale(file: Raw, scale: str) -> list[Raw]:
-    scales = file.get("scales") or {}
+def _at_scale(file: Section, scale: str) -> list[Section]:
+    scales = cast(dict[str, Section | None], file.get("scales") or {})
     require(isinstance(scales, dict), "scales", "expected a section for each scale")
     for name, section in scales.items():
         require(
@@ -99,60 +116,14 @@ def _at_scale(file: Raw, scale: str) -> list[Raw]:
     return [{key: value for key, value in file.items() if key != "scales"}, scales.get(scale) or {}]
 
 
-def _overrides(overrides: Sequence[str]) -> Raw:
-    layer: Raw = {}
-    for override in overrides:
-        dotted, equals, value = override.partition("=")
-        keys = [text(key.strip(), "command line") for key in dotted.split(".")]
-        if not equals or not all(keys) or len(keys) > MAX_DEPTH:
-            raise InputError(
-                f"command line: '{override}' is not of the form key=value, such as train.steps=200"
-            )
-        section = layer
-        for key in keys[:-1]:
-            if not isinstance(section.get(key), dict):
-                section[key] = {"name": section[key]} if section.get(key) else {}
-            section = section[key]
-        if keys == ["name"]:  # whatever it holds, a name is text
-            section[keys[-1]] = text(value, "command line", quoted=True)
-        else:
-            section[keys[-1]] = parse(value, f"command line: {dotted}", lines=False)
-    return layer
-
-
-def _merge(base: Raw, layer: Raw, kind: Any) -> Raw:
-    merged, hints = dict(base), annotations(kind) if dataclasses.is_dataclass(kind) else {}
-    for key, new in layer.items():
-        old, hint = merged.get(key), hints.get(key)
-        choice = marker(hint, Choice)
-        if new is None and (choice or dataclasses.is_dataclass(hint)):  # an empty section
-            continue
-        if choice and isinstance(new, str):
-            new = {"name": new}
-        if isinstance(old, dict) and isinstance(new, dict):
-            if choice:
-                name = choice.name_in(new) or choice.name_in(old)
-                hint = choice.kinds.get(name)
-                if name != choice.name_in(old) and hint:
-                    old = {k: v for k, v in old.items() if k in annotations(hint)}
-            new = _merge(old, new, hint)
-        merged[key] = new
-    return merged
-
-
-def _origin(layers: list[Raw], dotted: str) -> str:
-    """Where the key was last set, or else the nearest section above it."""
-    best, best_depth = "", 0
-    for layer in layers:
-        node: Any = layer
-        for depth, part in enumerate(dotted.split("."), 1):
-            if isinstance(node, list) and part.isdigit() and int(part) < len(node):
-                node = node[int(part)]
-                continue
-            key = next((k for k in node if k == part), None) if isinstance(node, dict) else None
-            if key is None:
-                break
-            node = node[key]
-            if depth >= best_depth and isinstance(key, Text):
-                best, best_depth = key.origin, depth
-    return best
+def _override(override: str) -> tuple[list[Text], Data]:
+    dotted, equals, value = override.partition("=")
+    keys = [text(key.strip(), "command line") for key in dotted.split(".")]
+    if not equals or not all(keys) or len(keys) > MAX_DEPTH:
+        raise InputError(f"command line: '{override}' is not of the form key=value, such as train.steps=200")
+    if keys == ["name"]:  # whatever it holds, a name is text
+        return keys, value
+    try:
+        return keys, parse(value, f"command line: {dotted}", lines=False)
+    except InputError as error:
+        raise InputError(f"{error}{_SWEEP_HINT if len(alternatives(override)) > 1 else ''}") from None

@@ -5,7 +5,7 @@ YAML's own typing is left out: it reads `1e-4` as text, `010` as 8 and `no` as f
 
 import codecs
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import yaml
 
@@ -14,6 +14,9 @@ from srlab.errors import InputError
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 16
 MAX_VALUES = 10_000  # after aliases are expanded
+
+Data: TypeAlias = "dict[str, Data] | list[Data] | str | int | float | None"
+Section: TypeAlias = dict[str, Data]
 
 _NULLS = {"", "~", "null", "Null", "NULL", "None"}
 _BOMS = [
@@ -26,7 +29,10 @@ _UNDECODED = "\ufffd"
 
 
 class Text(str):
-    """A key or a scalar, with its `origin` (file and line) and whether it was `quoted`."""
+    """A key or a scalar, with its `origin` (file and line) and whether it was `quoted`.
+
+    Only `Text` is interpolated, or has its type guessed. A plain `str` is literal.
+    """
 
     origin: str = ""
     quoted: bool = False
@@ -38,7 +44,7 @@ def text(value: str, origin: str, quoted: bool = False) -> Text:
     return result
 
 
-def read_file(path: Path) -> dict[str, Any]:
+def read_file(path: Path) -> Section:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -60,8 +66,8 @@ def _decode(raw: bytes) -> str:
     return raw.decode(encoding, errors="replace").rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " ")
 
 
-def parse(source: str, name: str, lines: bool = True) -> Any:
-    def place(mark: Any) -> str:
+def parse(source: str, name: str, lines: bool = True) -> Data:
+    def place(mark: yaml.Mark) -> str:
         return f"{name}, line {mark.line + 1}" if lines else name
 
     try:
@@ -73,12 +79,14 @@ def parse(source: str, name: str, lines: bool = True) -> Any:
         root = yaml.compose(source, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
         cause = "a tab; YAML needs spaces" if "'\\t'" in error.problem else f"not valid YAML: {error.problem}"
+        if "but got '{'" in error.problem and source[: error.problem_mark.index].endswith("$"):
+            cause += '; inside [...] or {...}, quote an interpolation: "${a.key}"'
         raise InputError(f"{place(error.problem_mark)}: {cause}") from None
     except yaml.YAMLError:
         raise InputError(f"{name}: not a text file: it holds control characters") from None
     count = 0
 
-    def convert(node: Any, depth: int) -> Any:
+    def convert(node: yaml.Node, depth: int) -> Data:
         nonlocal count
         count, origin = count + 1, place(node.start_mark)
         if count > MAX_VALUES or depth > MAX_DEPTH:
@@ -93,7 +101,7 @@ def parse(source: str, name: str, lines: bool = True) -> Any:
             )
         if isinstance(node, yaml.SequenceNode):
             return [convert(item, depth + 1) for item in node.value]
-        mapping: dict[str, Any] = {}
+        mapping: Section = {}
         for key_node, value_node in node.value:
             if not isinstance(key_node, yaml.ScalarNode):
                 raise InputError(f"{origin}: a key must be a plain word")
