@@ -9,7 +9,7 @@ shootout:
       system: {name: tfim, size: [16], field: [0.8, 1.2]}
       model: &chain_vit {name: vit, patch: 4, depth: 1, width: 16, heads: 4, expansion: 2}
       sampling: &chain_sampling {n_samples: 256, global_flips: true}
-      train: &chain_train {steps: 320, learning_rate: 0.02, checkpoint_every: 320}
+      train: &chain_train {steps: 320, learning_rate: 0.02, checkpoint_every: "${.steps}"}
       objective: variance
     - label: critical TFIM
       system: {name: tfim, size: [16], field: 1}
@@ -20,7 +20,7 @@ shootout:
       system: {name: j1j2, size: [4, 4]}
       model: {name: vit, depth: 1, width: 12, heads: 4, expansion: 2, head_scale: 0.3}
       sampling: {n_samples: 256}
-      train: &lattice_train {steps: 320, learning_rate: 0.01, warmup: 20, checkpoint_every: 320}
+      train: &lattice_train {steps: 320, learning_rate: 0.01, warmup: 20, checkpoint_every: "${.steps}"}
     - label: Shastry-Sutherland
       system: {name: shastry_sutherland, size: [4, 4]}
       model: {name: rbm, alpha: 2}

@@ -6,8 +6,8 @@ train: {steps: 20}
 update_tracking:
   systems:
     - {name: tfim, size: [6, 2], j: -1}
-    - {name: j1j2, size: [6, 2]}
-    - {name: shastry_sutherland, size: [6, 2]}
+    - {name: j1j2, size: "${..0.size}"}  # the size of the first
+    - {name: shastry_sutherland, size: "${..0.size}"}
   models:
     - {name: rbm, alpha: 2}
     - {name: rbm, alpha: 4}
@@ -30,8 +30,8 @@ scales:
     update_tracking:
       systems:
         - {name: tfim, size: [4, 4], j: -1}
-        - {name: j1j2, size: [4, 4]}
-        - {name: shastry_sutherland, size: [4, 4]}
+        - {name: j1j2, size: "${..0.size}"}
+        - {name: shastry_sutherland, size: "${..0.size}"}
       n_samples: [512, 1024, 2048]
       sweeps:
         - {learning_rate: 0.01, seeds: [0, 1]}
