@@ -6,7 +6,13 @@ import pytest
 from hypothesis import settings
 
 # Never a user's own servers. Compiled code is shared between the tests' processes and runs.
-for name in ("MLFLOW_TRACKING_URI", "SRLAB_OPTUNA_STORAGE"):
+for name in (
+    "MLFLOW_TRACKING_URI",
+    "MLFLOW_EXPERIMENT_NAME",
+    "MLFLOW_EXPERIMENT_ID",
+    "MLFLOW_RUN_ID",
+    "SRLAB_OPTUNA_STORAGE",
+):
     os.environ.pop(name, None)
 os.environ["XDG_CACHE_HOME"] = str(Path(tempfile.gettempdir()) / f"srlab-tests-{os.getuid()}")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] + "/jax"

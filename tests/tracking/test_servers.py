@@ -5,9 +5,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from commands import (
@@ -17,9 +17,12 @@ from commands import (
     wait_until,
 )
 
+from srlab.errors import InputError
+from srlab.tracking import uris
 from srlab.tracking.location import Location
 from srlab.tracking.run import Run
-from srlab.tracking.store import Store
+from srlab.tracking.store import STAGE, Store
+from srlab.tracking.studies import Range, Studies, Trial
 
 PASSWORD = "s3cr3t-of-the-test"
 
@@ -49,28 +52,27 @@ def mlflow_server(folder, backend, port):
         wait_until(lambda: not is_listening(port))
 
 
-def test_a_server_that_is_away_for_a_minute_loses_no_metrics(folder):
-    from concurrent.futures import ThreadPoolExecutor
+@pytest.mark.slow
+def test_a_server_that_is_away_for_a_minute_loses_no_metrics(folder, monkeypatch):
+    """The client's pauses are counted, not waited for, and the server starts when they come to a minute."""
+    backend, port, pauses = Store(Location(folder / "backend")), free_port(), []
+    run = Run(Store(Location(folder, f"http://127.0.0.1:{port}")), backend.create("patient", {}))
+    with ExitStack() as running:
 
-    backend, port = f"sqlite:///{folder}/server.db", free_port()
-    with mlflow_server(folder, backend, port) as uri:
-        store = Store(Location(folder, uri))
-        run = Run(store, store.create("patient", {}))
+        def pause(seconds):
+            pauses.append(seconds)
+            if sum(pauses) >= 60 and not is_listening(port):
+                running.enter_context(mlflow_server(folder, backend.location.mlflow_uri(), port))
 
-    def log():
+        monkeypatch.setattr("urllib3.util.retry.time", SimpleNamespace(sleep=pause))
         for step in range(700):
             run.log({"energy": step}, step)
         run.flush()
-
-    with ThreadPoolExecutor() as threads:
-        logging = threads.submit(log)
-        time.sleep(50)  # and the restart takes the rest
-        with mlflow_server(folder, backend, port):
-            logging.result(timeout=200)
-            assert [m.step for m in store._client.get_metric_history(run.id, "energy")] == list(range(700))
+    assert sum(pauses) >= 60
+    assert [m.step for m in backend._client.get_metric_history(run.id, "energy")] == list(range(700))
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def postgres():
     found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or list(
         filter(None, [shutil.which("initdb")])
@@ -93,16 +95,53 @@ def postgres():
         call("initdb", "-D", "data", "-U", "lab", "--pwfile", "password", "-A", "scram-sha-256", "-E", "UTF8")
         call("pg_ctl", "-D", "data", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k {home} -F", "-w", "start")
         try:
-            for name in ("mlflow", "optuna"):
+            for name in ("mlflow", "optuna", "direct"):
                 call("createdb", "-h", "127.0.0.1", "-p", str(port), "-U", "lab", name)
-            yield f"postgresql+psycopg2://lab:{PASSWORD}@127.0.0.1:{port}"
+            yield f"postgresql://lab:{PASSWORD}@127.0.0.1:{port}"
         finally:
             call("pg_ctl", "-D", "data", "-m", "immediate", "stop")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
+def test_a_plain_uri_works_with_either_driver_and_outlives_its_connections(
+    postgres, driver, folder, monkeypatch
+):
+    import psycopg
+
+    monkeypatch.setattr(uris, "find_spec", lambda name: name == driver)
+    location, space = Location(folder, f"{postgres}/direct", f"{postgres}/optuna"), {"x": Range(0, 1)}
+    store, studies = Store(location), Studies(location)
+    run, trials = (
+        Run(store, store.create("long", {STAGE: driver})),
+        [Trial(i, {"x": 0.5}, value=1.0) for i in (0, 1)],
+    )
+    for trial in trials:
+        studies.add(driver, space, trial)
+        with run.working({"h": 1}):
+            run.log({"energy": 1.0}, trial.index)
+            run.save("result.json", {"index": trial.index})
+        with closing(psycopg.connect(f"{postgres}/postgres")) as admin:
+            dropped = admin.execute(
+                "SELECT datname, pg_terminate_backend(pid, 5000) FROM pg_stat_activity "
+                "WHERE datname IN ('direct', 'optuna')"
+            )
+            assert {name for name, _ in dropped} == {"direct", "optuna"}
+    assert studies.trials(driver) == trials and studies._storage.engine.driver == driver
+    assert store.history(run.id, "energy") == {0: 1.0, 1: 1.0} and run.load() == {"index": 1}
+    assert [info.id for info in store.tagged(STAGE, driver)] == [run.id]
+
+
+def test_postgres_without_a_driver_names_the_extra(folder, monkeypatch):
+    monkeypatch.setattr(uris, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match="'postgres' extra"):
+        Store(Location(folder, f"postgresql://127.0.0.1:{free_port()}/mlflow"))
+
+
+@pytest.mark.slow
 def test_the_smoke_pipeline_on_a_labs_servers(postgres, tmp_path_factory):
     served, work, elsewhere = (tmp_path_factory.mktemp(name) for name in ("served", "work", "elsewhere"))
-    with mlflow_server(served, f"{postgres}/mlflow", free_port()) as uri:
+    with mlflow_server(served, uris.with_driver(f"{postgres}/mlflow"), free_port()) as uri:
         env = {"MLFLOW_TRACKING_URI": uri}
         output = srlab(
             work, "run", "tfim-ablation", "scale=smoke", f"tracking.optuna_storage={postgres}/optuna", env=env

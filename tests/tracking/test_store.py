@@ -1,18 +1,19 @@
 import errno
+import getpass
 import json
 import math
 import os
 import pickle
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
+from importlib import metadata
 
 import jax.numpy as jnp
 import mlflow
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from mlflow.utils.validation import _validate_metric_name
 
 from srlab.errors import InputError, redact
 from srlab.reports.tracked import experiments
@@ -20,7 +21,7 @@ from srlab.tracking.bulk import insert_metrics
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
 from srlab.tracking.formats import DamagedError, decode_arrays, decode_json
 from srlab.tracking.location import Location
-from srlab.tracking.run import Run, claim, flatten
+from srlab.tracking.run import Run, claim
 from srlab.tracking.store import STAGE, Store
 from srlab.tracking.studies import Studies, Trial, best, propose, should_prune
 
@@ -47,20 +48,65 @@ def test_an_odd_path_is_used_as_it_is(store):
     ) == 1
 
 
-def test_jax_scalars_complex_values_and_odd_keys_arrive(run):
-    run.log(
-        {"a": jnp.float32(0.5), "z": np.complex128(1 + 2j), "w": jnp.array(3 - 4j), "s=1e+00": 1, "i": np.inf}
-    )
+def test_jax_scalars_complex_values_and_infinity_arrive(run):
+    run.log({"a": jnp.float32(0.5), "z": np.complex128(1 + 2j), "w": jnp.array(3 - 4j), "i": np.inf})
     run.flush()
     metrics = dict(run.store.info(run.id).metrics)
     assert math.isnan(metrics.pop("i"))
-    assert metrics == {"a": 0.5, "z": 1, "z_imag": 2, "w": 3, "w_imag": -4, "s_1e_00": 1}
+    assert metrics == {"a": 0.5, "z": 1, "z_imag": 2, "w": 3, "w_imag": -4}
 
 
-@given(st.text("a./ =é", min_size=1, max_size=6))
-def test_any_key_becomes_one_that_a_server_accepts(key):
-    for name in flatten({key: 1, "outer": {key: 1}}, "/"):
-        _validate_metric_name(name)
+def test_every_history_is_read_at_once(run):
+    for step in range(3):
+        run.log({"energy": -step} | ({"rare": {"x": 5}} if step == 1 else {}), step)
+    run.flush()
+    assert run.store.metrics(run.id) == {"energy": {0: 0, 1: -1, 2: -2}, "rare/x": {1: 5}}
+    assert run.store.experiment_name(run.store.info(run.id).experiment_id) == "srlab"
+
+
+@pytest.mark.parametrize(
+    "metric",
+    [
+        ("a", 1.0, 0, np.array(0.5)),
+        ("a", 1.0, 0, 0.5),
+        ("a", 1.0, 0, "1"),
+        ("a", 1.0, 0, 2**63),
+        ("a", 1.0, -1, 0),
+        ("a", None, 0, 0),
+        ("a", b"blob", 0, 0),
+        ("n↑", 1.0, 0, 0),
+        ("../a", 1.0, 0, 0),
+        ("a" * 251, 1.0, 0, 0),
+    ],
+)
+def test_what_mlflow_would_refuse_reaches_no_table(run, metric):
+    with pytest.raises((TypeError, OverflowError, mlflow.MlflowException)):
+        run.store.log(run.id, [("fine", 1.0, 0, 0), metric])
+    assert run.store.metrics(run.id) == {}
+
+
+def test_a_numpy_step_is_stored_as_an_integer(run):
+    run.store.log(run.id, [("a", np.float32(0.5), 0, np.int64(3))])
+    assert run.store.history(run.id, "a") == {3: 0.5}
+
+
+def test_a_run_has_mlflows_source_tags(store, tmp_path, monkeypatch):
+    def git(*arguments):
+        identity = ["-c", "user.name=a", "-c", "user.email=a@example.org"]
+        return subprocess.check_output(["git", *identity, *arguments], cwd=tmp_path, text=True).strip()
+
+    script = tmp_path / "mine.py"
+    script.touch()
+    git("init", "-q")
+    git("commit", "-q", "--allow-empty", "-m", "first")
+    monkeypatch.setattr(sys, "argv", [str(script)])
+    run = Run(store, store.create("a run", {}))
+    run.describe({})
+    tags = store.info(run.id).tags
+    assert tags["mlflow.source.git.commit"] == git("rev-parse", "HEAD")
+    assert (tags["mlflow.source.name"], tags["mlflow.source.type"]) == (str(script), "LOCAL")
+    assert tags["mlflow.user"] == getpass.getuser()
+    assert tags["version.omegaconf"] == metadata.version("omegaconf")
 
 
 def test_metrics_written_in_bulk_are_the_rows_that_mlflow_writes(store):
@@ -135,16 +181,6 @@ def test_newer_formats_are_refused(tmp_path, store):
     (tmp_path / "store.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(InputError, match="upgrade srlab"):
         Store(Location(tmp_path))
-
-
-def test_a_store_of_another_mlflow_version_is_migrated_whole(tmp_path):
-    location = Location(tmp_path)
-    run_id = Store(location).create("old", {})
-    (tmp_path / "store.json").write_text(json.dumps({"format": 1, "mlflow": "3.0.0"}))
-    location.mlflow_uri()
-    assert "3.0.0" not in (tmp_path / "store.json").read_text()
-    with closing(sqlite3.connect(tmp_path / "mlflow.db")) as database:
-        assert database.execute("SELECT run_uuid FROM runs").fetchall() == [(run_id,)]
 
 
 def test_reading_goes_past_a_thousand_runs_and_skips_deleted_ones(store):

@@ -1,10 +1,10 @@
 """Everything needed to continue a training run bit for bit."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,23 +12,26 @@ from srlab.errors import InputError, RunError
 from srlab.tracking.formats import DamagedError, decode_arrays, encode_arrays
 from srlab.tracking.run import Run
 
+if TYPE_CHECKING:
+    from jaxtyping import Float, Shaped
+
 
 @dataclass(frozen=True)
 class Checkpoint:
     """The state after `step` updates. Random keys and schedules follow from `step` and `draws`."""
 
     step: int
-    coordinates: np.ndarray
-    rule_state: dict[str, np.ndarray]
-    positions: dict[str, np.ndarray]  # by stream
+    coordinates: "Float[np.ndarray, 'P']"
+    rule_state: "dict[str, Shaped[np.ndarray, '...']]"
+    positions: "dict[str, Shaped[np.ndarray, '*chains sites']]"  # by stream
     draws: dict[str, int]
 
 
 class Checkpoints:
     """A run's checkpoints. Each records `identity`, the config it belongs to, and loads under no other."""
 
-    def __init__(self, run: Run, identity: dict[str, Any]) -> None:
-        self.run, self.identity = run, identity
+    def __init__(self, run: Run, identity: Mapping[str, object]) -> None:
+        self.run, self.identity = run, dict(identity)
 
     def steps(self) -> list[int]:
         names = self.run.store.files(self.run.id, "checkpoints")

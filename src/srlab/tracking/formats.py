@@ -6,32 +6,35 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from srlab.errors import InputError, RunError
 
 FORMAT = 1
+FORMAT_TAG, STAGE = "srlab.format", "srlab.stage"
 
 
 class DamagedError(RunError):
     """A stored file is truncated or corrupt."""
 
 
-def check_format(version: Any, what: str) -> None:
+def check_format(version: object, what: str) -> None:
     if not str(version).isdigit():
         raise DamagedError(f"{what} has no format version")
-    if int(version) > FORMAT:
+    if int(str(version)) > FORMAT:
         raise InputError(f"{what} has format {version}, and this srlab reads up to {FORMAT}; upgrade srlab")
 
 
-def fingerprint(identity: Any) -> str:
+def fingerprint(identity: object) -> str:
     return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def encode_json(content: dict[str, Any]) -> bytes:
+def encode_json(content: Mapping[str, object]) -> bytes:
     return json.dumps({"format": FORMAT, **content}, default=lambda array: array.tolist()).encode()
 
 
@@ -45,7 +48,7 @@ def decode_json(data: bytes, what: str) -> dict[str, Any]:
     return content
 
 
-def encode_arrays(header: dict[str, Any], arrays: dict[str, Any]) -> bytes:
+def encode_arrays(header: Mapping[str, object], arrays: Mapping[str, ArrayLike]) -> bytes:
     buffer = io.BytesIO()
     np.savez_compressed(
         buffer, allow_pickle=False, header=np.frombuffer(encode_json(header), np.uint8), **arrays

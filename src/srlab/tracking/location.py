@@ -1,42 +1,23 @@
-"""Where the store is, and the care its embedded SQLite files need."""
+"""Where the store is."""
 
 import os
 import sqlite3
-import subprocess
-import sys
-from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
-from urllib.parse import quote
 
 from filelock import FileLock
 
 from srlab.errors import InputError
-from srlab.tracking.formats import check_format, decode_json, encode_json, fingerprint, write_atomically
-
-FORMAT_TAG = "srlab.format"
+from srlab.tracking.embedded import prepare_mlflow, prepare_optuna
+from srlab.tracking.formats import STAGE, fingerprint
+from srlab.tracking.layout import Layout
+from srlab.tracking.schema import require_current
+from srlab.tracking.uris import sqlite_path, sqlite_uri, with_driver
 
 
 def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "srlab"
-
-
-def _sqlite_uri(path: Path) -> str:
-    return "sqlite:///" + quote(path.as_posix(), safe="/:" + "".join(c for c in str(path) if c not in "%?"))
-
-
-def _upgrade(database: Path) -> None:
-    """Another MLflow may want another schema. It migrates a copy, so a kill loses nothing."""
-    copy = database.with_name(f".{database.name}.upgrade")
-    copy.unlink(missing_ok=True)
-    with closing(sqlite3.connect(database)) as old, closing(sqlite3.connect(copy)) as new:
-        old.backup(new)
-    command = [sys.executable, "-m", "mlflow", "db", "upgrade", _sqlite_uri(copy)]
-    if subprocess.run(command, capture_output=True).returncode:
-        raise InputError(f"{database} cannot be migrated; it was probably written by a newer MLflow")
-    copy.replace(database)
 
 
 def quieten_mlflow() -> None:
@@ -63,16 +44,44 @@ class Location:
         )
 
     @property
-    def exists(self) -> bool:
-        return self.database is None or self.database.exists()
+    def layout(self) -> Layout | None:
+        """None on a server. A URI that names an embedded store's database is that store."""
+        own = Layout(self.folder)
+        if not self.mlflow_server:
+            return own
+        if (path := sqlite_path(self.mlflow_server)) is None:
+            return None
+        path = (self.folder.parent / path).resolve()
+        if path == own.database.resolve():
+            return own
+        other = Layout(path.parent)
+        return other if path == other.database and other.marker.exists() else None
 
     @property
     def artifacts(self) -> Path | None:
-        return None if self.mlflow_server else self.folder / "artifacts"
+        return layout.artifacts if (layout := self.layout) else None
 
     @property
     def database(self) -> Path | None:
-        return None if self.mlflow_server else self.folder / "mlflow.db"
+        return layout.database if (layout := self.layout) else None
+
+    @property
+    def mlflows_default(self) -> Path:
+        """The database that MLflow itself uses when no URI is set."""
+        return self.folder.parent / "mlflow.db"
+
+    def scripts_in_mlflows_default(self) -> set[str]:
+        """The ids of the runs that followed a script's own MLflow experiment there."""
+        if not self.mlflow_server and self.mlflows_default.is_file():
+            uri = f"{self.mlflows_default.absolute().as_uri()}?mode=ro"
+            with suppress(sqlite3.Error), closing(sqlite3.connect(uri, 60, uri=True)) as connection:
+                query = "SELECT run_uuid FROM tags WHERE key = ? AND value = 'script'"
+                return {run_id for (run_id,) in connection.execute(query, (STAGE,))}
+        return set()
+
+    @property
+    def exists(self) -> bool:
+        return self.database is None or self.database.exists() or bool(self.scripts_in_mlflows_default())
 
     def require_existing(self) -> "Location":
         if not self.exists:
@@ -81,69 +90,26 @@ class Location:
 
     def lock(self, name: str) -> FileLock:
         """The system frees it when its process dies."""
-        shared = cache_folder() / "locks" / fingerprint(self.mlflow_server)
-        folder = shared if self.mlflow_server else self.folder / "locks"
+        layout = self.layout
+        folder = layout.locks if layout else cache_folder() / "locks" / fingerprint(self.mlflow_server)
         folder.mkdir(parents=True, exist_ok=True)
         return FileLock(folder / f"{name}.lock")
 
     def mlflow_uri(self) -> str:
-        """Creates the embedded store if need be, and mends it if it was moved."""
+        """Creates the embedded store if need be, and mends it."""
         quieten_mlflow()
-        if self.mlflow_server:
-            return self.mlflow_server
-        from mlflow import MlflowClient
-
+        if (layout := self.layout) is None:
+            uri = with_driver(self.mlflow_server or "")
+            require_current(uri)
+            return uri
+        layout.move_locks_out()
         with self.lock("store"):
-            marker, installed = self.folder / "store.json", metadata.version("mlflow")
-            stored = (
-                decode_json(marker.read_bytes(), f"the store in {self.folder}") if marker.exists() else {}
-            )
-            database = self._database("mlflow.db", lambda uri: MlflowClient(uri).search_experiments())
-            if stored.get("mlflow") != installed:
-                if stored:
-                    _upgrade(database)
-                write_atomically(marker, encode_json({"mlflow": installed}))
-            self._relocate(database)
-        return _sqlite_uri(database)
+            prepare_mlflow(layout, cache_folder() / "templates")
+        return sqlite_uri(layout.database)
 
     def optuna_uri(self) -> str:
         if self.optuna_server:
-            return self.optuna_server
-        from optuna.storages import RDBStorage
-
+            return with_driver(self.optuna_server)
         with self.lock("store"):
-            return _sqlite_uri(self._database("optuna.db", lambda uri: RDBStorage(uri).engine.dispose()))
-
-    def _database(self, name: str, create: Callable[[str], object]) -> Path:
-        """Neither library can create its tables safely in place, so they are made aside and renamed."""
-        path = self.folder / name
-        if not path.exists():
-            self.folder.mkdir(parents=True, exist_ok=True)
-            for leftover in self.folder.glob(f".{name}.*"):
-                leftover.unlink()
-            partial = self.folder / f".{name}.{os.urandom(4).hex()}"
-            create(_sqlite_uri(partial))
-            partial.replace(path)
-        return path
-
-    def _relocate(self, database: Path) -> None:
-        """MLflow stores absolute artifact locations."""
-        assert self.artifacts is not None
-        here = self.artifacts.as_uri()
-        with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
-            ours = connection.execute(
-                "SELECT experiment_id, artifact_location, value FROM experiments "
-                "JOIN experiment_tags USING (experiment_id) WHERE key = ?",
-                (FORMAT_TAG,),
-            ).fetchall()
-            for experiment, stored, version in ours:
-                check_format(version, f"the store in {self.folder}")
-                if stored != here:
-                    where = "WHERE experiment_id = ?"
-                    connection.execute(
-                        f"UPDATE experiments SET artifact_location = ? {where}", (here, experiment)
-                    )
-                    connection.execute(
-                        f"UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' {where}",
-                        (here, experiment),
-                    )
+            prepare_optuna(self.folder / "optuna.db")
+        return sqlite_uri(self.folder / "optuna.db")

@@ -1,5 +1,6 @@
 """The code, packages and hardware that a run was made with."""
 
+import getpass
 import json
 import os
 import platform
@@ -12,7 +13,19 @@ from pathlib import Path
 
 import psutil
 
-_PACKAGES = ("srlab", "jax", "jaxlib", "flax", "netket", "numpy", "scipy", "optax", "mlflow", "optuna")
+_PACKAGES = (
+    "srlab",
+    "jax",
+    "jaxlib",
+    "flax",
+    "netket",
+    "numpy",
+    "scipy",
+    "optax",
+    "mlflow",
+    "optuna",
+    "omegaconf",
+)
 
 
 @cache
@@ -31,6 +44,34 @@ def provenance() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             tags[f"version.{package}"] = metadata.version(package)
     return tags
+
+
+def source_tags() -> dict[str, str]:
+    """What `mlflow.start_run` would record, and MLflow's UI shows."""
+    program = sys.argv[0] if sys.argv and sys.argv[0] else "<console>"
+    tags = {"mlflow.source.name": program, "mlflow.source.type": "LOCAL", "mlflow.user": _user()}
+    script = Path(program).resolve()
+    # For srlab's own command or a notebook's kernel, the user's code is in the working directory.
+    installed = any(
+        script.is_relative_to(home.resolve()) for home in (Path(sys.prefix), Path(__file__).parents[1])
+    )
+    if commit := _head(script.parent if script.is_file() and not installed else Path.cwd()):
+        tags["mlflow.source.git.commit"] = commit
+    return tags
+
+
+def _user() -> str:
+    with suppress(OSError, KeyError, ImportError):  # a container's user may have no name
+        return os.environ.get("MLFLOW_TRACKING_USERNAME") or getpass.getuser()
+    return "unknown"
+
+
+@cache
+def _head(folder: Path) -> str | None:
+    with suppress(OSError, subprocess.SubprocessError):
+        command = ["git", "-C", str(folder), "rev-parse", "HEAD"]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+    return None
 
 
 def _commit() -> str:

@@ -5,6 +5,7 @@ import socket
 import sys
 
 from srlab.errors import InputError, redact
+from srlab.tracking.layout import Layout
 from srlab.tracking.location import Location
 
 HOST = "127.0.0.1"
@@ -29,15 +30,16 @@ def serve_mlflow(location: Location, port: int) -> None:
     # The URI goes by the environment, where other users cannot read a password in it.
     settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     options = ["--host", HOST, "--port", str(port), "--workers", "1", "--no-serve-artifacts"]
-    options += ["--default-artifact-root", (location.folder / "artifacts").as_uri()]
+    options += ["--default-artifact-root", (location.artifacts or Layout(location.folder).artifacts).as_uri()]
     os.execve(sys.executable, [sys.executable, "-m", "mlflow", "server", *options], os.environ | settings)
 
 
 def serve_optuna(location: Location, port: int) -> None:
-    from optuna.storages import RDBStorage  # unlike the dashboard, it can open an empty database
     from optuna_dashboard import run_server
+
+    from srlab.tracking.studies import open_storage  # unlike the dashboard, it can open an empty database
 
     if not location.optuna_server and not (location.folder / "optuna.db").exists():
         raise InputError(f"there are no studies in {location.folder}; run an ablation or a search first")
     _announce("Optuna dashboard", port)
-    run_server(RDBStorage(location.optuna_uri()), host=HOST, port=port)
+    run_server(open_storage(location), host=HOST, port=port)

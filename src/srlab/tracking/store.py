@@ -1,49 +1,41 @@
 """The few things srlab asks of MLflow. Everything in and out is plain data."""
 
+import operator
 import sys
-import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
-from typing import Any
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
-from filelock import Timeout
+from filelock import BaseFileLock, Timeout
 
 from srlab.errors import InputError, redact
+from srlab.tracking.artifacts import Folder, Remote, where_mlflow_says
 from srlab.tracking.bulk import Metric, insert_metrics
-from srlab.tracking.formats import FORMAT, check_format, write_atomically
-from srlab.tracking.location import FORMAT_TAG, Location
+from srlab.tracking.formats import FORMAT, FORMAT_TAG, STAGE
+from srlab.tracking.info import GUEST, RunInfo
+from srlab.tracking.location import Location
+from srlab.tracking.provenance import source_tags
+from srlab.tracking.queries import experiment_ids, if_exists, search_tag
+from srlab.tracking.relocation import is_laid_out
+from srlab.tracking.uris import sqlite_uri
 
-STAGE, FINGERPRINT, PARENT = "srlab.stage", "srlab.fingerprint", "mlflow.parentRunId"
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+__all__ = ["FINGERPRINT", "PARENT", "STAGE", "RunInfo", "Store"]
+
+FINGERPRINT, PARENT = "srlab.fingerprint", "mlflow.parentRunId"
 _PARAM_LENGTH = 6000
-
-
-@dataclass(frozen=True)
-class RunInfo:
-    id: str
-    name: str
-    status: str
-    started: int
-    deleted: bool
-    tags: dict[str, str]
-    params: dict[str, str]
-    metrics: dict[str, float]  # the last value of each
-    experiment_id: str = ""
-
-    @property
-    def finished(self) -> bool:
-        return self.status == "FINISHED"
 
 
 class Store:
     def __init__(self, location: Location, experiment: str = "srlab") -> None:
         self.location, self._experiment_name = location, experiment
-        uri = location.mlflow_uri()
-        from mlflow import MlflowClient  # only now is its telemetry off
-
-        self._client = MlflowClient(uri)
-        self._locks: dict[str, Any] = {}
-        self._experiment: str | None = None
+        self._client, self._layout = _connect(location), location.layout
+        self._outside = location.scripts_in_mlflows_default()
+        self._locks: dict[str, BaseFileLock] = {}
+        self._artifacts: dict[str, Folder | Remote] = {}
 
     def acquire(self, key: str, name: str) -> None:
         lock = self._locks[key] = self.location.lock(key)
@@ -57,31 +49,39 @@ class Store:
         self._locks.pop(key).release()
 
     def find(self, fingerprint: str) -> RunInfo | None:
-        found = self._search([self._experiment_id()], FINGERPRINT, fingerprint)
+        found = search_tag(self._client, [self._experiment_id], FINGERPRINT, fingerprint)
         return found[0] if found else None
 
     def tagged(self, key: str, value: str) -> list[RunInfo]:
-        """Runs that are not deleted, from every MLflow experiment of srlab's, oldest first."""
-        ours = _pages(self._client.search_experiments, filter_string=f"tags.`{FORMAT_TAG}` LIKE '%'")
-        return self._search([experiment.experiment_id for experiment in ours], key, value)
+        """Runs that are not deleted, from every MLflow experiment, oldest first."""
+        found = search_tag(self._client, experiment_ids(self._client), key, value)
+        self._outside = self.location.scripts_in_mlflows_default()
+        if self._outside and (client := self._outside_client):
+            found += [
+                run
+                for run in search_tag(client, experiment_ids(client), key, value)
+                if run.id in self._outside
+            ]
+        return sorted(found, key=lambda run: (run.started, run.id))
 
     def info(self, run_id: str) -> RunInfo:
-        try:
-            return _info(self._client.get_run(run_id))
-        except Exception as error:
-            if getattr(error, "error_code", None) != "RESOURCE_DOES_NOT_EXIST":
-                raise
-            return RunInfo(run_id, f"run {run_id}", "DELETED", 0, True, {}, {}, {})  # `mlflow gc` removed it
+        if run := if_exists(self._client_of(run_id).get_run, run_id):
+            return RunInfo.of(run)
+        return RunInfo(run_id, f"run {run_id}", "DELETED", 0, True, {}, {}, {})  # `mlflow gc` removed it
+
+    def experiment_name(self, experiment_id: str) -> str | None:
+        experiment = if_exists(self._client.get_experiment, experiment_id)
+        return experiment.name if experiment else None
 
     def create(self, name: str, tags: dict[str, str]) -> str:
-        tags = {FORMAT_TAG: str(FORMAT), **tags}
-        return self._client.create_run(self._experiment_id(), tags=tags, run_name=name).info.run_id
+        tags = dict(_clean(source_tags())) | {FORMAT_TAG: str(FORMAT)} | tags
+        return self._client.create_run(self._experiment_id, tags=tags, run_name=name).info.run_id
 
     def set_status(self, run_id: str, status: str) -> None:
         if status == "RUNNING":
-            self._client.update_run(run_id, status)
+            self._client_of(run_id).update_run(run_id, status)
         else:
-            self._client.set_terminated(run_id, status)
+            self._client_of(run_id).set_terminated(run_id, status)
 
     def log(
         self,
@@ -92,106 +92,88 @@ class Store:
     ) -> None:
         from mlflow import entities
 
-        database = self.location.database
-        if database and not (params or tags) and insert_metrics(database, run_id, metrics):
+        if self._layout and not (params or tags) and insert_metrics(self._layout.database, run_id, metrics):
             return
-
-        def clean(values: dict[str, str] | None) -> list[tuple[str, str]]:
-            return [(key, redact(value)[:_PARAM_LENGTH]) for key, value in (values or {}).items()]
-
-        self._client.log_batch(
+        self._client_of(run_id).log_batch(
             run_id,
-            [entities.Metric(*metric) for metric in metrics],
-            [entities.Param(*item) for item in clean(params)],
-            [entities.RunTag(*item) for item in clean(tags)],
+            [entities.Metric(key, value, time, operator.index(step)) for key, value, time, step in metrics],
+            [entities.Param(*item) for item in _clean(params)],
+            [entities.RunTag(*item) for item in _clean(tags)],
             synchronous=True,  # asynchronous logging swallows errors
         )
 
     def history(self, run_id: str, key: str) -> dict[int, float]:
-        return dict(sorted((m.step, m.value) for m in self._client.get_metric_history(run_id, key)))
+        return dict(
+            sorted((m.step, m.value) for m in self._client_of(run_id).get_metric_history(run_id, key))
+        )
 
     def metrics(self, run_id: str) -> dict[str, dict[int, float]]:
         """Every metric's history."""
         return {key: self.history(run_id, key) for key in sorted(self.info(run_id).metrics)}
 
     def write(self, run_id: str, name: str, data: bytes) -> None:
-        if folder := self._folder(run_id):
-            write_atomically(folder / name, data)
-            return
-        with tempfile.TemporaryDirectory() as scratch:
-            path = Path(scratch, PurePosixPath(name).name)
-            path.write_bytes(data)
-            self._client.log_artifact(run_id, str(path), name.rpartition("/")[0] or None)
+        self._artifacts_of(run_id).write(name, data)
 
     def read(self, run_id: str, name: str) -> bytes | None:
         parent, _, leaf = name.rpartition("/")
-        if leaf not in self.files(run_id, parent):
-            return None
-        if folder := self._folder(run_id):
-            return (folder / name).read_bytes()
-        with tempfile.TemporaryDirectory() as scratch:
-            return Path(self._client.download_artifacts(run_id, name, scratch)).read_bytes()
+        return self._artifacts_of(run_id).read(name) if leaf in self.files(run_id, parent) else None
 
     def files(self, run_id: str, parent: str) -> list[str]:
-        if folder := self._folder(run_id):
-            return [path.name for path in (folder / parent).glob("*")]
-        return [PurePosixPath(item.path).name for item in self._client.list_artifacts(run_id, parent or None)]
+        return self._artifacts_of(run_id).files(parent)
 
-    def _folder(self, run_id: str) -> Path | None:
+    def _artifacts_of(self, run_id: str) -> Folder | Remote:
         if not run_id.isalnum():
             raise InputError(f"the store names a run that cannot exist: {run_id!r}")
-        return self.location.artifacts and self.location.artifacts / run_id / "artifacts"
+        if run_id not in self._artifacts:
+            self._artifacts[run_id] = self._locate(run_id)
+        return self._artifacts[run_id]
 
-    def _search(self, experiments: list[str], key: str, value: str) -> list[RunInfo]:
-        assert value.replace("_", "").isalnum(), "users' text never goes into a filter"
-        if not experiments:
-            return []
-        runs = _pages(
-            self._client.search_runs, experiment_ids=experiments, filter_string=f"tags.`{key}` = '{value}'"
-        )
-        return sorted(map(_info, runs), key=lambda run: (run.started, run.id))
+    def _locate(self, run_id: str) -> Folder | Remote:
+        client = self._client_of(run_id)
+        run = if_exists(client.get_run, run_id)
+        prefix = "srlab" if run and GUEST in run.data.tags else ""  # apart from the user's own files
+        if self._layout and client is self._client:
+            experiment = run and client.get_experiment(run.info.experiment_id)
+            if not run or (FORMAT_TAG in experiment.tags and is_laid_out(experiment.artifact_location)):
+                # The stored path may be that of a live run, which sees this folder under another.
+                inside = self._layout.root / "artifacts" / run_id
+                folder = inside if inside.exists() else self._layout.artifacts / run_id
+                return Folder(folder / "artifacts" / prefix)
+        return where_mlflow_says(client, run_id, run.info.artifact_uri if run else "", prefix)
 
+    def _client_of(self, run_id: str) -> "MlflowClient":
+        return (run_id in self._outside and self._outside_client) or self._client
+
+    @cached_property
+    def _outside_client(self) -> "MlflowClient | None":
+        try:
+            return _connect(replace(self.location, mlflow_server=sqlite_uri(self.location.mlflows_default)))
+        except InputError as error:
+            print(f"Warning: some runs are left out: {error}", file=sys.stderr, flush=True)
+            return None
+
+    @cached_property
     def _experiment_id(self) -> str:
-        if self._experiment is None:
-            name, artifacts = self._experiment_name, self.location.artifacts
-            with self.location.lock("store"):
-                if self._client.get_experiment_by_name(name) is None:
-                    # The kind makes the UI open on training runs, not on language-model traces.
-                    tags = {FORMAT_TAG: str(FORMAT), "mlflow.experimentKind": "custom_model_development"}
-                    self._client.create_experiment(name, artifacts and artifacts.as_uri(), tags)
-            experiment = self._client.get_experiment_by_name(name)
-            advice = "set tracking.experiment to another name"
-            if experiment.lifecycle_stage != "active":
-                raise InputError(f"the MLflow experiment '{name}' was deleted; restore it, or {advice}")
-            if FORMAT_TAG not in experiment.tags:
-                if artifacts:
-                    raise InputError(f"the MLflow experiment '{name}' was not made by srlab; {advice}")
-                self._client.set_experiment_tag(experiment.experiment_id, FORMAT_TAG, str(FORMAT))
-            self._experiment = experiment.experiment_id
-        return self._experiment
+        """An experiment that someone else made is used as it is."""
+        name, artifacts = self._experiment_name, self.location.artifacts
+        with self.location.lock("store"):
+            if self._client.get_experiment_by_name(name) is None:
+                # The kind makes the UI open on training runs, not on language-model traces.
+                tags = {FORMAT_TAG: str(FORMAT), "mlflow.experimentKind": "custom_model_development"}
+                self._client.create_experiment(name, artifacts and artifacts.as_uri(), tags)
+        experiment = self._client.get_experiment_by_name(name)
+        if experiment.lifecycle_stage != "active":
+            advice = "set tracking.experiment, or MLflowLog's experiment, to another name"
+            raise InputError(f"the MLflow experiment '{name}' was deleted; restore it, or {advice}")
+        return experiment.experiment_id
 
 
-def _pages(search: Any, **arguments: Any) -> list[Any]:
-    page = search(**arguments)
-    found = list(page)
-    while page.token:
-        page = search(**arguments, page_token=page.token)
-        found += page
-    return found
+def _connect(location: Location) -> "MlflowClient":
+    uri = location.mlflow_uri()
+    from mlflow import MlflowClient  # only now is its telemetry off
+
+    return MlflowClient(uri)
 
 
-def _info(run: Any) -> RunInfo:
-    info, data = run.info, run.data
-    check_format(data.tags.get(FORMAT_TAG, FORMAT), f"run {info.run_id}")
-    deleted = info.lifecycle_stage != "active"
-    return RunInfo(
-        info.run_id,
-        info.run_name,
-        info.status,
-        info.start_time,
-        deleted,
-        data.tags,
-        data.params,
-        data.metrics,
-        info.experiment_id,
-    )
+def _clean(values: dict[str, str] | None) -> list[tuple[str, str]]:
+    return [(key, redact(value)[:_PARAM_LENGTH]) for key, value in (values or {}).items()]

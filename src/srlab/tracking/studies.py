@@ -12,8 +12,8 @@ from optuna.trial import TrialState
 
 from srlab.errors import SettingError
 from srlab.sampling.batch import derive_seed
-from srlab.tracking.formats import FORMAT, check_format
-from srlab.tracking.location import FORMAT_TAG, Location
+from srlab.tracking.formats import FORMAT, FORMAT_TAG, check_format
+from srlab.tracking.location import Location
 from srlab.tracking.space import Choices, Params, Range, Space, distributions, to_labels, to_values
 
 __all__ = ["Choices", "Range", "Space", "Studies", "Trial", "best", "propose", "should_prune"]
@@ -31,6 +31,14 @@ class Trial:
     run_id: str = ""
 
 
+def open_storage(location: Location) -> optuna.storages.RDBStorage:
+    uri = location.optuna_uri()
+    # A server or a firewall may drop a connection that idles through a long trial.
+    options = {"connect_args": {"timeout": 60}} if uri.startswith("sqlite") else {"pool_pre_ping": True}
+    with location.lock("store"):  # a server's tables are made on first use
+        return optuna.storages.RDBStorage(uri, engine_kwargs=dict(options))
+
+
 class Studies:
     def __init__(self, location: Location) -> None:
         self._location = location
@@ -38,16 +46,14 @@ class Studies:
     @cached_property
     def _storage(self) -> optuna.storages.RDBStorage:
         optuna.logging.set_verbosity(optuna.logging.WARNING)
-        uri = self._location.optuna_uri()
-        options = {"connect_args": {"timeout": 60}} if uri.startswith("sqlite") else {}
-        with self._location.lock("store"):  # a server's tables are made on first use
-            return optuna.storages.RDBStorage(uri, engine_kwargs=options)
+        return open_storage(self._location)
 
     def check(self) -> None:
         try:
             self._storage.get_all_studies()
         except Exception as error:
-            cause = f"cannot be opened ({error}); PostgreSQL needs srlab's 'postgres' extra"
+            advice = "; PostgreSQL needs srlab's 'postgres' extra" if isinstance(error, ImportError) else ""
+            cause = f"cannot be opened ({error}){advice}"
             raise SettingError("tracking.optuna_storage", cause) from None
 
     def _open(self, name: str) -> optuna.Study:

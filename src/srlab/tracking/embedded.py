@@ -1,0 +1,55 @@
+"""Opening the embedded databases: made if missing, migrated if old, mended if moved."""
+
+import os
+import sqlite3
+from contextlib import closing
+from importlib import metadata
+from pathlib import Path
+
+from srlab.errors import InputError
+from srlab.tracking import schema
+from srlab.tracking.formats import decode_json, encode_json, write_atomically
+from srlab.tracking.layout import Layout
+from srlab.tracking.relocation import relocate
+from srlab.tracking.repair import repair_steps
+from srlab.tracking.uris import sqlite_uri
+
+
+def prepare_mlflow(layout: Layout, templates: Path) -> None:
+    """The caller holds the store's lock."""
+    what, installed = f"the store in {layout.root}", metadata.version("mlflow")
+    marker = decode_json(layout.marker.read_bytes(), what) if layout.marker.exists() else {}
+    if not layout.database.exists():
+        schema.create(layout.database, templates)
+    uri, is_live = sqlite_uri(layout.database), layout.is_live()
+    found, known = schema.revision(uri), schema.known_revisions()
+    if found is None:  # an empty file, which MLflow fills
+        return
+    if not marker:
+        schema.require_current(uri)
+    elif found != known[0]:
+        advice = f"use MLflow {marker.get('mlflow')}, which last opened it, not {installed}"
+        if found not in known:
+            raise InputError(f"{what} was written by a newer MLflow; {advice}")
+        if is_live:
+            raise InputError(f"{what} needs migrating, but a run is using it; wait for its end, or {advice}")
+        schema.migrate(layout.database)
+    # A live run's workers may be of a release that swaps the database when this version is not theirs.
+    if not marker or (marker.get("mlflow") != installed and not is_live):
+        write_atomically(layout.marker, encode_json({"mlflow": installed}))
+    with closing(sqlite3.connect(layout.database, timeout=60)) as connection, connection:
+        relocate(connection, layout, is_live)
+        repair_steps(connection)
+
+
+def prepare_optuna(database: Path) -> None:
+    """Optuna cannot create its tables safely in place, so they are made aside, closed and renamed."""
+    from optuna.storages import RDBStorage
+
+    if not database.exists():
+        database.parent.mkdir(parents=True, exist_ok=True)
+        for leftover in database.parent.glob(f".{database.name}.*"):
+            leftover.unlink()
+        partial = database.with_name(f".{database.name}.{os.urandom(4).hex()}")
+        RDBStorage(sqlite_uri(partial)).engine.dispose()
+        partial.replace(database)

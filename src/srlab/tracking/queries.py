@@ -1,0 +1,43 @@
+"""Looking things up through MLflow's client."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from srlab.tracking.info import RunInfo
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+Found = TypeVar("Found")
+_EXPERIMENTS_AT_ONCE = 100
+
+
+def if_exists(get: Callable[[str], Found], identifier: str) -> Found | None:
+    try:
+        return get(identifier)
+    except Exception as error:
+        if getattr(error, "error_code", None) != "RESOURCE_DOES_NOT_EXIST":
+            raise
+        return None
+
+
+def experiment_ids(client: "MlflowClient") -> list[str]:
+    return [experiment.experiment_id for experiment in _pages(client.search_experiments)]
+
+
+def search_tag(client: "MlflowClient", experiments: list[str], key: str, value: str) -> list[RunInfo]:
+    assert value.replace("_", "").isalnum(), "users' text never goes into a filter"
+    runs = []
+    for first in range(0, len(experiments), _EXPERIMENTS_AT_ONCE):
+        some = experiments[first : first + _EXPERIMENTS_AT_ONCE]
+        runs += _pages(client.search_runs, experiment_ids=some, filter_string=f"tags.`{key}` = '{value}'")
+    return sorted(map(RunInfo.of, runs), key=lambda run: (run.started, run.id))
+
+
+def _pages(search: Callable[..., Any], **arguments: object) -> list[Any]:
+    page = search(**arguments)
+    found = list(page)
+    while page.token:
+        page = search(**arguments, page_token=page.token)
+        found += page
+    return found
