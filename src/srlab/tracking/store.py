@@ -133,8 +133,10 @@ class Store:
         run = if_exists(client.get_run, run_id)
         prefix = "srlab" if run and GUEST in run.data.tags else ""  # apart from the user's own files
         if self._layout and client is self._client:
-            experiment = run and client.get_experiment(run.info.experiment_id)
-            if not run or (FORMAT_TAG in experiment.tags and is_laid_out(experiment.artifact_location)):
+            experiment = client.get_experiment(run.info.experiment_id) if run else None
+            if not experiment or (
+                FORMAT_TAG in experiment.tags and is_laid_out(experiment.artifact_location)
+            ):
                 # The stored path may be that of a live run, which sees this folder under another.
                 inside = self._layout.root / "artifacts" / run_id
                 folder = inside if inside.exists() else self._layout.artifacts / run_id
