@@ -1,32 +1,29 @@
 """Spreading rows of work over NetKet's device mesh, in cache-sized chunks."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
 
-AXIS = "S"  # the axis over which NetKet shards samples
+from srlab import hardware
+from srlab.hardware import AXIS, n_devices
 
-
-def n_devices() -> int:
-    return jax.sharding.get_abstract_mesh().shape.get(AXIS, 1)
-
-
-def host_blas() -> bool:
-    """Whether large matrices live in this process's memory, where BLAS and LAPACK beat XLA."""
-    return jax.default_backend() == "cpu" and jax.process_count() == 1
+Array = np.ndarray | jax.Array
+Rows = TypeVar("Rows", bound=Array)
+Shared = TypeVar("Shared")  # any pytree, of which every device gets the whole
 
 
 def chunk_rows(on_cpu: int) -> int:
     """A CPU wants chunks that stay in cache. An accelerator wants them large."""
-    return on_cpu if jax.default_backend() == "cpu" else 32 * on_cpu
+    return on_cpu if hardware.on_cpu() else 32 * on_cpu
 
 
-def to_host(array: Any) -> np.ndarray:
+def to_host(array: ArrayLike) -> np.ndarray:
     """The whole array on every process."""
     if isinstance(array, jax.Array) and not (array.is_fully_addressable or array.is_fully_replicated):
         return multihost_utils.process_allgather(array, tiled=True)
@@ -41,15 +38,16 @@ def shard(array: jax.Array, axis: int | None) -> jax.Array:
     return jax.lax.with_sharding_constraint(array, spec)
 
 
-def pad_rows(rows: Any, n: int) -> Any:
+def pad_rows(rows: Rows, n: int) -> Rows:
     """Lengthen to `n` rows by repeating the last, so that padding is a valid configuration."""
     if len(rows) == n:
         return rows
     xp = np if isinstance(rows, np.ndarray) else jnp
-    return xp.concatenate([rows, xp.broadcast_to(rows[-1:], (n - len(rows), *rows.shape[1:]))])
+    padding = xp.broadcast_to(rows[-1:], (n - len(rows), *rows.shape[1:]))
+    return cast(Rows, xp.concatenate([rows, padding]))
 
 
-def on_each_device(function: Callable[..., jax.Array], shared: Any, *rows: jax.Array) -> jax.Array:
+def on_each_device(function: Callable[..., jax.Array], shared: Shared, *rows: jax.Array) -> jax.Array:
     """Inside jit: `function(shared, *rows)`, with each device taking its share of the rows."""
     n, devices = len(rows[0]), n_devices()
     if devices == 1:
@@ -61,11 +59,11 @@ def on_each_device(function: Callable[..., jax.Array], shared: Any, *rows: jax.A
 
 
 def map_chunks(
-    function: Callable[[Any, jax.Array], jax.Array], shared: Any, rows: jax.Array, chunk: int
+    function: Callable[[Shared, jax.Array], jax.Array], shared: Shared, rows: jax.Array, chunk: int
 ) -> jax.Array:
     """Inside jit: `function(shared, rows)` over all devices, at most `chunk` rows at a time."""
 
-    def local(shared: Any, rows: jax.Array) -> jax.Array:
+    def local(shared: Shared, rows: jax.Array) -> jax.Array:
         n_chunks = -(-len(rows) // chunk)
         size = -(-len(rows) // n_chunks)
         chunks = pad_rows(rows, n_chunks * size).reshape(n_chunks, size, *rows.shape[1:])

@@ -1,82 +1,140 @@
 """How a memory budget is divided between the kernel and the Jacobian."""
 
-from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 
-import psutil
+import jax
 
+from srlab import hardware
 from srlab.errors import SettingError
 
 GIB = 2**30
-RUNTIME = int(1.1 * GIB)  # Python, JAX, NetKet, MLflow and compiled code, as measured
+# On the host: Python, JAX, NetKet, MLflow and compiled code, as measured. On an accelerator: the network's chunks.
+RUNTIME = int(1.1 * GIB)
 _NARROWEST_BLOCK = 256  # columns; below this the passes over the network dwarf everything else
 _BLAS_ELEMENTS = 2**31 - 1  # SciPy's BLAS indexes with 32 bits
 
 
 def budget_bytes(gib: float | None) -> int:
-    """The budget a user gave, or three quarters of this machine's memory, or of a job's or container's."""
-    return int(0.75 * min([psutil.virtual_memory().total, *cgroup_limits()]) if gib is None else gib * GIB)
+    """The budget of one accelerator, or on a CPU of one process.
+
+    By default it is all that JAX may allocate on an accelerator, which no budget can exceed, or else
+    three quarters of the machine's, job's or container's memory.
+    """
+    device = hardware.device_bytes()
+    if gib is None:
+        return device or _host_budget()
+    return min(int(gib * GIB), device) if device else int(gib * GIB)
 
 
-def cgroup_limits(root: Path = Path("/")) -> list[int]:
-    """The memory limits on this process and its ancestors, under either version of Linux's cgroups."""
-    limits = []
-    with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controllers)
-            own = Path(group.lstrip("/"))
-            for folder in (own, *own.parents) if name else ():
-                with suppress(OSError, ValueError):  # no limit reads "max"
-                    limits.append(
-                        int((root / "sys/fs/cgroup" / controllers / folder / str(name)).read_text())
-                    )
-    return limits
+def _host_budget() -> int:
+    return int(0.75 * hardware.host_bytes())
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """JAX's devices. Each holds its share of the Jacobian and a copy of the kernel."""
+
+    n_devices: int = 1
+    per_budget: int = 1  # the CPU devices of a process all live in its memory
+    gathers: bool = False  # whether each device also sees a whole block at times
+
+    @classmethod
+    def here(cls) -> "Mesh":
+        n = hardware.n_devices()
+        return cls(n, min(n, jax.local_device_count()), gathers=True) if hardware.on_cpu() else cls(n)
+
+    @property
+    def block_copies(self) -> int:
+        """While a block is made XLA holds it before and after centring, and once more to exchange it."""
+        if self.n_devices == 1:
+            return 2
+        return 2 + (self.n_devices if self.gathers else 1)
+
+
+def _default_mesh() -> Mesh | None:
+    return None if hardware.host_blas() else Mesh.here()
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """Bytes needed by one regression of `rows` x `n_parameters` under a budget."""
+    """Bytes needed by one regression of `rows` x `n_parameters`, in the memory that one budget covers.
+
+    Without a `mesh` the matrices are in host memory, under BLAS.
+    """
 
     rows: int
     n_parameters: int
     budget: int
     diagonalises: bool = True
+    mesh: Mesh | None = field(default_factory=_default_mesh)
 
     @property
     def side(self) -> int:
         return min(self.rows, self.n_parameters)
 
     @property
+    def kernel(self) -> int:
+        return 8 * self.side**2 * (self.mesh.per_budget if self.mesh else 1)
+
+    @property
     def solver(self) -> int:
         # Cholesky: the kernel and its factor. Eigendecomposition: also LAPACK's two work matrices.
-        return 8 * self.side**2 * (4 if self.diagonalises else 2)
+        copies = 4 if self.diagonalises else 2
+        return self.kernel * (copies + 1 if self.mesh else copies)  # XLA transposes its input into a copy
 
     @property
     def jacobian(self) -> int:
-        return 8 * self.rows * self.n_parameters
+        return self._share(8 * self.rows * self.n_parameters)
 
     @property
     def room(self) -> int:
-        """What Jacobians may take. A tenth of the budget is left for buffers."""
-        return int(0.9 * self.budget) - RUNTIME - self.solver
+        """What finished Jacobians, or one block, may take."""
+        beside_solver = self._usable - self.solver
+        if self.mesh is None:
+            return beside_solver
+        free, copies = self._usable - self._partial_sums, self.mesh.block_copies
+        beside_copies = max(free - (copies - 1) * self.jacobian, free // copies)
+        return min(beside_solver, beside_copies)
 
     @property
     def n_blocks(self) -> int:
         return -(-self.jacobian // max(1, min(self.room, 8 * _BLAS_ELEMENTS))) or 1
 
     def peak(self, n_batches: int = 1) -> int:
-        held = max(1, min(n_batches, self.room // max(1, self.jacobian)))
-        return RUNTIME + self.solver + held * self.jacobian // self.n_blocks
+        if self.mesh is None:
+            held = max(1, min(n_batches, self.room // max(1, self.jacobian)))
+            return RUNTIME + self.solver + held * self.jacobian // self.n_blocks
+        block, batch = self.jacobian // self.n_blocks, max(1, self.jacobian + self.kernel)
+        earlier = max(0, min(n_batches - 1, (self.room - self.jacobian) // batch))
+        making = self._partial_sums + self.mesh.block_copies * block
+        return RUNTIME + earlier * batch + max(making, self.solver + block)
 
     def check(self, key: str) -> None:
         """Refuse a problem that cannot fit however it is blocked."""
-        shortfall = 8 * self.side * _NARROWEST_BLOCK - self.room
+        shortfall = self._share(8 * self.side * _NARROWEST_BLOCK) - self.room
         if shortfall > 0:
             needed = (self.budget + shortfall / 0.9) / GIB
+            at_limit = self.budget == hardware.device_bytes()
+            remedy = "raise JAX's share of the device (XLA_PYTHON_CLIENT_MEM_FRACTION)"
             raise SettingError(
                 key,
                 f"a {self.side:,} x {self.side:,} kernel needs at least {needed:.1f} GiB and the budget is "
-                f"{self.budget / GIB:.1f} GiB; raise the budget or use fewer samples per batch",
+                f"{self.budget / GIB:.1f} GiB; {remedy if at_limit else 'raise the budget'} "
+                "or use fewer samples per batch",
             )
+
+    @property
+    def _usable(self) -> int:
+        """A tenth of the budget is left for buffers."""
+        budget = self.budget
+        if self.mesh is None and not hardware.on_cpu():  # an accelerator's budget says nothing of its host
+            budget = min(budget, _host_budget())
+        return int(0.9 * budget) - RUNTIME
+
+    @property
+    def _partial_sums(self) -> int:
+        """Beside a block. A^T A is added up while the block's exchanged copy is still there."""
+        return self.kernel * (1 if self.rows <= self.n_parameters else 3)
+
+    def _share(self, size: int) -> int:
+        return size if self.mesh is None else size * self.mesh.per_budget // self.mesh.n_devices

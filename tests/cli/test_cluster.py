@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from commands import (
     TINY,
     checkpoints,
@@ -19,19 +20,23 @@ from commands import (
     wait_until,
 )
 
+pytestmark = pytest.mark.slow
 TRAIN = ["run", TINY, "experiment=train", "compute.precision=double", "sampling.n_samples=34"]
 
 
 def test_one_two_and_four_devices_give_the_same_update():
-    found = {}
+    found, path = {}, os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
     for n in (1, 2, 4):
-        env = os.environ | {"JAX_NUM_CPU_DEVICES": str(n), "PYTHONPATH": str(Path(__file__).parents[1])}
+        env = os.environ | {"JAX_NUM_CPU_DEVICES": str(n), "PYTHONPATH": path}
         script = Path(__file__).with_name("updates_on_devices.py")
         found[n] = json.loads(
             subprocess.run([sys.executable, script], env=env, stdout=subprocess.PIPE, check=True).stdout
         )
         assert found[n]["share"] == 1 / n
         np.testing.assert_allclose(found[n]["updates"], found[1]["updates"], atol=1e-9, rtol=0)
+    update = found[4]["accelerator"]
+    np.testing.assert_allclose(update, found[1]["updates"][: len(update)], atol=1e-9, rtol=0)
+    assert 0.9 < found[4]["memory"] <= 1
 
 
 def pair(folder, *overrides):
@@ -48,9 +53,11 @@ def test_two_processes_make_one_run_that_resumes_on_other_devices(folder, tmp_pa
     for process in pair(folder):
         finish(process)
     assert len(runs(folder, "train")) == 1 and not list((folder / "other").iterdir())
-    srlab(folder, *TRAIN, "train.steps=12", "compute.host_devices=4")
+    # A shell that is set to 32 bits changes nothing: the config says what the precision is.
+    said = srlab(folder, *TRAIN, "train.steps=12", "compute.host_devices=4", env={"JAX_ENABLE_X64": "0"})
+    assert "JAX_ENABLE_X64" in said
     alone = tmp_path_factory.mktemp("alone")
-    srlab(alone, *TRAIN, "train.steps=12")
+    srlab(alone, *TRAIN, "train.steps=12", env={"NETKET_ENABLE_X64": "0"})
     np.testing.assert_allclose(energies(folder), energies(alone), atol=1e-7)
 
 

@@ -3,25 +3,64 @@
 import json
 from dataclasses import replace
 
+import jax
+import netket as nk
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 from numerics import random_batch, rbm, step_on, system
 
+from srlab.memory import GIB, Footprint
+from srlab.models.adapters import apply_function
+from srlab.regression import sharded
 from srlab.regression.backends import Device, Host
 from srlab.sampling.local_energy import local_energies
+from srlab.sampling.wavefunction import Wavefunction
+
+
+def share_of_the_plan():
+    """What XLA needs on one device for the paper's J1-J2 rows and about its parameters. Nothing is allocated."""
+
+    def needed(function, *arguments):
+        found = function.lower(*arguments).compile().memory_analysis()
+        return found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
+
+    model, x = nk.models.RBM(alpha=18, param_dtype=complex), np.ones((8192, 1, 64), np.int8)
+    psi = Wavefunction.create(
+        apply_function(model), jax.eval_shape(model.init, jax.random.key(0), x[0]), x[0]
+    )
+    rows, width = 16_382, psi.n_parameters
+    plan = Footprint(rows, width, 80 * GIB, diagonalises=False)
+    by_columns = NamedSharding(jax.sharding.get_mesh(), PartitionSpec(None, "S"))
+    block = jax.ShapeDtypeStruct((rows, width), np.dtype(float), sharding=by_columns)
+    most = max(
+        needed(sharded.matrix, psi, x, 0, width, np.ones(len(x)), 0.0, 1.0) + plan.kernel,
+        needed(sharded.add_gram, jax.ShapeDtypeStruct((rows, rows), np.dtype(float)), block, True),
+        needed(sharded.product, block, np.ones((rows, 8)), True) + plan.solver,
+    )
+    return most / plan.peak()
+
+
+def problem_on(backend, is_complex, groups, n):
+    psi = rbm(is_complex, groups > 1).replace(chunk=3)
+    batch, physical = random_batch(n, groups), system(groups > 1)
+    energies = local_energies(psi, batch.flat_inputs, physical.hamiltonian, physical.field_term)
+    return step_on(psi, replace(batch, local_energies=energies[:, None]), backend=backend).problem()
+
 
 results = []
-for is_complex, groups, n in ((True, 1, 37), (False, 13, 26)):
-    psi, batch, physical = (
-        rbm(is_complex, groups > 1).replace(chunk=3),
-        random_batch(n, groups),
-        system(groups > 1),
-    )
-    energies = local_energies(psi, batch.flat_inputs, physical.hamiltonian, physical.field_term)
-    batch = replace(batch, local_energies=energies[:, None])
+for case in ((True, 1, 37), (False, 13, 26)):
     for backend in (Host(), Device()):
-        problem = step_on(psi, batch, backend=backend).problem()
+        problem = problem_on(backend, *case)
         results += problem.solve([1e-3])[0].tolist()
 # Hundreds of blocks in a row must not deadlock the devices' collectives.
 many = random_batch(400_001).flat_inputs
 results.append(local_energies(rbm(listed=True).tabulated(64), many, system().hamiltonian).mean())
 held = problem.features._held
-print(json.dumps({"updates": results, "share": held.addressable_shards[0].data.size / held.size}))
+share = held.addressable_shards[0].data.size / held.size
+found = {"updates": results, "share": share}
+if jax.device_count() == 4:
+    jax.clear_caches()
+    jax.default_backend = lambda: "gpu"  # the programs that accelerators get
+    found["accelerator"] = problem_on(Device(), True, 1, 37).solve([1e-3])[0].tolist()
+    found["memory"] = share_of_the_plan()
+print(json.dumps(found))

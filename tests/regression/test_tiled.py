@@ -32,6 +32,7 @@ def test_the_factor_is_numpys_and_an_indefinite_matrix_has_none(n):
     assert tiled.cholesky(lower) is None
 
 
+@pytest.mark.slow
 def test_the_papers_largest_kernel_does_not_crash_threaded_blas():
     script = """
 import numpy as np

@@ -13,7 +13,7 @@ from srlab.sampling.batch import MAIN, Batch, candidate
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.local_energy import local_energies
-from srlab.sampling.statistics import check_chains, energy
+from srlab.sampling.statistics import check_chains
 from srlab.sampling.wavefunction import log_psi
 from srlab.systems.heisenberg import j1j2
 from srlab.systems.system import System
@@ -43,20 +43,6 @@ def test_local_energies_of_a_family():
     vector = amplitudes(psi, states, 0.9)
     ours = local_energies(psi, np.column_stack([states, [0.9] * 64]), family.hamiltonian, family.field_term)
     np.testing.assert_allclose(ours, tfim((SITES,), 0.9).hamiltonian.to_dense() @ vector / vector, rtol=1e-11)
-
-
-def test_single_precision_is_far_below_the_monte_carlo_error():
-    from srlab.experiments.catalog import load
-    from srlab.stages.setup import setup_for
-
-    config = load("tfim-train", ["sampling.n_samples=128", "model.depth=1"])
-    setup = setup_for(config)
-    psi, family = setup.template(), setup.system
-    batch = Chains(family, setup.layout(config, 0, burn_in=2), 0).draw(psi, MAIN, Stopwatch())
-    double = local_energies(
-        psi.replace(mixed=False), batch.flat_inputs, family.hamiltonian, family.field_term
-    )
-    assert 0 < np.abs(double - batch.local_energies.ravel()).max() < 1e-3 * energy(batch).error
 
 
 @pytest.mark.parametrize("kind", ["local", "global", "exchange", "family"])

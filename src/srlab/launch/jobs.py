@@ -61,8 +61,10 @@ class Launcher:
 
     def check(self) -> None:
         """Refuse bad settings before any work is done."""
-        from srlab.devices import host_blas
+        from srlab.hardware import host_blas
+        from srlab.precision import require_x64
 
+        require_x64()
         if self.jobs.executor != "local":
             executor(self.jobs, self.folder)
         elif self.jobs.workers > 1:

@@ -3,10 +3,11 @@
 import gc
 import os
 import signal
+import sys
 from types import FrameType
-from typing import Any
 
 from srlab.config.compute import Compute
+from srlab.launch.peers import membership
 from srlab.tracking.location import cache_folder
 
 _MAX_HOST_DEVICES = 16
@@ -21,9 +22,11 @@ class Interrupted(KeyboardInterrupt):
 
 def configure(compute: Compute, workers: int = 1) -> None:
     os.environ.setdefault("NETKET_NO_TIPS", "1")
+    _ask_for_x64()
     gc.disable()  # the imports below make many objects and no garbage
     import jax
 
+    jax.config.update("jax_enable_x64", True)  # JAX may have read the variable already
     if "JAX_NUM_CPU_DEVICES" not in os.environ or compute.host_devices:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         # One device per core runs small networks two to three times faster than one device with threads.
@@ -33,17 +36,21 @@ def configure(compute: Compute, workers: int = 1) -> None:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if compute.distributed:
-        # Slurm and MPI are detected. Elsewhere these variables and JAX_COORDINATOR_ADDRESS say who is who.
-        given = {
-            "num_processes": os.environ.get("JAX_NUM_PROCESSES"),
-            "process_id": os.environ.get("JAX_PROCESS_ID"),
-        }
-        options: dict[str, Any] = {key: int(value) for key, value in given.items() if value}
-        jax.distributed.initialize(heartbeat_timeout_seconds=30, shutdown_timeout_seconds=30, **options)
+        peers = membership(os.environ)._asdict()
+        jax.distributed.initialize(heartbeat_timeout_seconds=30, shutdown_timeout_seconds=30, **peers)
     import netket  # noqa: F401
 
     gc.freeze()
     gc.enable()
+
+
+def _ask_for_x64() -> None:
+    """A run's precision is part of its identity, so the config alone decides it."""
+    for name in ("JAX_ENABLE_X64", "NETKET_ENABLE_X64"):
+        if os.environ.get(name, "").lower() in ("0", "n", "no", "f", "false", "off"):
+            note = f"Note: {name}={os.environ[name]} is ignored. compute.precision sets the precision."
+            print(note, file=sys.stderr)
+            os.environ[name] = "1"
 
 
 def stop_on_signals() -> None:

@@ -1,35 +1,47 @@
-"""One calling convention, `apply(variables, x)`, for Flax linen and nnx models."""
+"""One calling convention, `apply(variables, x)`, for Flax linen and nnx models.
 
-from collections.abc import Callable
+Every pass goes through here, so a model need not ask for true float32 itself.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import jax
-from flax import nnx
+from flax import linen, nnx
+from jaxtyping import Inexact, PRNGKeyArray, PyTree, Real
 
+from srlab.devices import Array
 from srlab.errors import InputError
+from srlab.precision import true_float32
 
-Apply = Callable[[Any, jax.Array], jax.Array]
+Model = linen.Module | nnx.Module
+Variables = Mapping[str, PyTree]  # "params", and any other collections
+Inputs = Real[jax.Array, "*batch inputs"]
+Logs = Inexact[jax.Array, "*batch"]
+Apply = Callable[[Variables, Inputs], Logs]
 
 
 # Dataclasses compare by value, so that equal models share compiled code.
 @dataclass(frozen=True)
 class _Linen:
-    module: Any
+    module: linen.Module
 
-    def __call__(self, variables: Any, x: jax.Array) -> jax.Array:
-        return self.module.apply(variables, x)
+    @true_float32()
+    def __call__(self, variables: Variables, x: Inputs) -> Logs:
+        return cast(Logs, self.module.apply(variables, x))
 
 
 @dataclass(frozen=True)
 class _Nnx:
-    graph: Any
+    graph: nnx.GraphDef
 
-    def __call__(self, variables: Any, x: jax.Array) -> jax.Array:
+    @true_float32()
+    def __call__(self, variables: Variables, x: Inputs) -> Logs:
         return nnx.merge(self.graph, variables["params"], variables["model_state"])(x)
 
 
-def apply_function(model: Any) -> Apply:
+def apply_function(model: Model) -> Apply:
     if isinstance(model, nnx.Module):
         return _Nnx(nnx.graphdef(model))
     if not callable(getattr(model, "apply", None)):
@@ -37,7 +49,8 @@ def apply_function(model: Any) -> Apply:
     return _Linen(model)
 
 
-def initial_variables(model: Any, key: jax.Array, x: Any) -> Any:
+@true_float32()
+def initial_variables(model: Model, key: PRNGKeyArray, x: Real[Array, "n inputs"]) -> Variables:
     """Variables in NetKet's layout. An nnx module brings its own."""
     if isinstance(model, nnx.Module):
         _, params, *rest = nnx.split(model, nnx.Param, ...)

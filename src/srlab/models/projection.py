@@ -1,12 +1,13 @@
 """Projection of a wave function on the fully symmetric sector of a lattice group."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
+
+from srlab.models.adapters import Apply, Inputs, Logs, Variables
 
 Permutations = tuple[tuple[int, ...], ...]
 
@@ -15,10 +16,10 @@ Permutations = tuple[tuple[int, ...], ...]
 class Projected:
     """psi(x) = sum over `permutations` of phi(x permuted). It has the variables of phi."""
 
-    base: Callable[[Any, jax.Array], jax.Array]
+    base: Apply
     permutations: Permutations
 
-    def __call__(self, variables: Any, x: jax.Array) -> jax.Array:
+    def __call__(self, variables: Variables, x: Inputs) -> Logs:
         sites, width = len(self.permutations[0]), x.shape[-1]
         index = np.array([[*p, *range(sites, width)] for p in self.permutations])  # a field stays put
         images = x[..., index]
@@ -27,7 +28,9 @@ class Projected:
         return top + jnp.log(jnp.exp(logs - top[..., None]).sum(axis=-1))
 
 
-def coset_representatives(group: np.ndarray, invariances: np.ndarray | None) -> Permutations:
+def coset_representatives(
+    group: Int[np.ndarray, "elements sites"], invariances: Int[np.ndarray, "own sites"] | None
+) -> Permutations:
     """The elements of `group` that still need a forward pass, given what the network ignores already."""
     seen: set[tuple[int, ...]] = set()
     chosen = []

@@ -11,8 +11,12 @@ import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
+from jaxtyping import Float, Int
 
+from srlab.models.adapters import Inputs, Logs
 from srlab.systems.lattice import Shape, translations
+
+Activations = Float[jax.Array, "features tokens"]
 
 
 class _Dense(nn.Module):
@@ -20,7 +24,7 @@ class _Dense(nn.Module):
     scale: float = 1.0
 
     @nn.compact
-    def __call__(self, x: jax.Array) -> jax.Array:
+    def __call__(self, x: Activations) -> Activations:
         xavier = nn.initializers.variance_scaling(self.scale**2, "fan_avg", "uniform")
         kernel = self.param("kernel", xavier, (len(x), self.features), float)
         return kernel.T @ x + self.param("bias", nn.initializers.zeros, (self.features, 1), float)
@@ -28,14 +32,14 @@ class _Dense(nn.Module):
 
 class _LayerNorm(nn.Module):
     @nn.compact
-    def __call__(self, x: jax.Array) -> jax.Array:
+    def __call__(self, x: Activations) -> Activations:
         x = x - x.mean(axis=0)
         x = x * jax.lax.rsqrt((x * x).mean(axis=0) + 1e-6)
         scale = self.param("scale", nn.initializers.ones, (len(x), 1), float)
         return x * scale + self.param("bias", nn.initializers.zeros, (len(x), 1), float)
 
 
-def _gelu(x: jax.Array) -> jax.Array:
+def _gelu(x: Activations) -> Activations:
     """The usual tanh form of GELU, written with the cheaper sigmoid."""
     return x * jax.nn.sigmoid(math.sqrt(8 / math.pi) * (x + 0.044715 * x**3))
 
@@ -46,7 +50,7 @@ class _Block(nn.Module):
     expansion: int
 
     @nn.compact
-    def __call__(self, x: jax.Array) -> jax.Array:
+    def __call__(self, x: Activations) -> Activations:
         width, patches = len(x), math.prod(self.grid)
         # One weight per head and patch displacement. A one-hot contraction, because indexing a
         # parameter with an array fails under some of NetKet's sharded transformations.
@@ -72,11 +76,11 @@ class ViT(nn.Module):
     head_scale: float = 1.0  # shrinks the head's initial weights, for a first state nearer to uniform
 
     @property
-    def invariances(self) -> np.ndarray:
+    def invariances(self) -> Int[np.ndarray, "shifts sites"]:
         return translations(self.shape, self.patch)
 
     @nn.compact
-    def __call__(self, inputs: jax.Array) -> jax.Array:
+    def __call__(self, inputs: Inputs) -> Logs:
         grid = tuple(side // self.patch for side in self.shape)
         sites, patches, dims = math.prod(self.shape), math.prod(grid), len(grid)
         x = inputs.reshape(-1, inputs.shape[-1]).T

@@ -5,35 +5,87 @@ A symmetric matrix is only promised to have its lower triangle.
 
 import math
 import weakref
-from functools import partial
-from typing import Any
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float, Real
 
-from srlab.devices import host_blas, n_devices, shard, to_host
-from srlab.regression import tiled
+from srlab.devices import Array, to_host
+from srlab.hardware import host_blas, n_devices
+from srlab.memory import Mesh
+from srlab.regression import sharded, tiled
 from srlab.regression.centring import contrasts
-from srlab.regression.derivatives import device_rows, host_rows
+from srlab.regression.derivatives import host_rows
 from srlab.sampling.wavefunction import Wavefunction
 
+Matrix = TypeVar("Matrix", bound=Array)
+Units = Real[np.ndarray, "units n inputs"]
 
-def _finish(rows: Any, scale: Any, weights: Any, offset: Any, width: int) -> Any:
-    """Units' rows as a matrix: contrasts across units by `weights`, or else (rows - offset) * scale."""
-    if weights is not None:
-        return contrasts(rows[:, 0], weights).reshape(-1, width)
-    rows -= offset
-    rows *= scale
-    return rows.reshape(-1, width)
+
+class Centring(NamedTuple):
+    """Contrasts across units by `weights`, or without them (rows - offset) * scale."""
+
+    weights: Float[np.ndarray, " units"] | None = None
+    offset: Float[np.ndarray, " #columns"] | float = 0.0
+    scale: Float[np.ndarray, "units 1 1"] | float = 1.0
+
+
+class Backend(Protocol[Matrix]):
+    """Linear algebra on a backend's own matrices. Whatever is thin comes back as a NumPy array."""
+
+    @property
+    def eps(self) -> float:
+        """The round-off of its matrices."""
+
+    @property
+    def merges_rows(self) -> bool:
+        """Whether the number of rows may change from step to step at no cost."""
+
+    @property
+    def skips_eigenvectors(self) -> bool:
+        """Whether `eigenvalues` is cheaper than `eigh`."""
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """The devices that hold its matrices. None is host memory."""
+
+    def matrix(self, psi: Wavefunction, x: Units, column: int, width: int, centring: Centring) -> Matrix:
+        """`width` columns of the centred Jacobian, from `column`."""
+
+    def padded(self, width: int) -> int:
+        """The least number of columns, from `width`, that a matrix may have."""
+
+    def add_gram(self, total: Matrix | None, a: Matrix, of_rows: bool) -> Matrix:
+        """total + A A^T or, unless `of_rows`, total + A^T A. It may overwrite `total`."""
+
+    def product(self, left: Matrix, right: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """left @ right, or with `transpose` left^T @ right."""
+
+    def eigh(self, matrix: Matrix) -> tuple[Float[np.ndarray, " side"], Matrix]:
+        """Ascending eigenvalues, and the eigenvectors as columns."""
+
+    def eigenvalues(self, matrix: Matrix) -> Float[np.ndarray, " side"]: ...
+
+    def cholesky(self, matrix: Matrix, shift: float) -> Matrix | None:
+        """None, or NaN, where the shifted matrix is not positive definite."""
+
+    def cholesky_solve(
+        self, factor: Matrix, rhs: Float[np.ndarray, "side m"]
+    ) -> Float[np.ndarray, "side m"]: ...
+
+    def trace(self, matrix: Matrix) -> float: ...
 
 
 class Host:
     """BLAS forms A A^T in half the operations that XLA does, and takes any shape without compiling."""
 
-    merges_rows = True
     eps = float(np.finfo(float).eps)
+    merges_rows = True
+    skips_eigenvectors = True  # LAPACK then takes a third of the time
+    mesh = None
 
     def __init__(self) -> None:
         self._spare: list[np.ndarray] = []
@@ -48,34 +100,38 @@ class Host:
         weakref.finalize(array, self._spare.append, memory)
         return array.reshape(shape)
 
-    def matrix(self, psi: Wavefunction, x: np.ndarray, column: int, width: int, **centring: Any) -> Any:
-        return _finish(host_rows(psi, x, column, width, self._empty), width=width, **centring)
+    def matrix(self, psi: Wavefunction, x: Units, column: int, width: int, centring: Centring) -> np.ndarray:
+        rows = host_rows(psi, x, column, width, self._empty)
+        if centring.weights is not None:
+            return contrasts(rows[:, 0], centring.weights).reshape(-1, width)
+        rows -= centring.offset
+        rows *= centring.scale
+        return rows.reshape(-1, width)
 
     def padded(self, width: int) -> int:
         return width
 
-    def add_gram(self, total: Any, a: Any, of_rows: bool) -> Any:
+    def add_gram(self, total: np.ndarray | None, a: np.ndarray, of_rows: bool) -> np.ndarray:
         return tiled.add_gram(total, a, of_rows)
 
-    def product(self, left: Any, right: Any, transpose: bool = False) -> np.ndarray:
+    def product(self, left: np.ndarray, right: np.ndarray, transpose: bool = False) -> np.ndarray:
         return (right.T @ (left if transpose else left.T)).T  # twice as fast with the thin factor first
 
-    def eigh(self, matrix: Any) -> tuple[np.ndarray, Any]:
+    def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return scipy.linalg.eigh(matrix, lower=True, driver="evd", check_finite=False)
 
-    def eigenvalues(self, matrix: Any) -> np.ndarray:
+    def eigenvalues(self, matrix: np.ndarray) -> np.ndarray:
         return scipy.linalg.eigvalsh(matrix, lower=True, driver="evd", check_finite=False)
 
-    def cholesky(self, matrix: Any, shift: float) -> Any:
-        """None, or NaN, where the shifted matrix is not positive definite."""
+    def cholesky(self, matrix: np.ndarray, shift: float) -> np.ndarray | None:
         shifted = matrix.copy(order="F")
         shifted[np.diag_indices_from(shifted)] += shift
         return tiled.cholesky(shifted)
 
-    def cholesky_solve(self, factor: Any, rhs: np.ndarray) -> np.ndarray:
+    def cholesky_solve(self, factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         return scipy.linalg.lapack.dpotrs(factor, rhs, lower=True)[0]
 
-    def trace(self, matrix: Any) -> float:
+    def trace(self, matrix: np.ndarray) -> float:
         return float(np.trace(matrix))
 
 
@@ -83,68 +139,44 @@ class Device:
     """Pure JAX. Rows are computed where their samples are, then exchanged for blocks of columns."""
 
     merges_rows = False  # a changing number of rows would recompile every step
+    skips_eigenvectors = False
 
     @property
     def eps(self) -> float:
         return float(jnp.finfo(jnp.result_type(float)).eps)
 
-    def matrix(self, psi: Wavefunction, x: np.ndarray, column: int, width: int, **centring: Any) -> Any:
-        return _device_matrix(psi, x, column, width, centring).block_until_ready()
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh.here()
+
+    def matrix(self, psi: Wavefunction, x: Units, column: int, width: int, centring: Centring) -> jax.Array:
+        return sharded.matrix(psi, x, column, width, *centring).block_until_ready()
 
     def padded(self, width: int) -> int:
         return width + -width % n_devices()
 
-    def add_gram(self, total: Any, a: Any, of_rows: bool) -> Any:
-        return _add_gram(0.0 if total is None else total, a, of_rows).block_until_ready()
+    def add_gram(self, total: jax.Array | None, a: jax.Array, of_rows: bool) -> jax.Array:
+        return sharded.add_gram(0.0 if total is None else total, a, of_rows).block_until_ready()
 
-    def product(self, left: Any, right: Any, transpose: bool = False) -> np.ndarray:
-        return to_host(_product(left, right, transpose))
+    def product(self, left: jax.Array, right: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return to_host(sharded.product(left, right, transpose))
 
-    def eigh(self, matrix: Any) -> tuple[np.ndarray, Any]:
-        values, vectors = _eigh(matrix)
+    def eigh(self, matrix: jax.Array) -> tuple[np.ndarray, jax.Array]:
+        values, vectors = sharded.eigh(matrix)
         return to_host(values), vectors
 
-    def cholesky(self, matrix: Any, shift: float) -> Any:
-        return _cholesky(matrix, shift)
+    def eigenvalues(self, matrix: jax.Array) -> np.ndarray:
+        return self.eigh(matrix)[0]
 
-    def cholesky_solve(self, factor: Any, rhs: np.ndarray) -> np.ndarray:
-        return to_host(_cholesky_solve(factor, rhs))
+    def cholesky(self, matrix: jax.Array, shift: float) -> jax.Array:
+        return sharded.cholesky(matrix, shift)
 
-    def trace(self, matrix: Any) -> float:
+    def cholesky_solve(self, factor: jax.Array, rhs: np.ndarray) -> np.ndarray:
+        return to_host(sharded.cholesky_solve(factor, rhs))
+
+    def trace(self, matrix: jax.Array) -> float:
         return float(jax.jit(jnp.trace)(matrix))
-
-
-Backend = Host | Device
-_eigh = jax.jit(jnp.linalg.eigh)
 
 
 def default_backend() -> Backend:
     return Host() if host_blas() else Device()
-
-
-@partial(jax.jit, static_argnames="width")
-def _device_matrix(
-    psi: Wavefunction, x: jax.Array, column: int, width: int, centring: dict[str, Any]
-) -> jax.Array:
-    return shard(_finish(shard(device_rows(psi, x, column, width), 0), width=width, **centring), 1)
-
-
-@partial(jax.jit, static_argnames="of_rows")
-def _add_gram(total: jax.Array, a: jax.Array, of_rows: bool) -> jax.Array:
-    a = shard(a if of_rows else a.T, 1)
-    return shard(total + a @ a.T, None)
-
-
-@partial(jax.jit, static_argnames="transpose")
-def _product(left: jax.Array, right: jax.Array, transpose: bool) -> jax.Array:
-    return shard((left.T if transpose else left) @ right, None)
-
-
-@jax.jit
-def _cholesky(matrix: jax.Array, shift: float) -> jax.Array:
-    return jnp.linalg.cholesky(matrix + shift * jnp.eye(len(matrix)))
-
-
-@jax.jit
-def _cholesky_solve(factor: jax.Array, rhs: jax.Array) -> jax.Array:
-    return jax.scipy.linalg.cho_solve((factor, True), rhs)

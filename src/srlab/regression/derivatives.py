@@ -6,31 +6,34 @@ in pieces of a fixed shape, so a new number of samples compiles nothing.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree, Real
 
-from srlab.devices import chunk_rows, map_chunks, n_devices, pad_rows, shard, to_host
+from srlab.devices import Array, chunk_rows, map_chunks, pad_rows, shard, to_host
+from srlab.hardware import n_devices, on_cpu
+from srlab.precision import true_float32
 from srlab.regression.centring import contrasts
 from srlab.sampling.wavefunction import Wavefunction, flatten, unflatten
 
 _JVP_UPDATES = 4  # up to here forward derivatives are cheaper than forming the Jacobian
+_ACCELERATOR_GRADIENTS = 2**24  # numbers in a chunk of gradients: 128 MiB
 
 
-def _channels(psi: Wavefunction, params: object, x: jax.Array) -> jax.Array:
+def _channels(
+    psi: Wavefunction, params: PyTree, x: Real[jax.Array, "n inputs"]
+) -> Float[jax.Array, "n channels"]:
     logs = psi.apply({**psi.variables, "params": params}, x)
     return jnp.stack([logs.real, logs.imag] if psi.is_complex else [logs.real], axis=-1)
 
 
-def _scales(psi: Wavefunction) -> tuple[Any, Any]:
+def _scales(psi: Wavefunction) -> tuple[Array | int, Array | int]:
     return (1, 1) if psi.tangent_scales is None else (psi.tangent_scales[0][:, None], psi.tangent_scales[1])
 
 
-def _gradients(psi: Wavefunction, x: jax.Array) -> jax.Array:
-    """(n, width) -> (n, channels, P)."""
-
+def _gradients(psi: Wavefunction, x: Real[jax.Array, "n inputs"]) -> Float[jax.Array, "n channels P"]:
     def one(sample: jax.Array) -> jax.Array:
         tree = jax.jacrev(lambda p: _channels(psi, p, sample[None])[0])(psi.variables["params"])
         return jax.vmap(flatten)(jax.tree.map(jnp.conj, tree))  # JAX returns d/dx - i d/dy
@@ -40,8 +43,23 @@ def _gradients(psi: Wavefunction, x: jax.Array) -> jax.Array:
 
 
 def _chunk(psi: Wavefunction) -> int:
-    """Samples whose gradients fill about a megabyte of cache."""
-    return min(psi.chunk, chunk_rows(int(np.clip(2**17 // (psi.n_channels * psi.n_parameters), 2, 32))))
+    """Samples whose gradients fill about a megabyte of a CPU's cache, or stay in an accelerator's reserve."""
+    per_sample = psi.n_channels * psi.n_parameters
+    if on_cpu():
+        return min(psi.chunk, int(np.clip(2**17 // per_sample, 2, 32)))
+    # A backward pass keeps every layer's activations, so it takes fewer samples than a forward pass.
+    return int(np.clip(min(psi.chunk // 8, _ACCELERATOR_GRADIENTS // per_sample), 1, 1024))
+
+
+def _prediction_chunk(psi: Wavefunction, n_updates: int) -> int:
+    if on_cpu():
+        return min(psi.chunk, 64)
+    return max(1, psi.chunk // (2 * n_updates)) if n_updates <= _JVP_UPDATES else _chunk(psi)
+
+
+def _pull_back_rows(psi: Wavefunction) -> int:
+    """Samples in one call, whose gradients are all held at once."""
+    return n_devices() * _chunk(psi) * (4 if on_cpu() else 1)
 
 
 def _pieces(compute: Callable[[np.ndarray], jax.Array], x: np.ndarray, size: int) -> Iterator[np.ndarray]:
@@ -55,8 +73,11 @@ def _pieces(compute: Callable[[np.ndarray], jax.Array], x: np.ndarray, size: int
 
 
 @partial(jax.jit, static_argnames="width")
-def device_rows(psi: Wavefunction, x: jax.Array, column: int, width: int) -> jax.Array:
-    """Gradients of x (units, n, inputs) in `width` columns from `column`: (units, rows, channels * width).
+@true_float32()
+def device_rows(
+    psi: Wavefunction, x: Real[jax.Array, "units n inputs"], column: int, width: int
+) -> Float[jax.Array, "units rows channels*width"]:
+    """Gradients in `width` columns from `column`.
 
     A unit of several samples is a group, and comes back as its n - 1 contrasts. Columns past P are zero.
     """
@@ -75,11 +96,11 @@ def device_rows(psi: Wavefunction, x: jax.Array, column: int, width: int) -> jax
 
 def host_rows(
     psi: Wavefunction,
-    x: np.ndarray,
+    x: Real[np.ndarray, "units n inputs"],
     column: int,
     width: int,
     empty: Callable[[tuple[int, ...]], np.ndarray] = np.empty,
-) -> np.ndarray:
+) -> Float[np.ndarray, "units rows channels*width"]:
     """`device_rows` as one array from `empty`, filled piece by piece so that it is never held twice."""
     bare, n = psi.bare(), x.shape[1]
     size = n_devices() * 4 * max(1, _chunk(psi) // n)
@@ -90,7 +111,10 @@ def host_rows(
 
 
 @jax.jit
-def _predict(psi: Wavefunction, x: jax.Array, updates: jax.Array) -> jax.Array:
+@true_float32()
+def _predict(
+    psi: Wavefunction, x: Real[jax.Array, "n inputs"], updates: Float[jax.Array, "m P"]
+) -> Float[jax.Array, "n channels m"]:
     def by_jvp(shared: tuple[Wavefunction, jax.Array], part: jax.Array) -> jax.Array:
         params, (by_channel, by_coordinate) = shared[0].variables["params"], _scales(shared[0])
 
@@ -104,25 +128,32 @@ def _predict(psi: Wavefunction, x: jax.Array, updates: jax.Array) -> jax.Array:
         return _gradients(shared[0], part) @ shared[1].T
 
     few = len(updates) <= _JVP_UPDATES
-    return map_chunks(by_jvp if few else by_jacobian, (psi, updates), x, min(psi.chunk, chunk_rows(64)))
+    return map_chunks(by_jvp if few else by_jacobian, (psi, updates), x, _prediction_chunk(psi, len(updates)))
 
 
-def predictions(psi: Wavefunction, x: np.ndarray, updates: np.ndarray) -> np.ndarray:
-    """Uncentred O(x) . update for inputs (n, width) and updates (m, P): (n, channels, m)."""
+def predictions(
+    psi: Wavefunction, x: Real[np.ndarray, "n inputs"], updates: Float[np.ndarray, "m P"]
+) -> Float[np.ndarray, "n channels m"]:
+    """Uncentred O(x) . update."""
     bare, on_device = psi.bare(), jnp.asarray(updates)
     size = n_devices() * chunk_rows(128)
     return np.concatenate(list(_pieces(lambda part: _predict(bare, part, on_device), x, size)), dtype=float)
 
 
 @jax.jit
-def _pull_back(psi: Wavefunction, x: jax.Array, coefficients: jax.Array) -> jax.Array:
+@true_float32()
+def _pull_back(
+    psi: Wavefunction, x: Real[jax.Array, "n inputs"], coefficients: Float[jax.Array, "n channels m"]
+) -> Float[jax.Array, "m P"]:
     gradients = map_chunks(_gradients, psi, x, _chunk(psi))
     return shard(jnp.einsum("ncm,ncp->mp", coefficients, gradients), None)
 
 
-def pull_back(psi: Wavefunction, x: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """The transpose of `predictions`: coefficients (n, channels, m) -> (m, P)."""
-    bare, size = psi.bare(), n_devices() * 4 * _chunk(psi)
+def pull_back(
+    psi: Wavefunction, x: Real[np.ndarray, "n inputs"], coefficients: Float[np.ndarray, "n channels m"]
+) -> Float[np.ndarray, "m P"]:
+    """The transpose of `predictions`."""
+    bare, size = psi.bare(), _pull_back_rows(psi)
     total = np.zeros((coefficients.shape[-1], psi.n_parameters))
     for start in range(0, len(x), size):
         part = coefficients[start : start + size]

@@ -1,13 +1,12 @@
 """The centred, weighted feature matrix A of a set of samples, so that S = A^T A."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float, Int, Real
 
-from srlab.devices import to_host
+from srlab.devices import Array, to_host
 from srlab.memory import Footprint
 from srlab.regression import derivatives
-from srlab.regression.backends import Backend
+from srlab.regression.backends import Backend, Centring, Units
 from srlab.regression.centring import contrasts, from_contrasts
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.timing import Stopwatch
@@ -23,13 +22,13 @@ class Features:
     def __init__(
         self,
         psi: Wavefunction,
-        inputs: np.ndarray,
+        inputs: Real[np.ndarray, "samples inputs"],
         n_groups: int,
         backend: Backend,
         budget: int,
         stopwatch: Stopwatch,
         *,
-        probabilities: np.ndarray | None = None,
+        probabilities: Float[np.ndarray, " samples"] | None = None,
         diagonalises: bool = True,
     ) -> None:
         self.psi, self.n_groups, self.backend, self.stopwatch = psi, n_groups, backend, stopwatch
@@ -42,17 +41,17 @@ class Features:
         self._row_mass = np.bincount(self._row_of, self.mass)
         self._weights = self._row_mass[: len(inputs) // n_groups] * n_groups  # within a group
         self.n_rows = (len(inputs) - n_groups) * psi.n_channels
-        self.footprint = Footprint(self.n_rows, psi.n_parameters, budget, diagonalises)
-        self._held: Any = None
+        self.footprint = Footprint(self.n_rows, psi.n_parameters, budget, diagonalises, backend.mesh)
+        self._held: Array | None = None
 
-    def centre(self, values: np.ndarray) -> np.ndarray:
-        """Values per sample (samples, channels, m) in the basis of A's rows: (rows, m)."""
+    def centre(self, values: Float[np.ndarray, "samples channels m"]) -> Float[np.ndarray, "rows m"]:
+        """Values per sample in the basis of A's rows."""
         merged = np.zeros((len(self._inputs), *values.shape[1:]))
         np.add.at(merged, self._row_of, values * (self.mass / self._row_mass[self._row_of])[:, None, None])
         return self._contrasts(merged)
 
-    def expand(self, rows: np.ndarray) -> np.ndarray:
-        """Vectors (rows, m) as centred values per sample, times sqrt(mass). It keeps their norms."""
+    def expand(self, rows: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "samples channels m"]:
+        """Vectors as centred values per sample, times sqrt(mass). It keeps their norms."""
         share = np.sqrt(self.mass) / self._row_mass[self._row_of]
         return self._from_contrasts(rows)[self._row_of] * share[:, None, None]
 
@@ -67,7 +66,7 @@ class Features:
     def held_bytes(self) -> int:
         return 0 if self._held is None else self.footprint.jacobian
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Float[Array, "rows rows"]:
         """A A^T, summed over blocks of parameters."""
         self.hold()
         n = self.psi.n_parameters
@@ -77,9 +76,10 @@ class Features:
                 block = self._columns(column, width) if self._held is None else self._held
                 total = self.backend.add_gram(total, block, of_rows=True)
                 del block  # before the next one is allocated
+        assert total is not None
         return total
 
-    def gram(self) -> Any:
+    def gram(self) -> Float[Array, "padded padded"]:
         """A^T A, summed over blocks of samples. A backend's padding adds rows and columns of zeros."""
         self.hold()
         with self.stopwatch("kernel"):
@@ -94,53 +94,54 @@ class Features:
             total = None
             for part in np.array_split(np.arange(len(units)), min(len(units), self.footprint.n_blocks)):
                 with self.stopwatch("jacobian"):
-                    centring = {"scale": scale[part, None, None], "weights": None, "offset": offset}
-                    block = self.backend.matrix(self.psi, units[part], 0, width, **centring)
+                    centring = Centring(offset=offset, scale=scale[part, None, None])
+                    block = self.backend.matrix(self.psi, units[part], 0, width, centring)
                 total = self.backend.add_gram(total, block, of_rows=False)
                 del block
+            assert total is not None
             return total
 
-    def predict(self, updates: np.ndarray) -> np.ndarray:
-        """A applied to updates (m, P): (rows, m)."""
+    def predict(self, updates: Float[np.ndarray, "m P"]) -> Float[np.ndarray, "rows m"]:
+        """A applied to updates."""
         if self._held is None:
             return self._contrasts(derivatives.predictions(self.psi, self._inputs, updates))
         return self.backend.product(self._held, _widen(updates, self._held.shape[1]).T)
 
-    def pull_back(self, rows: np.ndarray) -> np.ndarray:
-        """A^T applied to vectors (rows, m): (m, P)."""
+    def pull_back(self, rows: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "m P"]:
+        """A^T applied to vectors."""
         if self._held is None:
             return derivatives.pull_back(self.psi, self._inputs, self._from_contrasts(rows))
         return self.backend.product(self._held, rows, transpose=True)[: self.psi.n_parameters].T
 
-    def _units(self) -> np.ndarray:
+    def _units(self) -> Units:
         """What must stay together on a device: a field's samples, or single samples."""
         n_units = self.n_groups if self.n_groups > 1 else len(self._inputs)
         return self._inputs.reshape(n_units, -1, self._inputs.shape[-1])
 
-    def _columns(self, column: int, width: int) -> Any:
-        weights = self._weights if self.n_groups == 1 else None
+    def _columns(self, column: int, width: int) -> Float[Array, "rows width"]:
+        centring = Centring(self._weights) if self.n_groups == 1 else Centring(scale=self.n_groups**-0.5)
         with self.stopwatch("jacobian"):
-            return self.backend.matrix(
-                self.psi, self._units(), column, width, scale=self.n_groups**-0.5, weights=weights, offset=0.0
-            )
+            return self.backend.matrix(self.psi, self._units(), column, width, centring)
 
-    def _contrasts(self, values: np.ndarray) -> np.ndarray:
+    def _contrasts(self, values: Float[np.ndarray, "distinct channels m"]) -> Float[np.ndarray, "rows m"]:
         grouped = values.reshape(self.n_groups, len(self._weights), -1)
         return contrasts(grouped, self._weights).reshape(self.n_rows, values.shape[-1]) / np.sqrt(
             self.n_groups
         )
 
-    def _from_contrasts(self, rows: np.ndarray) -> np.ndarray:
+    def _from_contrasts(self, rows: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "distinct channels m"]:
         channels, m = self.psi.n_channels, rows.shape[-1]
         grouped = rows.reshape(self.n_groups, len(self._weights) - 1, channels * m) / np.sqrt(self.n_groups)
         return from_contrasts(grouped, self._weights).reshape(len(self._inputs), channels, m)
 
 
-def _widen(vectors: np.ndarray, width: int) -> np.ndarray:
+def _widen(vectors: Float[np.ndarray, "m P"], width: int) -> Float[np.ndarray, "m width"]:
     return np.pad(vectors, ((0, 0), (0, width - vectors.shape[1])))
 
 
-def _distinct(psi: Wavefunction, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distinct(
+    psi: Wavefunction, inputs: Real[np.ndarray, "samples inputs"]
+) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " samples"]]:
     """The first sample of each set with equal features, and each sample's set."""
     if psi.enumeration is not None:
         keys = to_host(psi.enumeration.orbit(inputs))

@@ -3,34 +3,42 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from srlab.devices import Array
 from srlab.errors import NumericalError, SamplingWarning
-from srlab.regression.backends import Host
+from srlab.regression.backends import Matrix
 from srlab.regression.features import Features
 
+Shifts = Sequence[float] | Float[np.ndarray, " shifts"]
 _WELL_CONDITIONED = 100  # a shift this far above the round-off in the eigenvalues needs no cutoff
 
 
-class Spectrum(NamedTuple):
-    values: np.ndarray  # ascending
-    vectors: Any  # of A A^T in sample space, of A^T A in parameter space
+class Spectrum(NamedTuple, Generic[Matrix]):
+    values: Float[np.ndarray, " side"]  # ascending
+    vectors: Matrix  # the backend's: of A A^T in sample space, of A^T A in parameter space
 
 
 class RidgeProblem:
     """Works in the smaller of sample space and parameter space.
 
-    `values` are the targets per sample (samples, channels), not yet centred.
+    `values` are the targets per sample, not yet centred.
     """
 
-    def __init__(self, features: Features, values: np.ndarray, spectrum: Spectrum | None = None) -> None:
+    def __init__(
+        self,
+        features: Features,
+        values: Float[np.ndarray, "samples channels"],
+        spectrum: Spectrum | None = None,
+    ) -> None:
         self.features, self.values, self.spectrum = features, values, spectrum
         self.target = features.centre(values[..., None])[:, 0]
         self.in_sample_space = features.n_rows <= features.psi.n_parameters
         self.n_solves = 0
-        self._matrix: Any = None
+        self._matrix: Array | None = None
 
     @cached_property
     def resolution(self) -> float:
@@ -49,18 +57,20 @@ class RidgeProblem:
             self._matrix = None
         return self.spectrum
 
-    def positive_eigenvalues(self) -> np.ndarray:
-        """LAPACK finds them without the eigenvectors in a third of the time. JAX always finds both."""
+    def positive_eigenvalues(self) -> Float[np.ndarray, " rank"]:
+        """Those above round-off. A backend that finds the eigenvectors anyway keeps them for the solve."""
         backend = self.features.backend
-        if self.spectrum is None and self.features.n_rows and isinstance(backend, Host):
+        if self.spectrum is None and self.features.n_rows and backend.skips_eigenvectors:
             with self.features.stopwatch("solve"):
                 values = backend.eigenvalues(self._normal_matrix()[0])
         else:
             values = self.diagonalise().values
         return values[values > self.resolution * values.max(initial=0.0)]
 
-    def solve(self, shifts: Sequence[float] | np.ndarray, prior: np.ndarray | None = None) -> np.ndarray:
-        """Updates (shifts, P). With a `prior`, the penalty is on delta - prior.
+    def solve(
+        self, shifts: Shifts, prior: Float[np.ndarray, " P"] | None = None
+    ) -> Float[np.ndarray, "shifts P"]:
+        """One update for each shift. With a `prior`, the penalty is on delta - prior.
 
         At a shift too small to outweigh round-off this is the minimum-norm solution.
         """
@@ -73,8 +83,10 @@ class RidgeProblem:
             rhs = self.target[:, None] - (self.features.predict(prior[None]) if prior.any() else 0)
             return prior + self.solver(shifts)(rhs)
 
-    def solver(self, shifts: Sequence[float] | np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """From any target (rows, 1) to updates (shifts, P), with one factorisation for all calls."""
+    def solver(
+        self, shifts: Shifts
+    ) -> Callable[[Float[np.ndarray, "rows 1"]], Float[np.ndarray, "shifts P"]]:
+        """From any target to its updates, with one factorisation for all calls."""
         features, n = self.features, self.features.psi.n_parameters
         self.n_solves += len(shifts)
         with features.stopwatch("solve"):
@@ -89,11 +101,11 @@ class RidgeProblem:
 
         return solve
 
-    def predict(self, updates: np.ndarray) -> np.ndarray:
-        """(m, P) -> (rows, m), to compare with `target`."""
+    def predict(self, updates: Float[np.ndarray, "m P"]) -> Float[np.ndarray, "rows m"]:
+        """A delta for each update, to compare with `target`."""
         return self.features.predict(updates)
 
-    def residual(self, update: np.ndarray) -> float:
+    def residual(self, update: Float[np.ndarray, " P"]) -> float:
         """The mean squared residual on the problem's own samples."""
         features = self.features
         grouped = self.values.reshape(features.n_groups, -1, self.values.shape[1])
@@ -123,7 +135,7 @@ class RidgeProblem:
         )
         return True
 
-    def _normal_matrix(self) -> tuple[Any, float]:
+    def _normal_matrix(self) -> tuple[Float[Array, "side side"], float]:
         if self._matrix is None:
             self._matrix = self.features.kernel() if self.in_sample_space else self.features.gram()
         trace = self.features.backend.trace(self._matrix)
@@ -131,7 +143,7 @@ class RidgeProblem:
             raise NumericalError("the derivatives of log psi are not finite")
         return self._matrix, trace
 
-    def _inverter(self, shifts: Sequence[float] | np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def _inverter(self, shifts: Shifts) -> Callable[[np.ndarray], np.ndarray]:
         backend, shift = self.features.backend, float(shifts[0])
 
         def by_spectrum(rhs: np.ndarray) -> np.ndarray:
@@ -159,8 +171,8 @@ class RidgeProblem:
 
         return by_factor
 
-    def inverse_spectrum(self, shifts: Sequence[float] | np.ndarray) -> np.ndarray:
-        """1 / (s + shift) as (eigenvalues, shifts), and zero where both are lost in round-off."""
+    def inverse_spectrum(self, shifts: Shifts) -> Float[np.ndarray, "side shifts"]:
+        """1 / (s + shift) for each eigenvalue s, and zero where both are lost in round-off."""
         values, row = np.maximum(self.diagonalise().values, 0)[:, None], np.asarray(shifts, float)[None]
         noise = self.resolution * values.max(initial=0.0)
         kept = (values > noise) | (row > _WELL_CONDITIONED * noise)

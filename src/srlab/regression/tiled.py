@@ -7,17 +7,19 @@ about 16,000 rows. Large matrices therefore go tile by tile.
 from itertools import combinations_with_replacement
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import blas, lapack
 
+Square = Float[np.ndarray, "side side"]
 _TILE = 8192
 
 
 def _tiles(n: int) -> list[slice]:
-    size = n if n <= _TILE else _TILE // 2
+    size = _TILE // 2
     return [slice(start, start + size) for start in range(0, n, size)]
 
 
-def add_gram(total: np.ndarray | None, a: np.ndarray, of_rows: bool) -> np.ndarray:
+def add_gram(total: Square | None, a: Float[np.ndarray, "rows width"], of_rows: bool) -> Square:
     """total + A A^T or, unless `of_rows`, total + A^T A. Overwrites `total`; None stands for zero."""
     rows = a if of_rows else a.T
     if len(rows) <= _TILE:
@@ -29,7 +31,7 @@ def add_gram(total: np.ndarray | None, a: np.ndarray, of_rows: bool) -> np.ndarr
     return total
 
 
-def cholesky(matrix: np.ndarray) -> np.ndarray | None:
+def cholesky(matrix: Square) -> Square | None:
     """The lower factor, in place of the Fortran-ordered `matrix`. None unless it is positive definite."""
     if len(matrix) <= _TILE:
         factor, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)

@@ -2,19 +2,25 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import netket as nk
 import numpy as np
+from jaxtyping import Float, Int, Real
 
-from srlab.devices import n_devices, pad_rows, shard, to_host
+from srlab.devices import pad_rows, shard, to_host
+from srlab.hardware import n_devices
+from srlab.precision import require_x64, true_float32
 from srlab.sampling.batch import Batch, Stream
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import Wavefunction, log_psi
 from srlab.systems.system import System
 from srlab.timing import Stopwatch
+
+Positions = Real[np.ndarray, "chains sites"]
+Conditioned = tuple[Wavefunction, Float[jax.Array, " chains"] | None]  # with each chain's field
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +29,13 @@ class Layout:
 
     n_chains: int
     length: int = 1
-    fields: np.ndarray | None = None
+    fields: Float[np.ndarray, " fields"] | None = None
     sweeps: int = 1  # between two samples of a chain
     burn_in: int = 0  # sweeps before a stream's first sample
     global_flips: bool = False
 
     @property
-    def chain_fields(self) -> np.ndarray | None:
+    def chain_fields(self) -> Float[np.ndarray, " chains"] | None:
         return None if self.fields is None else np.repeat(self.fields, self.n_chains // len(self.fields))
 
 
@@ -39,9 +45,10 @@ class Chains:
     A new stream begins at `start`, configurations from a nearby state, or else at random ones.
     """
 
-    def __init__(self, system: System, layout: Layout, seed: int, start: np.ndarray | None = None) -> None:
+    def __init__(self, system: System, layout: Layout, seed: int, start: Positions | None = None) -> None:
+        require_x64()  # the seeds have 63 bits
         self.system, self.layout, self.seed, self.start = system, layout, seed, start
-        self.positions: dict[str, np.ndarray] = {}
+        self.positions: dict[str, Positions] = {}
         self.draws: dict[str, int] = {}
 
     @property
@@ -76,7 +83,7 @@ class Chains:
         acceptance = float(to_host(accepted)[: layout.n_chains].mean())
         return Batch(inputs, energies.reshape(inputs.shape[:2]), n_groups, acceptance)
 
-    def _first_positions(self, stream: Stream) -> np.ndarray:
+    def _first_positions(self, stream: Stream) -> Positions:
         n = self.layout.n_chains
         if self.start is None:
             return to_host(_random_states(self.system.hilbert, n, stream.seed(self.seed)))
@@ -85,28 +92,35 @@ class Chains:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _random_states(hilbert: Any, n: int, seed: int) -> jax.Array:
+def _random_states(hilbert: nk.hilbert.DiscreteHilbert, n: int, seed: int) -> Real[jax.Array, "n sites"]:
     return hilbert.random_state(jax.random.key(seed), n)
 
 
-def _machine(conditioned: tuple[Wavefunction, jax.Array | None], x: jax.Array) -> jax.Array:
+def _machine(conditioned: Conditioned, x: Real[jax.Array, "chains sites"]) -> Float[jax.Array, " chains"]:
     psi, fields = conditioned
     inputs = x if fields is None else jnp.concatenate([x, fields[:, None]], axis=1)
     return log_psi(psi, inputs).real.astype(float)
 
 
 @jax.jit
+@true_float32()
 def _sample(
-    sampler: Any, conditioned: Any, positions: jax.Array, seed: int, sweeps: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """One sample after each count in `sweeps`: (chains, length, sites), and each chain's acceptance."""
+    sampler: nk.sampler.MetropolisSampler,
+    conditioned: Conditioned,
+    positions: Real[jax.Array, "chains sites"],
+    seed: int,
+    sweeps: Int[jax.Array, " length"],
+) -> tuple[Real[jax.Array, "chains length sites"], Float[jax.Array, " chains"]]:
+    """One sample after each count in `sweeps`, and each chain's acceptance."""
     state = sampler.init_state(_machine, conditioned, jax.random.key(seed))
     positions = shard(positions.astype(state.σ.dtype), 0)
     state = state.replace(
         σ=positions, log_prob=2 * _machine(conditioned, positions)
     )  # reset() cannot be traced
 
-    def advance(state: Any, count: jax.Array) -> tuple[Any, jax.Array]:
+    def advance(
+        state: nk.sampler.MetropolisSamplerState, count: jax.Array
+    ) -> tuple[nk.sampler.MetropolisSamplerState, jax.Array]:
         state = jax.lax.fori_loop(
             0, count, lambda _, s: sampler.sample_next(_machine, conditioned, s)[0], state
         )

@@ -1,15 +1,15 @@
 """Small Hilbert spaces as a list of symmetry orbits, with a constant-time look-up."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
 from flax import struct
+from jaxtyping import Int, Real
 
-from srlab.devices import to_host
+from srlab.devices import Array, to_host
 
 _MAX_CODES = 2**20
 
@@ -17,25 +17,29 @@ _MAX_CODES = 2**20
 class Enumeration(struct.PyTreeNode):
     """Configurations on which the network agrees share an orbit."""
 
-    hilbert: Any = struct.field(pytree_node=False)
-    representatives: jax.Array  # (orbits, sites)
-    orbit_of_code: jax.Array  # a distinct negative number for each code outside the space
+    hilbert: nk.hilbert.HomogeneousHilbert = struct.field(pytree_node=False)
+    representatives: Real[jax.Array, "orbits sites"]
+    orbit_of_code: Int[jax.Array, " codes"]  # a distinct negative number for each code outside the space
 
-    def orbit(self, x: Any) -> jax.Array:
+    def orbit(self, x: Real[Array, "*batch sites"]) -> Int[jax.Array, "*batch"]:
         return _orbit(self, x)
 
 
 @jax.jit
-def _orbit(enumeration: Enumeration, x: jax.Array) -> jax.Array:
+def _orbit(enumeration: Enumeration, x: Real[jax.Array, "*batch sites"]) -> Int[jax.Array, "*batch"]:
     return enumeration.orbit_of_code[_codes(enumeration.hilbert, x)]
 
 
-def _codes(hilbert: Any, x: Any) -> jax.Array:
+def _codes(
+    hilbert: nk.hilbert.HomogeneousHilbert, x: Real[Array, "*batch sites"]
+) -> Int[jax.Array, "*batch"]:
     digits = hilbert.states_to_local_indices(x).astype(jnp.int32)
     return (digits * hilbert.local_size ** np.arange(hilbert.size, dtype=np.int32)).sum(axis=-1)
 
 
-def enumerate_space(hilbert: Any, invariances: np.ndarray | None = None) -> Enumeration | None:
+def enumerate_space(
+    hilbert: nk.hilbert.DiscreteHilbert, invariances: Int[np.ndarray, "elements sites"] | None = None
+) -> Enumeration | None:
     """None for a space too large to list."""
     if not isinstance(hilbert, nk.hilbert.HomogeneousHilbert) or math.prod(hilbert.shape) > _MAX_CODES:
         return None

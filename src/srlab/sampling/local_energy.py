@@ -1,22 +1,32 @@
 """E_loc(x) = sum over x' of <x|H|x'> psi(x') / psi(x), for any discrete NetKet operator."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
+from jaxtyping import Bool, Inexact, Real
 
-from srlab.devices import chunk_rows, n_devices, on_each_device, pad_rows, to_host
+from srlab.devices import Array, on_each_device, pad_rows, to_host
+from srlab.hardware import n_devices, on_cpu
+from srlab.precision import true_float32
 from srlab.sampling.wavefunction import Wavefunction
+
+Operators = tuple[nk.operator.DiscreteOperator, ...]
+Inputs = Real[jax.Array, "n inputs"]
+Connected = Real[jax.Array, "n m sites"]
+Elements = Inexact[jax.Array, "n m"]
+Energies = Inexact[jax.Array, " n"]
 
 
 def local_energies(
-    psi: Wavefunction, inputs: np.ndarray, hamiltonian: Any, field_term: Any = None
-) -> np.ndarray:
-    """For inputs (n, width). With a `field_term`, H = hamiltonian + (last input) * field_term."""
+    psi: Wavefunction,
+    inputs: Real[np.ndarray, "n inputs"],
+    hamiltonian: nk.operator.DiscreteOperator,
+    field_term: nk.operator.DiscreteOperator | None = None,
+) -> Inexact[np.ndarray, " n"]:
+    """With a `field_term`, H = hamiltonian + (last input) * field_term."""
     operators = (hamiltonian,) if field_term is None else (hamiltonian, field_term)
-    n_blocks = -(-len(inputs) // (n_devices() * chunk_rows(512)))  # bounds the connected configurations held
+    n_blocks = -(-len(inputs) // _block_rows())
     size = -(-len(inputs) // n_blocks)
     blocks = []
     for block in np.split(pad_rows(inputs, n_blocks * size), n_blocks):
@@ -33,8 +43,13 @@ def local_energies(
     return energies.astype(np.promote_types(energies.dtype, float))
 
 
-def _connections(operators: tuple[Any, ...], inputs: Any) -> tuple[jax.Array, jax.Array]:
-    """Connected configurations (n, m, sites) and their matrix elements (n, m)."""
+def _block_rows() -> int:
+    """Samples whose connected configurations are held at once."""
+    return n_devices() * (512 if on_cpu() else 4096)
+
+
+def _connections(operators: Operators, inputs: Real[Array, "n inputs"]) -> tuple[Connected, Elements]:
+    """Connected configurations and their matrix elements."""
     if len(operators) == 1:
         return operators[0].get_conn_padded(inputs)
     spins, field = inputs[:, :-1].astype(jnp.int8), inputs[:, -1:]
@@ -43,20 +58,19 @@ def _connections(operators: tuple[Any, ...], inputs: Any) -> tuple[jax.Array, ja
 
 
 @jax.jit
-def _from_operators(psi: Wavefunction, inputs: jax.Array, operators: tuple[Any, ...]) -> jax.Array:
+@true_float32()
+def _from_operators(psi: Wavefunction, inputs: Inputs, operators: Operators) -> Energies:
     return _from_connections(psi, inputs, *_connections(operators, inputs))
 
 
 @jax.jit
 def _from_connections(
-    psi: Wavefunction, inputs: jax.Array, connected: jax.Array, elements: jax.Array
-) -> jax.Array:
+    psi: Wavefunction, inputs: Inputs, connected: Connected, elements: Elements
+) -> Energies:
     return on_each_device(_sum_connections, psi, inputs, connected, elements)
 
 
-def _sum_connections(
-    psi: Wavefunction, inputs: jax.Array, connected: jax.Array, elements: jax.Array
-) -> jax.Array:
+def _sum_connections(psi: Wavefunction, inputs: Inputs, connected: Connected, elements: Elements) -> Energies:
     spins = inputs[:, None, : connected.shape[-1]].astype(connected.dtype)
     # Padding and diagonal elements need no forward pass.
     moved = (elements != 0) & (connected != spins).any(axis=-1)
@@ -69,8 +83,10 @@ def _sum_connections(
     return (elements * jnp.exp(jnp.where(moved, logs[:, 1:] - logs[:, :1], 0))).sum(axis=1)
 
 
-def _forward_where(psi: Wavefunction, inputs: jax.Array, targets: jax.Array, wanted: jax.Array) -> jax.Array:
-    """log psi of the wanted targets (n, m, sites), packed into as few chunks as hold them."""
+def _forward_where(
+    psi: Wavefunction, inputs: Inputs, targets: Connected, wanted: Bool[jax.Array, "n m"]
+) -> Inexact[jax.Array, "n m"]:
+    """log psi of the wanted targets, packed into as few chunks as hold them."""
     n, m, sites = targets.shape
     chunk = min(psi.chunk, n * m)
     order = jnp.nonzero(wanted.ravel(), size=n * m + -(n * m) % chunk, fill_value=0)[0]

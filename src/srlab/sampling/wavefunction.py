@@ -1,14 +1,13 @@
 """A network at fixed parameters, and its parameters as real coordinates."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from jaxtyping import Float, Inexact, PyTree, Real
 
-from srlab.devices import chunk_rows, map_chunks, shard, to_host
-from srlab.models.adapters import Apply
+from srlab.devices import Array, chunk_rows, map_chunks, shard, to_host
+from srlab.models.adapters import Apply, Inputs, Logs, Variables
 from srlab.sampling.enumeration import Enumeration
 
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
@@ -18,20 +17,21 @@ class Wavefunction(struct.PyTreeNode):
     """`mixed` runs sampling and local energies in single precision. Derivatives never are."""
 
     apply: Apply = struct.field(pytree_node=False)
-    variables: Any
+    variables: Variables
     is_complex: bool = struct.field(pytree_node=False)
     chunk: int = struct.field(pytree_node=False)
     mixed: bool = struct.field(pytree_node=False)
     enumeration: Enumeration | None = None
-    table: jax.Array | None = None  # log psi on each orbit
-    tangent_scales: tuple[Any, Any] | None = None  # factors on derivatives: by channel, and by coordinate
+    table: Inexact[jax.Array, " orbits"] | None = None  # log psi on each orbit
+    # Factors on derivatives.
+    tangent_scales: tuple[Float[Array, " channels"], Float[Array, " P"]] | None = None
 
     @classmethod
     def create(
         cls,
         apply: Apply,
-        variables: Any,
-        example: Any,
+        variables: Variables,
+        example: Real[Array, "n inputs"] | jax.ShapeDtypeStruct,
         *,
         chunk: int | None = None,
         mixed: bool = False,
@@ -51,19 +51,20 @@ class Wavefunction(struct.PyTreeNode):
 
     @property
     def eps(self) -> float:
-        """The round-off of the network's coarsest parameters."""
-        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(self.variables["params"]))
+        """The round-off of the network's coarsest parameters, as JAX computes with them."""
+        types = {jnp.result_type(leaf.dtype) for leaf in jax.tree.leaves(self.variables["params"])}
+        return max(float(jnp.finfo(dtype).eps) for dtype in types)
 
     @property
-    def coordinates(self) -> np.ndarray:
+    def coordinates(self) -> Float[np.ndarray, " P"]:
         return to_host(flatten(self.variables["params"])).astype(float)
 
-    def at(self, coordinates: np.ndarray) -> "Wavefunction":
+    def at(self, coordinates: Float[Array, " P"]) -> "Wavefunction":
         return self.with_variables(
             {**self.variables, "params": unflatten(self.variables["params"], coordinates)}
         )
 
-    def with_variables(self, variables: Any) -> "Wavefunction":
+    def with_variables(self, variables: Variables) -> "Wavefunction":
         return self.replace(variables=variables, table=None)
 
     def bare(self) -> "Wavefunction":
@@ -78,37 +79,37 @@ class Wavefunction(struct.PyTreeNode):
             return self
         return self.replace(table=_tabulate(self))
 
-    def forward(self, x: jax.Array) -> jax.Array:
+    def forward(self, x: Inputs) -> Logs:
         """Inside jit: one unchunked pass at the sampling precision."""
         variables = self.variables
         if self.mixed:
             variables, x = jax.tree.map(lambda a: a.astype(_SINGLE.get(a.dtype, a.dtype)), (variables, x))
         return self.apply(variables, x)
 
-    def look_up(self, x: jax.Array) -> jax.Array:
+    def look_up(self, x: Inputs) -> Logs:
         assert self.enumeration is not None and self.table is not None
         orbit = self.enumeration.orbit(x)
         return jnp.where(orbit >= 0, self.table[orbit], jnp.nan)
 
 
 @jax.jit
-def log_psi(psi: Wavefunction, x: jax.Array) -> jax.Array:
-    """log psi of inputs (n, width), from the table or in chunks over all devices."""
+def log_psi(psi: Wavefunction, x: Real[jax.Array, "n inputs"]) -> Inexact[jax.Array, " n"]:
+    """From the table or in chunks over all devices."""
     return map_chunks(Wavefunction.forward, psi, x, psi.chunk) if psi.table is None else psi.look_up(x)
 
 
 @jax.jit
-def _tabulate(psi: Wavefunction) -> jax.Array:
+def _tabulate(psi: Wavefunction) -> Inexact[jax.Array, " orbits"]:
     assert psi.enumeration is not None
     return shard(log_psi(psi, psi.enumeration.representatives), None)  # every device looks up all of it
 
 
-def count_coordinates(params: Any) -> int:
+def count_coordinates(params: PyTree) -> int:
     return sum(leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in jax.tree.leaves(params))
 
 
 @jax.jit
-def flatten(params: Any) -> jax.Array:
+def flatten(params: PyTree) -> Float[jax.Array, " P"]:
     """Leaves in tree order; a complex leaf gives its real parts, then its imaginary parts."""
     parts = [
         (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in jax.tree.leaves(params)
@@ -117,7 +118,7 @@ def flatten(params: Any) -> jax.Array:
 
 
 @jax.jit
-def unflatten(like: Any, coordinates: jax.Array) -> Any:
+def unflatten(like: PyTree, coordinates: Float[jax.Array, " P"]) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([count_coordinates(leaf) for leaf in leaves])
     rebuilt = []

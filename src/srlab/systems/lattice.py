@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from itertools import product
 
 import numpy as np
+from jaxtyping import Int
 
 Shape = tuple[int, ...]
 Bond = tuple[int, int]
@@ -39,15 +40,15 @@ def dimer_bonds(shape: Shape, periodic: bool) -> list[Bond]:
     return sorted({*rising, *falling})
 
 
-def translations(shape: Shape, stride: int = 1) -> np.ndarray:
-    """Site permutations (n, sites) for the shifts by multiples of `stride`. The identity is first."""
+def translations(shape: Shape, stride: int = 1) -> Int[np.ndarray, "n sites"]:
+    """Site permutations for the shifts by multiples of `stride`. The identity is first."""
     sites = np.arange(np.prod(shape)).reshape(shape)
     shifts = product(*(range(0, side, stride) for side in shape))
     return np.array([np.roll(sites, shift, range(len(shape))).ravel() for shift in shifts])
 
 
-def symmetry_group(shape: Shape, name: str) -> np.ndarray:
-    """Site permutations (n, sites) of `translations` or `translations_c4`."""
+def symmetry_group(shape: Shape, name: str) -> Int[np.ndarray, "n sites"]:
+    """Site permutations of `translations` or `translations_c4`."""
     turns = range(4 if name == "translations_c4" else 1)
     shifted = translations(shape).reshape(-1, *shape)
     return np.array([(np.rot90(s, turn) if turn else s).ravel() for turn in turns for s in shifted])

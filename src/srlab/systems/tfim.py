@@ -6,7 +6,7 @@ import netket as nk
 import numpy as np
 
 from srlab.systems.lattice import Shape, nearest_bonds
-from srlab.systems.system import System
+from srlab.systems.system import PerField, System
 
 
 def tfim(shape: Shape, field: float | tuple[float, float], periodic: bool = True, j: float = 1.0) -> System:
@@ -18,10 +18,10 @@ def tfim(shape: Shape, field: float | tuple[float, float], periodic: bool = True
         ring and j < 0 and n % 2
     )  # an odd antiferromagnetic ring is frustrated
 
-    def ising(h: float, j: float) -> object:
+    def ising(h: float, j: float) -> nk.operator.IsingJax:
         return nk.operator.IsingJax(hilbert, graph, h=h, J=-j, dtype=float)
 
-    def closed_form(fields: np.ndarray) -> np.ndarray:
+    def closed_form(fields: PerField) -> PerField:
         return free_fermion_energies(n, fields if isinstance(field, tuple) else np.array([field]), ring, j)
 
     if isinstance(field, tuple):
@@ -29,7 +29,7 @@ def tfim(shape: Shape, field: float | tuple[float, float], periodic: bool = True
     return System(ising(field, j), shape, closed_form=closed_form if solvable else None)
 
 
-def free_fermion_energies(n: int, fields: np.ndarray, periodic: bool = True, j: float = 1.0) -> np.ndarray:
+def free_fermion_energies(n: int, fields: PerField, periodic: bool = True, j: float = 1.0) -> PerField:
     """Ground-state energy of a chain at each field, by the Jordan-Wigner transformation."""
     h, j = np.abs(fields), abs(j)
     if periodic:
