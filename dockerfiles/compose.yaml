@@ -3,9 +3,9 @@
 # docker compose -f dockerfiles/compose.yaml run --rm runner run tfim-ablation scale=smoke
 name: srlab
 
+# No shared `image` name: services build at the same time, and would race to write one tag. They share its layers.
 x-image: &image
   build: {context: .., dockerfile: dockerfiles/cpu.Dockerfile}
-  image: srlab:cpu
 
 # libpq reads PGPASSWORD, so no URI holds the password.
 x-password: &password
