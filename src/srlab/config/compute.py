@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from srlab.config.physics import Count, Positive
+from srlab.config.slurm import Options, slurm_options
 
 
 @dataclass(frozen=True)
@@ -20,3 +21,11 @@ class Jobs:
     workers: Count = 1
     timeout_min: Count = 1440
     slurm: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        if self.executor == "slurm":
+            self.slurm_options()
+
+    def slurm_options(self) -> Options:
+        """The arguments for submitit. Raises `SettingError` for any that could not work."""
+        return slurm_options(self.slurm, self.timeout_min, self.workers)

@@ -3,12 +3,13 @@
 import pickle
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Generic, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import broadcast_one_to_all
 
+Kept = TypeVar("Kept")
 _WRITES = {"acquire", "release", "set_status", "log", "write", "add"}
 
 
@@ -16,22 +17,22 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
-def led(create: Callable[[], Any]) -> Any:
+def led(create: Callable[[], Kept]) -> Kept:
     """A `Store` or `Studies`, or a stand-in for it that keeps all processes in step."""
-    return create() if jax.process_count() == 1 else _Led(create)
+    return create() if jax.process_count() == 1 else cast(Kept, _Led(create))
 
 
-class _Led:
-    def __init__(self, create: Callable[[], Any]) -> None:
+class _Led(Generic[Kept]):
+    def __init__(self, create: Callable[[], Kept]) -> None:
         self._create = create
 
     @cached_property
-    def leader(self) -> Any:
+    def leader(self) -> Kept:
         """The real thing, for work that the leader does alone."""
         return self._create()
 
-    def __getattr__(self, name: str) -> Any:
-        def call(*args: Any, **kwargs: Any) -> Any:
+    def __getattr__(self, name: str) -> Callable[..., object]:
+        def call(*args: object, **kwargs: object) -> object:
             result = getattr(self.leader, name)(*args, **kwargs) if is_leader() else None
             # Writes wait for nobody, so the leader can still checkpoint when the others are gone.
             return None if name in _WRITES else _broadcast(result)
@@ -39,7 +40,7 @@ class _Led:
         return call
 
 
-def _broadcast(value: Any) -> Any:
+def _broadcast(value: object) -> object:
     """Pickled only in transit between the processes of one run."""
     data = np.frombuffer(pickle.dumps(value), np.uint8)
     size = int(broadcast_one_to_all(np.array(len(data))))
