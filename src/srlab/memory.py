@@ -45,10 +45,10 @@ class Mesh:
 
     @property
     def block_copies(self) -> int:
-        """While a block is made XLA holds it before and after centring, and once more to exchange it."""
+        """XLA holds a block before and after centring. An exchange adds the pieces sent and received."""
         if self.n_devices == 1:
             return 2
-        return 2 + (self.n_devices if self.gathers else 1)
+        return 3 + (self.n_devices if self.gathers else 1)
 
 
 def _default_mesh() -> Mesh | None:

@@ -36,7 +36,7 @@ def test_one_two_and_four_devices_give_the_same_update():
         np.testing.assert_allclose(found[n]["updates"], found[1]["updates"], atol=1e-9, rtol=0)
     update = found[4]["accelerator"]
     np.testing.assert_allclose(update, found[1]["updates"][: len(update)], atol=1e-9, rtol=0)
-    assert 0.9 < found[4]["memory"] <= 1
+    assert 0.8 < found[4]["memory"] <= 1
 
 
 def pair(folder, *overrides):
