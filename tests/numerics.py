@@ -8,6 +8,7 @@ import numpy as np
 
 from srlab.models.adapters import apply_function, initial_variables
 from srlab.regression.step import Step
+from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, Batch
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.enumeration import enumerate_space
@@ -50,7 +51,13 @@ def random_batch(n, groups=1, is_complex=False, seed=0, sites=SITES):
 
 
 def step_on(psi, batch, **options):
-    return Step(psi, None, options.pop("budget", BUDGET), batches={MAIN: batch}, **options)
+    """A workspace on one given batch. Its `problem()` is the raw `RidgeProblem`."""
+    return Workspace(psi, None, options.pop("budget", BUDGET), batches={MAIN: batch}, **options)
+
+
+def rule_step(psi, batch, displacement=np.zeros_like, **options):
+    """The same as a rule sees it."""
+    return Step(step_on(psi, batch, **options), 0, displacement)
 
 
 def rbm_jacobian(psi, x):

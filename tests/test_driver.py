@@ -1,6 +1,7 @@
 import copy
 import json
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import flax
@@ -16,6 +17,8 @@ from jax.flatten_util import ravel_pytree
 
 import srlab
 from srlab.errors import InputError, NumericalError
+from srlab.updates.pieces import with_momentum
+from srlab.updates.settings import at_step
 
 SPINS, GRAPH = nk.hilbert.Spin(0.5, 6), nk.graph.Chain(6)
 ISING = nk.operator.Ising(SPINS, GRAPH, h=1.0)
@@ -77,6 +80,7 @@ def flat(vstate):
     return np.asarray(ravel_pytree(vstate.parameters)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("momentum", [None, 0.8], ids=["sr", "spring"])
 @pytest.mark.parametrize("case", CASES)
@@ -92,6 +96,59 @@ def test_moves_the_parameters_as_netket_does(case, momentum):
     np.testing.assert_allclose(flat(ours), flat(theirs), atol=1e-8, rtol=0)
 
 
+class ScheduledMomentum(srlab.SPRING):
+    def update(self, step, state):
+        problem, momentum = step.problem(), at_step(lambda i: 0.3 * i, step.index)
+        direction = with_momentum(problem, self.shift, momentum, state["previous"], problem.target)
+        return srlab.Update(direction, self.shift), {"previous": direction}
+
+
+def three_iterations(matrix, rhs):
+    """A solver too rough to pass for an exact one."""
+    return jax.scipy.sparse.linalg.cg(matrix, rhs, maxiter=3)
+
+
+class OwnSolver(srlab.SR):
+    def update(self, step, state):
+        problem = step.problem()
+        shifted = problem.kernel() + self.shift * np.eye(len(problem.target))
+        solution, _ = three_iterations(jnp.asarray(shifted), problem.target)
+        return srlab.Update(problem.pull_back(solution), self.shift), state
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("rule", "options"),
+    [
+        (ScheduledMomentum(shift=1e-2), {"momentum": lambda i: 0.3 * i}),
+        (OwnSolver(shift=1e-2), {"linear_solver": three_iterations}),
+        (srlab.SR(shift=1e-2), {"proj_reg": 1.0}),  # it lifts a null space, which contrasts do not have
+    ],
+    ids=["scheduled momentum", "linear_solver", "proj_reg"],
+)
+def test_netkets_other_options_can_be_written_as_rules(rule, options):
+    ours, theirs, optimizer = state(), state(), optax.sgd(0.02)
+    srlab.VMC(ISING, optimizer, variational_state=ours, rule=rule).run(3, show_progress=False)
+    options = options | {"diag_shift": 1e-2, "use_ntk": True, "on_the_fly": False}
+    nk.driver.VMC_SR(ISING, optimizer, variational_state=theirs, **options).run(3, show_progress=False)
+    np.testing.assert_allclose(flat(ours), flat(theirs), atol=1e-8, rtol=0)
+
+
+@dataclass
+class Unhashable(srlab.Rule):
+    shifts: list = field(default_factory=lambda: [1e-2])
+
+    def initial_state(self, n_parameters):
+        return {"mean": [0] * n_parameters, "count": 0}
+
+    def update(self, step, state):
+        mean = jnp.asarray(state["mean"] + step.problem().solve(self.shifts)[0]) / 2
+        count = int(state["count"]) + 1
+        return srlab.Update(mean, self.shifts, notes={"count": count}), {"mean": mean, "count": count}
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [srlab.MSSR(), srlab.AutoSR()], ids=repr)
 def test_loggers_callbacks_observables_and_other_optimizers(rule, folder):
     log, vstate = nk.logging.RuntimeLog(), state(Nnx(), n_samples=128)
@@ -123,7 +180,7 @@ def test_extra_batches_come_from_their_own_persistent_chains():
     assert len({np.asarray(s.samples).tobytes() for s in [driver.state, *first.values()]}) == 3
 
 
-@pytest.mark.parametrize("rule", [srlab.SPRING(), srlab.AutoSR()], ids=repr)
+@pytest.mark.parametrize("rule", [srlab.SPRING(), srlab.AutoSR(), Unhashable()], ids=repr)
 def test_a_serialised_driver_keeps_its_momentum(rule):
     def make():
         return srlab.VMC(ISING, optax.sgd(0.01), variational_state=state(), rule=rule)
@@ -145,6 +202,17 @@ def test_a_driver_serialised_before_its_rule_gained_state_is_restored():
     restored, log = flax.serialization.from_state_dict(driver, stored), nk.logging.RuntimeLog()
     restored.run(1, log, show_progress=False)
     assert log["sr"]["shift_0"].values[0] == 0.5
+
+
+def test_a_rule_that_pools_batches_needs_room_for_the_wider_kernel():
+    class Wide(srlab.SR):
+        n_batches = 1000
+
+    options = {"variational_state": state(nk.models.RBM(alpha=500)), "memory_gib": 1.5}
+    srlab.VMC(ISING, optax.sgd(0.1), rule=Wide(), **options)
+    Wide.pools_batches = True
+    with pytest.raises(InputError, match="kernel needs"):
+        srlab.VMC(ISING, optax.sgd(0.1), rule=Wide(), **options)
 
 
 def test_a_huge_rate_stops_with_the_step_and_the_cause():
@@ -175,6 +243,7 @@ def test_what_is_not_supported_is_refused(changes, message):
         )
 
 
+@pytest.mark.slow
 def test_diagnose_leaves_the_state_alone_and_finds_the_energy_variance():
     vstate = state(n_samples=128)
     twin, found = copy.copy(vstate), srlab.diagnose(vstate, ISING, n_validation=20_000)
@@ -193,6 +262,18 @@ def test_diagnose_leaves_the_state_alone_and_finds_the_energy_variance():
     assert edge.best_shift == 10 and edge.at_edge and "edge" in str(edge)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("exact", [False, True])
+def test_diagnose_has_errors_from_independent_samples_but_not_from_one_chain(exact):
+    sampler = nk.sampler.ExactSampler(SPINS) if exact else nk.sampler.MetropolisLocal(SPINS, n_chains=1)
+    found = srlab.diagnose(state(sampler=sampler), ISING, shifts=[1e-2, 1], repeats=2, n_validation=32)
+    table = found.to_dataframe()
+    assert (table[["residual", "variance"]] > 0).all().all() and table["leave_out_se"].isna().all()
+    assert (table["residual_se"] > 0 if exact else table["residual_se"].isna()).all()
+    assert found.plot().has_data()
+
+
+@pytest.mark.slow
 def test_the_guides_examples_run_and_their_run_is_reported(folder):
     from commands import srlab as command
 

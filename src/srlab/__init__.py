@@ -4,21 +4,45 @@ The names in ``__all__`` are the whole public Python interface. Every submodule 
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from srlab.diagnostics.check_rule import check_rule
     from srlab.diagnostics.diagnose import diagnose
     from srlab.driver import VMC
+    from srlab.regression.step import Step
     from srlab.tracking.logger import MLflowLog
     from srlab.updates import MSSR, SPRING, SR, AutoSR, BaggedSR
+    from srlab.updates.rule import Rule, Update
 
-__all__ = ["MSSR", "SPRING", "SR", "VMC", "AutoSR", "BaggedSR", "MLflowLog", "diagnose"]
+__all__ = [
+    "MSSR",
+    "SPRING",
+    "SR",
+    "VMC",
+    "AutoSR",
+    "BaggedSR",
+    "MLflowLog",
+    "Rule",
+    "Step",
+    "Update",
+    "check_rule",
+    "diagnose",
+]
 
 # Loaded on first use: importing NetKet takes seconds and reconfigures JAX.
-_HOMES = {"VMC": "driver", "diagnose": "diagnostics.diagnose", "MLflowLog": "tracking.logger"}
+_HOMES = {
+    "VMC": "driver",
+    "diagnose": "diagnostics.diagnose",
+    "MLflowLog": "tracking.logger",
+    "Rule": "updates.rule",
+    "Update": "updates.rule",
+    "Step": "regression.step",
+    "check_rule": "diagnostics.check_rule",
+}
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'srlab' has no attribute {name!r}")
     return getattr(import_module(f"srlab.{_HOMES.get(name, 'updates')}"), name)

@@ -1,16 +1,22 @@
-"""One step of a rule, as the driver and the training stage both take it."""
+"""One step of a rule, as the driver, the training stage and the diagnostics all take it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
+from srlab.errors import NumericalError
 from srlab.regression.backends import Backend, default_backend
-from srlab.regression.step import Step
+from srlab.regression.step import Displacement, Step
+from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, Batch, Source, Stream
 from srlab.sampling.statistics import check_chains
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.updates.rule import Rule, State, Update, apply_rule
+from srlab.updates.contract import checked_update
+from srlab.updates.rule import Rule, State, Update
+
+_TOO_FAR = "The likely cause is too large a learning rate, or too small a shift."
+_BAD_START = "The likely cause is a model that overflows or vanishes at its starting parameters."
 
 
 @dataclass(frozen=True)
@@ -37,11 +43,40 @@ def take_step(
     *,
     budget: int,
     index: int = 0,
-    displacement: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
+    displacement: Displacement = np.zeros_like,
     backend: Backend | None = None,
 ) -> Taken:
-    step = Step(psi, source, budget, index, displacement, backend=backend or default_backend())
-    with step.stopwatch("other"):
-        update, state = apply_rule(rule, step, state)
-    check_chains(step.batch())
-    return Taken(update, state, step.psi, step.batches, step.n_solves, dict(step.stopwatch.seconds))
+    work = Workspace(psi, source, budget, rule.diagonalises, backend=backend or default_backend())
+    update, state = apply_rule(rule, state, work, index, displacement)
+    check_chains(work.batch())
+    return Taken(update, state, work.psi, work.batches, work.n_solves, dict(work.stopwatch.seconds))
+
+
+@np.errstate(over="ignore")  # a diverging run gets one clear error instead
+def apply_rule(
+    rule: Rule, state: State, work: Workspace, index: int, displacement: Displacement
+) -> tuple[Update, State]:
+    """Raises `NumericalError` at the first value that is not finite."""
+    with work.stopwatch("other"):
+        try:
+            work.batch()  # its energy is logged, whether or not the rule uses it
+            update, state = checked_update(rule, Step(work, index, displacement), state)
+            if not np.isfinite(update.direction).all():
+                raise NumericalError("the update is not finite")
+        except NumericalError as error:
+            raise NumericalError(f"step {index}: {error}. {_TOO_FAR if index else _BAD_START}") from None
+        if _overflows(work, displacement(update.direction)):
+            raise NumericalError(f"step {index}: the amplitudes after this update are not finite. {_TOO_FAR}")
+    return update, state
+
+
+def _overflows(work: Workspace, move: Float[np.ndarray, "P"]) -> bool:
+    """Whether the move changes typical amplitudes by a factor that no float can hold.
+
+    Such a state need not produce a NaN: its chains may just freeze, for ever.
+    """
+    if np.abs(move).max() < 1:  # the usual case, which costs nothing
+        return False
+    with work.stopwatch("steering"):
+        change = np.linalg.norm(work.regression(MAIN, work.batch()).predict(move[None]))
+    return not change < np.log(np.finfo(float).max)

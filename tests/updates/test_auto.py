@@ -8,22 +8,24 @@ from numerics import BUDGET, centred, chains, random_batch, rbm, rbm_jacobian, s
 
 from srlab.diagnostics.population import state_vector
 from srlab.regression.backends import Device, Host
-from srlab.regression.step import Step
+from srlab.stepping import apply_rule, take_step
 from srlab.updates import AutoSR
-from srlab.updates.rule import apply_rule
 
 
 def one_step(psi, batch, rate=0.01, state=None, **options):
-    step = step_on(psi, batch, displacement=lambda direction: -rate * direction, **options)
-    return apply_rule(AutoSR(), step, AutoSR().initial_state(psi.n_parameters) | (state or {}))
+    state = AutoSR().initial_state(psi.n_parameters) | (state or {})
+    return apply_rule(AutoSR(), state, step_on(psi, batch, **options), 0, lambda direction: -rate * direction)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.005, 0.05, 0.5])
 def test_it_converges_over_a_hundredfold_range_of_rates(rate):
     psi, source, state = rbm(), chains(256), AutoSR().initial_state(rbm().n_parameters)
     for index in range(150):
-        update, state = apply_rule(AutoSR(), Step(psi, source, BUDGET, index, lambda d: -rate * d), state)
-        psi = psi.at(psi.coordinates - rate * update.direction)
+        taken = take_step(
+            AutoSR(), state, psi, source, budget=BUDGET, index=index, displacement=lambda d: -rate * d
+        )
+        psi, state = psi.at(psi.coordinates - rate * taken.update.direction), taken.state
     vector = state_vector(psi, np.asarray(system().hilbert.all_states()))
     exact = np.linalg.eigvalsh(system().hamiltonian.to_dense())[0]
     assert np.vdot(vector, system().sparse @ vector).real == pytest.approx(exact, rel=5e-3)
@@ -68,6 +70,16 @@ def test_both_backends_take_the_same_step(is_complex, groups):
     np.testing.assert_allclose(kept["curvature"], same["curvature"], rtol=1e-8)
 
 
+def test_a_step_far_from_linear_is_tried_again_at_four_times_the_shift():
+    psi, batch = rbm(alpha=8), random_batch(16)
+    state = AutoSR().initial_state(psi.n_parameters)
+    update, following = apply_rule(AutoSR(), state, step_on(psi, batch), 0, lambda d: -1e-9 * d)
+    assert update.notes["retries"] == 0 and following["shift"] == 0.6 * 1e-2
+    null = np.linalg.svd(rbm_jacobian(psi, batch.flat_inputs))[2][-1]  # no change to first order
+    update, following = apply_rule(AutoSR(), state, step_on(psi, batch), 0, lambda d: 0.5 * null - 1e-6 * d)
+    assert update.notes["retries"] == 6 and update.shifts == 1e-2 * 4**6 == following["shift"] / 2
+
+
 def test_a_rate_of_zero_is_no_trouble():
     update, _ = one_step(rbm(), random_batch(24), 0.0)
     assert update.direction.any() and update.notes["nonlinearity"] == 0
@@ -75,9 +87,9 @@ def test_a_rate_of_zero_is_no_trouble():
 
 def test_under_another_optimizer_the_step_that_is_measured_is_the_one_taken():
     psi, batch = rbm(), random_batch(24)
-    step = step_on(psi, batch, displacement=lambda direction: -0.05 * np.sign(direction))
-    update, state = apply_rule(AutoSR(), step, AutoSR().initial_state(psi.n_parameters))
-    move, x = step.displacement(update.direction), batch.flat_inputs
+    state = AutoSR().initial_state(psi.n_parameters)
+    update, state = apply_rule(AutoSR(), state, step_on(psi, batch), 0, lambda d: -0.05 * np.sign(d))
+    move, x = -0.05 * np.sign(update.direction), batch.flat_inputs
     predicted = centred(rbm_jacobian(psi, x) @ move)
     change = centred(
         np.asarray(psi.apply(psi.at(psi.coordinates + move).variables, x) - psi.apply(psi.variables, x))

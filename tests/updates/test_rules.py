@@ -1,21 +1,25 @@
 """The contract that every rule keeps, then what is particular to each."""
 
-import copy
+import ast
+import subprocess
+import sys
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from numerics import BUDGET, chains, dense, random_batch, rbm, ridge, step_on
+from numerics import BUDGET, chains, dense, random_batch, rbm, ridge, rule_step
 
+import srlab
 from srlab.errors import InputError, NumericalError, SamplingWarning
 from srlab.memory import RUNTIME
-from srlab.regression.step import Step
+from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, WEIGHT_FIT, candidate
 from srlab.sampling.statistics import energy
+from srlab.stepping import apply_rule
 from srlab.updates import MSSR, RULES, SPRING, SR, BaggedSR
-from srlab.updates.rule import apply_rule
 from srlab.updates.shared import SharedBatch, fitting_samples
 from srlab.updates.shifts import quantile_shifts
 from srlab.updates.stacking import error_gram, held_out_weights, leave_one_batch_out_weights
@@ -39,10 +43,8 @@ class Altered:
 def trajectory(rule, psi, source, steps, rate=0.01, budget=BUDGET):
     state, taken = rule.initial_state(psi.n_parameters), []
     for index in range(steps):
-        step = Step(psi, source, budget, index, lambda direction: -rate * direction)
-        before = copy.deepcopy(state)
-        update, following = apply_rule(rule, step, state)
-        np.testing.assert_equal(state, before)
+        step = Workspace(psi, source, budget, rule.diagonalises)
+        update, following = apply_rule(rule, state, step, index, lambda direction: -rate * direction)
         assert {k: np.shape(v) for k, v in following.items()} == {k: np.shape(v) for k, v in state.items()}
         psi, state = psi.at(psi.coordinates - rate * update.direction), following
         taken.append((step, update))
@@ -51,9 +53,13 @@ def trajectory(rule, psi, source, steps, rate=0.01, budget=BUDGET):
 
 @pytest.mark.parametrize("rule", EVERY_RULE, ids=repr)
 class TestContract:
-    @pytest.mark.parametrize(("is_complex", "family"), [(False, True), (True, False)])
-    def test_lowers_the_energy_and_says_what_it_did(self, rule, is_complex, family):
-        taken = trajectory(rule, rbm(is_complex, family), chains(128, family), 30)
+    @pytest.mark.slow
+    def test_passes_the_checks_that_users_run(self, rule):
+        srlab.check_rule(rule)
+
+    @pytest.mark.slow
+    def test_lowers_a_familys_energy_and_says_what_it_did(self, rule):
+        taken = trajectory(rule, rbm(family=True), chains(128, True), 30)
         means = [energy(step.batch()).mean.real for step, _ in taken]
         assert np.mean(means[-5:]) < np.mean(means[:3]) - 0.3
         for _, update in taken:
@@ -84,6 +90,33 @@ class TestContract:
         assert "Compiling" not in caplog.text
 
 
+@pytest.mark.parametrize(
+    "path", sorted(Path(srlab.updates.__file__).parent.glob("*.py")), ids=lambda p: p.name
+)
+def test_the_built_in_rules_use_only_what_a_users_rule_can(path):
+    """All else on a Step and a Problem is private, which test_problem.py holds them to."""
+    allowed = ("srlab.updates", "srlab.errors", "srlab.regression.step", "srlab.regression.problem")
+    allowed += ("srlab.regression.arguments",) if path.name == "contract.py" else ()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("srlab"):
+            assert node.module.startswith(allowed)
+            assert (
+                "regression" not in node.module
+                or path.name == "contract.py"
+                or {a.name for a in node.names} <= {"Step", "Problem"}
+            )
+        if isinstance(node, ast.Import):
+            assert not any(alias.name.startswith("srlab") for alias in node.names)
+        if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__"):
+            assert ast.unparse(node.value) == "self", ast.unparse(node)
+
+
+def test_a_rules_file_loads_neither_jax_nor_scipy():
+    script = "import sys, srlab, srlab.updates; srlab.Rule, srlab.Step, srlab.Update; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert {"jax", "scipy", "netket"}.isdisjoint(loaded.stdout.split())
+
+
 def test_mssr_is_algorithm_1():
     [(step, update)] = trajectory(MSSR(spectrum="nonzero"), rbm(family=True), chains(32, True), 1)
     problems = [dense(step.psi, step.batches[candidate(i)]) for i in range(4)]
@@ -105,13 +138,13 @@ def test_mssr_under_a_budget_holds_one_jacobian_and_gives_the_same_update():
     psi = rbm(family=True, alpha=8)
     [(_, free)] = trajectory(MSSR(), psi, chains(32, True), 1)
     [(step, tight)] = trajectory(MSSR(), psi, chains(32, True), 1, budget=int((RUNTIME + 80_000) / 0.9))
-    assert sum(step.held_out(candidate(i)).features.held_bytes > 0 for i in range(4)) == 1
+    assert sum(step.regression(candidate(i), None).features.held_bytes > 0 for i in range(4)) == 1
     np.testing.assert_allclose(tight.direction, free.direction, rtol=1e-4, atol=1e-6)
 
 
 def test_the_papers_spectrum_counts_half_the_null_space_at_the_floor():
-    problem = step_on(rbm(family=True), random_batch(40, 20)).problem()
-    values = problem.positive_eigenvalues()
+    problem = rule_step(rbm(family=True), random_batch(40, 20)).problem()
+    values = problem.eigenvalues()
     null = np.full((40 - len(values)) // 2, 1e-12 * values.max())
     np.testing.assert_allclose(
         quantile_shifts(problem, [0.7, 0.1], "paper"), np.quantile([*values, *null], [0.7, 0.1])
@@ -125,7 +158,15 @@ def test_held_out_stacking_matches_a_brute_force_search_at_any_scale(size):
     predictions, target = size * rng.normal(size=(30, 3)), size * rng.normal(size=30)
     grid = np.array([[a, b, 200 - a - b] for a in range(201) for b in range(201 - a)]) / 200
     best = grid[((predictions @ grid.T - target[:, None]) ** 2).sum(axis=0).argmin()]
-    np.testing.assert_allclose(held_out_weights(error_gram(predictions, target)), best, atol=0.005)
+    errors = predictions - target[:, None]
+    np.testing.assert_allclose(held_out_weights(errors.T @ errors), best, atol=0.005)
+
+
+def test_the_error_gram_gives_the_residual_of_any_mixture():
+    psi, batch, weights = rbm(True, True), random_batch(24, 12, True), np.array([0.2, 0.5, 0.3])
+    candidates, (a, y) = np.random.default_rng(0).normal(size=(3, psi.n_parameters)), dense(psi, batch)
+    gram = error_gram(rule_step(psi, batch).problem(), candidates)
+    assert weights @ gram @ weights == pytest.approx(((a @ (weights @ candidates) - y) ** 2).sum())
 
 
 def test_two_candidates_keep_uniform_weights():

@@ -1,23 +1,27 @@
 """Which diagonal shift generalises, for a user's own state."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
-from numbers import Integral
-from typing import Any
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING
 
+import netket as nk
 import numpy as np
 import pandas as pd
 
 from srlab.diagnostics.held_out import Score
-from srlab.diagnostics.resampling import Resampler, sweep_updates
+from srlab.diagnostics.resampling import Resampler, Vector, sweep_updates
 from srlab.errors import require
 from srlab.memory import Footprint, budget_bytes
-from srlab.regression.step import Step
-from srlab.sampling.batch import VALIDATION
+from srlab.regression.workspace import Workspace
+from srlab.sampling.batch import MAIN, VALIDATION
 from srlab.sampling.state import StateSource
+from srlab.sampling.statistics import standard_error
 from srlab.timing import Stopwatch
-from srlab.updates.rule import check_shift, is_number
+from srlab.updates.settings import check_count, check_positive, check_shift, is_number
 from srlab.updates.shifts import PAPER_GRID
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Diagnosis:
@@ -37,11 +41,15 @@ class Diagnosis:
         self.no_update_residual = no_update.residual
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row per shift: residual, variance and leave_out, each with its standard error."""
+        """One row per shift: residual, variance and leave_out, each with its standard error, or NaN."""
         return self._table.copy()
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the curves on Matplotlib axes, or on a new figure, and return the axes."""
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the curves, and return the axes.
+
+        Args:
+            ax: Matplotlib axes; those of a new figure by default.
+        """
         table = self._table
         ax = table.plot(
             x="shift", y="residual", yerr="residual_se", label="held-out residual", marker="o", ax=ax
@@ -75,8 +83,8 @@ class Diagnosis:
 
 
 def diagnose(
-    vstate: Any,
-    hamiltonian: Any,
+    vstate: nk.vqs.MCState,
+    hamiltonian: nk.operator.DiscreteOperator,
     *,
     shifts: Sequence[float] = PAPER_GRID,
     repeats: int = 8,
@@ -86,24 +94,33 @@ def diagnose(
 ) -> Diagnosis:
     """The held-out residual and variance of one SR update at each shift. `vstate` is left as it was.
 
+        residual = mean |O_c . delta - 2 H_loc,c|^2,      variance = mean |O_c . (delta - mean delta)|^2
+
     The best shift for one step need not be the best for training, which averages noise over steps.
 
     Args:
+        vstate: a `netket.vqs.MCState`.
+        hamiltonian: any discrete NetKet operator.
+        shifts: the grid; by default the paper's, 1e-8 to 0.1.
         repeats: independent batches of `vstate.n_samples`, each solved at every shift.
         n_validation: held-out samples; by default eight batches' worth.
         seed: for the fresh chains; by default it follows the state's own random stream.
+        memory_gib: the budget, as for `VMC`.
+
+    Example:
+        diagnosis = srlab.diagnose(vstate, hamiltonian, shifts=[1e-4, 1e-2, 1], repeats=4)
+        print(diagnosis.best_shift, diagnosis.to_dataframe())
     """
     require(
         np.ndim(shifts) == 1 and len(shifts) and all(map(is_number, shifts)), "shifts", "must list numbers"
     )
     for shift in shifts:
         check_shift(shift, "shifts")
-    for key, count in (("repeats", repeats), ("n_validation", 2 if n_validation is None else n_validation)):
-        require(
-            isinstance(count, Integral) and count >= 2,
-            key,
-            f"must be a whole number, at least 2, not {count!r}",
-        )
+    check_count(repeats, "repeats")
+    if n_validation is not None:
+        check_count(n_validation, "n_validation")
+    if memory_gib is not None:
+        check_positive(memory_gib, "memory_gib")
     grid, budget = sorted(set(map(float, shifts))), budget_bytes(memory_gib)
     source = StateSource(vstate, hamiltonian, lead=False, seed=seed)
     psi = source.wavefunction()
@@ -111,18 +128,17 @@ def diagnose(
     n_validation = n_validation or 8 * source.n_samples
     psi = psi.tabulated((n_validation + repeats * source.n_samples) * vstate.hilbert.size)
     validation = source.draw(psi, VALIDATION, Stopwatch(), n_validation)
+    if vstate.sampler.is_exact:  # its one chain is made of independent samples, whose scatter is an error
+        energies = validation.local_energies.reshape(-1, 1)
+        validation = replace(validation, inputs=validation.flat_inputs[:, None], local_energies=energies)
     left_out = []
 
-    def updates_of(step: Step) -> dict[tuple[str, float], np.ndarray]:
-        n_units = step.batch().n_units
-        curves = (
-            step.leave_out_residuals(step.problem(), n_units, grid) if n_units > 1 else [[np.nan] * len(grid)]
-        )
-        left_out.append(np.mean(curves, axis=0))
-        return sweep_updates(step, grid, 1)
+    def updates_of(work: Workspace) -> dict[tuple[str, float], Vector]:
+        left_out.append(work.for_rule(MAIN, work.batch()).leave_out(grid))
+        return sweep_updates(work, grid, 1)
 
     scores = Resampler(psi, source, validation, budget).evaluate(updates_of, range(repeats))
     table = pd.DataFrame([{"shift": shift, **asdict(scores["sr", shift])} for shift in grid])
     table["leave_out"] = np.mean(left_out, axis=0)
-    table["leave_out_se"] = np.std(left_out, axis=0, ddof=1) / np.sqrt(repeats)
+    table["leave_out_se"] = [standard_error(at_shift) for at_shift in np.transpose(left_out)]
     return Diagnosis(table, scores["none", 0.0])

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from srlab.sampling.batch import Batch, pool
-from srlab.sampling.statistics import check_chains, energy, split_r_hat
+from srlab.sampling.statistics import check_chains, energy, split_r_hat, spread
 
 
 def endpoint_statistics(replicas: Sequence[Batch], n_sites: int) -> dict[str, float]:
@@ -12,14 +14,13 @@ def endpoint_statistics(replicas: Sequence[Batch], n_sites: int) -> dict[str, fl
         check_chains(replica)
     pooled = pool(replicas)
     mean, error, variance = energy(pooled)
-    naive = (
-        energy(Batch(pooled.inputs, pooled.local_energies.real, pooled.n_groups)).variance / pooled.n_samples
-    )
+    naive = spread(pooled.local_energies.real, pooled.n_groups) / pooled.n_samples
+    inflation = error**2 / naive if naive else error  # with no variance the error is zero, or unknown
     return {
         "energy": mean.real,
         "energy_error": error,
         "energy_variance": variance,
-        "autocorrelation_time": max(0.0, (error**2 / naive - 1) / 2) if naive else 0.0,
+        "autocorrelation_time": float(np.maximum(0.0, (inflation - 1) / 2)),  # unlike max, it keeps a NaN
         "r_hat": split_r_hat(pooled.local_energies, pooled.n_groups),
         "v_score": n_sites * variance / mean.real**2 if mean.real else float("nan"),  # VarBench's
         "n_samples": pooled.n_samples,

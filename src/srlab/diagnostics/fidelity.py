@@ -1,12 +1,12 @@
 """Fitting a network to a given state by exact infidelity."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import minimize
+from jaxtyping import Complex, Float, Inexact, Int, Real
+from scipy.optimize import OptimizeResult, minimize
 
 from srlab.devices import map_chunks, to_host
 from srlab.sampling.wavefunction import Wavefunction, unflatten
@@ -14,8 +14,8 @@ from srlab.sampling.wavefunction import Wavefunction, unflatten
 
 def fit_state(
     psi: Wavefunction,
-    states: np.ndarray,
-    target: np.ndarray,
+    states: Real[np.ndarray, "states sites"],
+    target: Inexact[np.ndarray, "states"],
     goal: float,
     iterations: int,
     on_iteration: Callable[[], object] = lambda: None,
@@ -24,11 +24,11 @@ def fit_state(
     assert psi.enumeration is not None
     overlaps, sizes = _by_orbit(psi, states, target)
 
-    def objective(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(coordinates: Float[np.ndarray, "P"]) -> tuple[float, Float[np.ndarray, "P"]]:
         value, gradient = _loss_and_gradient(coordinates, psi, overlaps, sizes)
         return float(value), to_host(gradient).astype(float)
 
-    def watch(intermediate_result: Any) -> None:
+    def watch(intermediate_result: OptimizeResult) -> None:
         on_iteration()
         if intermediate_result.fun < -np.log(goal) - 1e-4:  # a margin for single precision
             raise StopIteration
@@ -39,13 +39,17 @@ def fit_state(
     )
 
 
-def fidelity_ceiling(psi: Wavefunction, states: np.ndarray, target: np.ndarray) -> float:
+def fidelity_ceiling(
+    psi: Wavefunction, states: Real[np.ndarray, "states sites"], target: Inexact[np.ndarray, "states"]
+) -> float:
     """The best that any network with these invariances could do: the target's weight in their sector."""
     overlaps, sizes = _by_orbit(psi, states, target)
     return float((np.abs(overlaps) ** 2 / sizes).sum())
 
 
-def _by_orbit(psi: Wavefunction, states: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _by_orbit(
+    psi: Wavefunction, states: Real[np.ndarray, "states sites"], target: Inexact[np.ndarray, "states"]
+) -> tuple[Complex[np.ndarray, "orbits"], Int[np.ndarray, "orbits"]]:
     assert psi.enumeration is not None
     orbits = to_host(psi.enumeration.orbit(states))
     return np.bincount(orbits, target.real) + 1j * np.bincount(orbits, target.imag), np.bincount(orbits)

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from srlab.regression.centring import TARGET_SCALE, channels
+from srlab.regression.centring import TARGET_SCALE, centred, channels
 from srlab.regression.derivatives import predictions
 from srlab.sampling.batch import Batch
+from srlab.sampling.statistics import spread
 from srlab.sampling.wavefunction import Wavefunction
 
 Key = TypeVar("Key", bound=Hashable)
@@ -18,7 +20,10 @@ _N_PARTS = 32  # independent parts of the validation set, for its share of the u
 
 @dataclass(frozen=True)
 class Score:
-    """One method at one checkpoint. Standard errors cover both the repeats and the validation set."""
+    """One method at one checkpoint. Standard errors cover both the repeats and the validation set.
+
+    With one repeat, or one validation chain, they are NaN. So is the variance of one repeat.
+    """
 
     residual: float
     residual_se: float
@@ -33,9 +38,11 @@ class _Moments:
         self.counts = np.zeros(n_parts)
         self.sums = np.zeros((n_parts, n_channels, n_columns))
         self.squares = np.zeros((n_parts, n_columns))
-        self.origin: np.ndarray | None = None
+        self.origin: Float[np.ndarray, "channels columns"] | None = None
 
-    def add(self, values: np.ndarray, parts: np.ndarray) -> None:
+    def add(
+        self, values: Float[np.ndarray, "samples channels columns"], parts: Int[np.ndarray, "samples"]
+    ) -> None:
         if self.origin is None:
             self.origin = values.mean(axis=0)  # near the final mean, so that nothing cancels
         for part in np.unique(parts):
@@ -44,14 +51,16 @@ class _Moments:
             self.sums[part] += shifted.sum(axis=0)
             self.squares[part] += (shifted**2).sum(axis=(0, 1))
 
-    def mean_squares(self) -> np.ndarray:
+    def mean_squares(self) -> Float[np.ndarray, "parts columns"]:
         mean = self.sums.sum(axis=0) / self.counts.sum()
         about_mean = self.squares - 2 * (self.sums * mean).sum(axis=1)
         return about_mean / self.counts[:, None] + (mean**2).sum(axis=0)
 
 
-def score(psi: Wavefunction, validation: Batch, banks: Mapping[Key, np.ndarray]) -> dict[Key, Score]:
-    """A bank holds one method's independent updates (repeats, P). All banks have the same repeats.
+def score(
+    psi: Wavefunction, validation: Batch, banks: Mapping[Key, Float[np.ndarray, "repeats P"]]
+) -> dict[Key, Score]:
+    """A bank holds one method's independent updates. All banks have the same repeats.
 
     residual = mean |O_c . delta - 2 H_loc,c|^2, and variance = mean |O_c . (delta - bank mean)|^2 with
     divisor repeats - 1. Both are centred per group.
@@ -69,11 +78,10 @@ def score(psi: Wavefunction, validation: Batch, banks: Mapping[Key, np.ndarray])
         scatter = (by_bank - by_bank.mean(axis=-1, keepdims=True)).reshape(predicted.shape)
         values = np.concatenate([predicted - target, scatter], axis=-1)
         if validation.n_groups > 1:
-            grouped = values.reshape(-1, per_unit, *values.shape[1:])
-            values = (grouped - grouped.mean(axis=1, keepdims=True)).reshape(values.shape)
+            values = centred(values, len(values) // per_unit)
         moments.add(values, np.arange(start, start + len(values)) // per_unit % n_parts)
     squares = moments.mean_squares().reshape(n_parts, 2, len(banks), repeats)
-    bessel = repeats / max(1, repeats - 1)
+    bessel = repeats / (repeats - 1) if repeats > 1 else np.nan
     return {
         key: Score(
             *_estimate(squares[:, 0, i], moments.counts),
@@ -83,8 +91,10 @@ def score(psi: Wavefunction, validation: Batch, banks: Mapping[Key, np.ndarray])
     }
 
 
-def _estimate(table: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """The mean of a (parts, repeats) table, and the standard error from the scatter along both axes."""
+def _estimate(
+    table: Float[np.ndarray, "parts repeats"], counts: Float[np.ndarray, "parts"]
+) -> tuple[float, float]:
+    """The mean of the table, and the standard error from the scatter along both axes."""
     by_repeat, by_part = np.average(table, axis=0, weights=counts), table.mean(axis=1)
-    squared_error = sum(v.var(ddof=1) / len(v) for v in (by_repeat, by_part) if len(v) > 1)
+    squared_error = sum(spread(means) / len(means) for means in (by_repeat, by_part))
     return float(by_repeat.mean()), float(np.sqrt(squared_error))

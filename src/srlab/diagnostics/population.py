@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Inexact, PyTree, Real
 
 from srlab.devices import to_host
 from srlab.models.adapters import Apply
 from srlab.regression.backends import Host
-from srlab.regression.centring import channels
+from srlab.regression.centring import centred, channels
 from srlab.regression.features import Features
 from srlab.regression.ridge import RidgeProblem
+from srlab.sampling.statistics import standard_error
 from srlab.sampling.wavefunction import Wavefunction, log_psi
 from srlab.systems.system import System
 from srlab.timing import Stopwatch
@@ -25,18 +26,20 @@ CUTOFF = 1e-12  # of the largest eigenvalue of S
 class _Amplitude:
     base: Apply
 
-    def __call__(self, variables: Any, x: jax.Array) -> jax.Array:
+    def __call__(self, variables: PyTree, x: jax.Array) -> jax.Array:
         return self.base(variables, x).real
 
 
-def state_vector(psi: Wavefunction, states: np.ndarray) -> np.ndarray:
+def state_vector(
+    psi: Wavefunction, states: Real[np.ndarray, "states sites"]
+) -> Inexact[np.ndarray, "states"]:
     """Normalised, in double precision."""
     logs = to_host(log_psi(psi.replace(mixed=False, table=None).tabulated(len(states)), states))
     vector = np.exp(logs - logs.real.max())
     return vector / np.linalg.norm(vector)
 
 
-def infidelity(a: np.ndarray, b: np.ndarray) -> float:
+def infidelity(a: Inexact[np.ndarray, "states"], b: Inexact[np.ndarray, "states"]) -> float:
     """1 - |<a|b>|^2 of normalised vectors, without the cancellation of that form."""
     return float(np.linalg.norm(b - np.vdot(a, b) * a) ** 2)
 
@@ -70,22 +73,22 @@ class Population:
         self.problem = self._regression(np.arange(len(self.states)), self.probabilities)
         self.target_variance = float(self.probabilities @ (self.centred(self.values) ** 2).sum(axis=1))
 
-    def centred(self, values: np.ndarray) -> np.ndarray:
-        return values - np.tensordot(self.probabilities, values, 1)
+    def centred(self, values: Float[np.ndarray, "states *rest"]) -> Float[np.ndarray, "states *rest"]:
+        return centred(values, 1, self.probabilities)
 
     @property
-    def qgt(self) -> np.ndarray:
-        """S, (P, P)."""
+    def qgt(self) -> Float[np.ndarray, "P P"]:
+        """S."""
         lower = np.tril(self.problem.features.gram())
         return lower + np.tril(lower, -1).T
 
     @cached_property
-    def force(self) -> np.ndarray:
-        """g, (P,)."""
+    def force(self) -> Float[np.ndarray, "P"]:
+        """g."""
         return self.problem.features.pull_back(self.problem.target[:, None])[0]
 
     @cached_property
-    def _modes(self) -> tuple[np.ndarray, np.ndarray]:
+    def _modes(self) -> tuple[Float[np.ndarray, "modes"], Float[np.ndarray, "modes"]]:
         """Eigenvalues s_i of S, and the part of the target along each: sqrt(s_i) beta_i."""
         values, vectors = self.problem.diagonalise()
         if self.problem.in_sample_space:
@@ -97,7 +100,7 @@ class Population:
         return values > (self.cutoff if cutoff is None else cutoff) * values.max()
 
     @cached_property
-    def optimum(self) -> np.ndarray:
+    def optimum(self) -> Float[np.ndarray, "P"]:
         """delta* = pinv(S) g."""
         (values, parts), kept = self._modes, self._kept()
         vectors, inverse = self.problem.diagonalise().vectors, 1 / np.where(kept, values, np.inf)
@@ -109,12 +112,12 @@ class Population:
         """The part of the target's variance that no tangent direction explains."""
         return max(0.0, self.target_variance - float((self._modes[1][self._kept(cutoff)] ** 2).sum()))
 
-    def squared_norms(self, updates: np.ndarray) -> np.ndarray:
-        """|update|_S^2 for updates (m, P)."""
+    def squared_norms(self, updates: Float[np.ndarray, "m P"]) -> Float[np.ndarray, "m"]:
+        """|update|_S^2 of each."""
         return (self.problem.predict(updates) ** 2).sum(axis=0)
 
-    def predictions(self, updates: np.ndarray) -> np.ndarray:
-        """O_c . update on every state: (states, channels, m)."""
+    def predictions(self, updates: Float[np.ndarray, "m P"]) -> Float[np.ndarray, "states channels m"]:
+        """O_c . update on every state."""
         return (
             self.problem.features.expand(self.problem.predict(updates))
             / np.sqrt(self.probabilities)[:, None, None]
@@ -124,18 +127,21 @@ class Population:
         """The regression on an independent batch from the exact Born distribution."""
         return self._regression(rng.choice(len(self.states), n_samples, p=self.probabilities), None)
 
-    def excess_risk(self, updates: np.ndarray) -> dict[str, float]:
-        """Mean |update - delta*|_S^2 over independent updates (m, P), split into bias and variance."""
+    def excess_risk(self, updates: Float[np.ndarray, "m P"]) -> dict[str, float]:
+        """Mean |update - delta*|_S^2 over independent updates, split into bias and variance."""
         errors = self.problem.predict(updates - self.optimum)
-        risks, variance = (errors**2).sum(axis=0), errors.var(axis=1, ddof=1).sum()
+        risks = (errors**2).sum(axis=0)
+        variance = errors.var(axis=1, ddof=1).sum() if len(updates) > 1 else np.nan
         return {
             "risk": float(risks.mean()),
-            "risk_se": float(risks.std(ddof=1) / np.sqrt(len(risks))),
+            "risk_se": standard_error(risks),
             "bias": float(risks.mean() - variance),  # unbiased, so noise can take it below zero
             "variance": float(variance),
         }
 
-    def spectral_proxy(self, shifts: Sequence[float], n_samples: int) -> tuple[np.ndarray, np.ndarray]:
+    def spectral_proxy(
+        self, shifts: Sequence[float], n_samples: int
+    ) -> tuple[Float[np.ndarray, "shifts"], Float[np.ndarray, "shifts"]]:
         """The paper's shrinkage bias and gap variance terms, at each shift."""
         values, parts = (array[self._kept()] for array in self._modes)
         passed = values / (values + np.asarray(shifts)[:, None])

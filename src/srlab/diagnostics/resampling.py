@@ -5,23 +5,28 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from srlab.diagnostics.held_out import Key, Score, score
 from srlab.regression.ridge import Spectrum
-from srlab.regression.step import Step
+from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import SPECTRUM, Batch, Source, Stream, candidate
 from srlab.sampling.statistics import check_chains
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.updates.rule import Rule, Update, apply_rule
+from srlab.stepping import apply_rule
+from srlab.updates.contract import first_state
+from srlab.updates.rule import Rule, Update
 from srlab.updates.shifts import SpectrumKind, quantile_shifts
+
+Vector = Float[np.ndarray, "P"]
 
 
 class Compared(NamedTuple):
-    """A rule's score, its median shifts and its mean weights over the repeats."""
+    """A rule's score, its median shifts and its mean weights over the repeats: none, if their number varies."""
 
     score: Score
-    shifts: np.ndarray
-    weights: np.ndarray
+    shifts: Float[np.ndarray, "k"]
+    weights: Float[np.ndarray, "k"]
 
 
 class Resampler:
@@ -39,27 +44,19 @@ class Resampler:
         self._batches: dict[int, dict[Stream, Batch]] = defaultdict(dict)
         self._spectra: dict[int, dict[Hashable, Spectrum]] = defaultdict(dict)
 
-    def step(self, repeat: int) -> Step:
-        spectra = dict(self._spectra[repeat])
-        return Step(
-            self.psi,
-            self.source,
-            3 * self.budget // 4,
-            0,
-            self._displacement,
-            batches=self._batches[repeat],
-            spectra=spectra,
-        )
+    def workspace(self, repeat: int) -> Workspace:
+        batches, spectra = self._batches[repeat], dict(self._spectra[repeat])
+        return Workspace(self.psi, self.source, 3 * self.budget // 4, batches=batches, spectra=spectra)
 
     def evaluate(
-        self, updates_of: Callable[[Step], dict[Key, np.ndarray]], repeats: Iterable[int]
+        self, updates_of: Callable[[Workspace], dict[Key, Vector]], repeats: Iterable[int]
     ) -> dict[Key, Score]:
         """Score the named updates that `updates_of` makes in each repeat. Repeats count up from zero."""
         made = []
         for repeat in repeats:
-            step = self.step(repeat)
-            made.append(updates_of(step))
-            for key, spectrum in (step.spectra or {}).items():
+            work = self.workspace(repeat)
+            made.append(updates_of(work))
+            for key, spectrum in (work.spectra or {}).items():
                 held = sum(s.vectors.nbytes for kept in self._spectra.values() for s in kept.values())
                 if isinstance(key, Stream) and held + spectrum.vectors.nbytes <= self.budget // 4:
                     self._spectra[repeat][key] = spectrum
@@ -69,49 +66,51 @@ class Resampler:
         self, shifts: Sequence[float], k: int, repeats: Iterable[int]
     ) -> dict[tuple[str, float], Score]:
         """By method and shift: no update, single SR and (for k > 1) bagged SR."""
-        return self.evaluate(lambda step: sweep_updates(step, shifts, k), repeats)
+        return self.evaluate(lambda work: sweep_updates(work, shifts, k), repeats)
 
     def quantile_shifts(self, quantiles: Sequence[float], spectrum: SpectrumKind) -> tuple[float, ...]:
         """From a separate batch, and the same for all repeats."""
-        return tuple(quantile_shifts(self.step(0).problem(SPECTRUM), quantiles, spectrum))
+        work = self.workspace(0)
+        return tuple(quantile_shifts(work.for_rule(SPECTRUM, work.batch(SPECTRUM)), quantiles, spectrum))
 
     def compare(self, rules: Mapping[str, Rule | None], repeats: Iterable[int]) -> dict[str, Compared]:
         """Each rule's first update, on the same draws. None makes no update."""
         used: dict[str, list[Update]] = {name: [] for name in rules}
 
-        def updates_of(step: Step) -> dict[str, np.ndarray]:
-            n = step.psi.n_parameters
+        def updates_of(work: Workspace) -> dict[str, Vector]:
             for name, rule in rules.items():
-                update = (
-                    apply_rule(rule, step, rule.initial_state(n))[0] if rule else Update(np.zeros(n), (), ())
-                )
-                used[name].append(update)
+                used[name].append(self._first_update(rule, work))
             return {name: updates[-1].direction for name, updates in used.items()}
 
         return {
             name: Compared(
                 found,
-                np.median([update.shifts for update in used[name]], axis=0),
-                np.array([update.weights for update in used[name]]).mean(axis=0),
+                np.median(_table([update.shifts for update in used[name]]), axis=0),
+                _table([update.weights for update in used[name]]).mean(axis=0),
             )
             for name, found in self.evaluate(updates_of, repeats).items()
         }
 
     def time_alone(self, rule: Rule) -> tuple[float, int]:
         """Seconds and solves of one update on drawn batches, with nothing shared between methods."""
-        shared = self.step(0)
-        step = Step(shared.psi, shared.source, shared.budget, 0, self._displacement, batches=shared.batches)
-        with step.stopwatch("other"):
-            apply_rule(rule, step, rule.initial_state(step.psi.n_parameters))
-        return sum(step.stopwatch.seconds.values()), step.n_solves
+        work = Workspace(self.psi, self.source, 3 * self.budget // 4, rule.diagonalises, self._batches[0])
+        self._first_update(rule, work)
+        return sum(work.stopwatch.seconds.values()), work.n_solves
 
-    def _displacement(self, direction: np.ndarray) -> np.ndarray:
-        return -self.rate * direction
+    def _first_update(self, rule: Rule | None, work: Workspace) -> Update:
+        n = self.psi.n_parameters
+        if rule is None:
+            return Update(np.zeros(n), (), ())
+        return apply_rule(rule, first_state(rule, n), work, 0, lambda direction: -self.rate * direction)[0]
 
 
-def sweep_updates(step: Step, shifts: Sequence[float], k: int) -> dict[tuple[str, float], np.ndarray]:
+def _table(rows: Sequence[Sequence[float] | np.ndarray]) -> Float[np.ndarray, "repeats k"]:
+    return np.array(rows) if len(set(map(len, rows))) == 1 else np.zeros((len(rows), 0))
+
+
+def sweep_updates(work: Workspace, shifts: Sequence[float], k: int) -> dict[tuple[str, float], Vector]:
     """No update, single SR and (for k > 1) bagged SR at every shift, from one factorisation per batch."""
-    solved = np.array([step.problem(candidate(i)).solve(shifts) for i in range(k)])
+    solved = np.array([work.problem(candidate(i)).solve(shifts) for i in range(k)])
     methods = {"sr": solved[0]} | ({"bagged": solved.mean(axis=0)} if k > 1 else {})
     updates = {(name, s): row for name, rows in methods.items() for s, row in zip(shifts, rows, strict=True)}
-    return {("none", 0.0): np.zeros(step.psi.n_parameters), **updates}
+    return {("none", 0.0): np.zeros(work.psi.n_parameters), **updates}

@@ -1,18 +1,30 @@
-"""Centring by orthonormal contrasts.
+"""Centring within groups, plainly or by orthonormal contrasts.
 
 Plain centring leaves n rows of rank n - 1. A Householder reflection that maps the direction of the
 mean on the first row gives n - 1 rows with the same sums of squares and no null space. With
 u = sqrt(weights), they are u_i (a_i - r) for i > 1, where r = (mean + u_1 a_1) / (1 + u_1).
 """
 
-from typing import Any
+from typing import TypeVar
 
+import jax
 import numpy as np
+from jaxtyping import Float, Inexact
 
+Values = TypeVar("Values", np.ndarray, jax.Array)
 TARGET_SCALE = 2.0  # the target is 2 H_loc,c, the energy gradient's convention, as in NetKet
 
 
-def contrasts(values: Any, weights: Any) -> Any:
+def centred(
+    values: Float[np.ndarray, "samples *rest"], n_groups: int, weights: Float[np.ndarray, "n"] | None = None
+) -> Float[np.ndarray, "samples *rest"]:
+    """Each group of n consecutive samples about its own mean, under `weights` that sum to 1 or equal ones."""
+    grouped = values.reshape(n_groups, -1, *values.shape[1:])
+    means = grouped.mean(axis=1) if weights is None else np.tensordot(weights, grouped, (0, 1))
+    return (grouped - means[:, None]).reshape(values.shape)
+
+
+def contrasts(values: Values, weights: Values) -> Values:
     """(..., n, m) -> (..., n - 1, m), for `weights` (n,) that sum to 1. Overwrites a NumPy input."""
     root = weights**0.5
     rest = values[..., 1:, :]
@@ -22,14 +34,16 @@ def contrasts(values: Any, weights: Any) -> Any:
     return rest
 
 
-def from_contrasts(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The transpose of `contrasts`: (..., n - 1, m) -> (..., n, m)."""
+def from_contrasts(
+    rows: Float[np.ndarray, "*groups n-1 m"], weights: Float[np.ndarray, "n"]
+) -> Float[np.ndarray, "*groups n m"]:
+    """The transpose of `contrasts`."""
     root = np.sqrt(weights)
     scaled = rows * root[1:, None]
     rest = scaled - (weights[1:] / (1 + root[0]))[:, None] * scaled.sum(axis=-2, keepdims=True)
     return np.concatenate([-rest.sum(axis=-2, keepdims=True), rest], axis=-2)
 
 
-def channels(values: np.ndarray, is_complex: bool) -> np.ndarray:
-    """(n,) -> (n, 1 or 2): the real part, and the imaginary part for a complex wave function."""
+def channels(values: Inexact[np.ndarray, "n"], is_complex: bool) -> Float[np.ndarray, "n channels"]:
+    """The real part, and the imaginary part for a complex wave function."""
     return np.stack([values.real, values.imag] if is_complex else [values.real], axis=-1)

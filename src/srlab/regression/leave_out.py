@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from srlab.devices import to_host
+from srlab.regression.centring import centred
 from srlab.regression.ridge import RidgeProblem
 
 
 def leave_out_residuals(
-    problem: RidgeProblem, n_units: int, shifts: Sequence[float] | np.ndarray
-) -> np.ndarray:
-    """Mean squared residual on each unit of consecutive samples, when fitted without it: (units, shifts).
+    problem: RidgeProblem, n_units: int, shifts: Sequence[float] | Float[np.ndarray, "shifts"]
+) -> Float[np.ndarray, "units shifts"]:
+    """Mean squared residual on each unit of consecutive samples, when fitted without it.
 
     With hat matrix H and residual r, a unit g left out has the residual (1 - H_gg)^-1 r_g. A unit is a
     whole chain or field, with its real and imaginary rows, so a configuration that a chain repeats is
@@ -23,8 +25,7 @@ def leave_out_residuals(
     if not problem.in_sample_space:
         basis = features.predict(basis[: features.psi.n_parameters].T) / np.sqrt(values[kept])
     n_samples, n_channels = problem.values.shape
-    grouped = problem.values.reshape(features.n_groups, -1, n_channels)
-    target = (grouped - grouped.mean(axis=1, keepdims=True)).reshape(n_units, -1) / np.sqrt(n_samples)
+    target = centred(problem.values, features.n_groups).reshape(n_units, -1) / np.sqrt(n_samples)
     size = target.shape[1]
     modes = features.expand(basis).reshape(n_units, size, kept.sum())
     overlaps = basis.T @ problem.target

@@ -1,115 +1,105 @@
-"""Everything an update rule may ask for at one point in parameter space."""
+"""All that an update rule may ask for. A rule's file can name `Step` without loading JAX."""
 
-from collections.abc import Callable, Hashable, MutableMapping
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from srlab.errors import NumericalError
-from srlab.regression.backends import Backend, default_backend
-from srlab.regression.centring import TARGET_SCALE, channels
-from srlab.regression.features import Features
-from srlab.regression.leave_out import leave_out_residuals
-from srlab.regression.ridge import RidgeProblem, Spectrum
-from srlab.regression.weighted import Weighted
-from srlab.sampling.batch import MAIN, Batch, Source, Stream
-from srlab.sampling.wavefunction import Wavefunction
-from srlab.timing import Stopwatch
+from srlab.errors import InputError
+from srlab.regression.arguments import real_array
+from srlab.sampling.batch import WEIGHT_FIT, candidate, pool
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    from srlab.regression.problem import Problem
+    from srlab.regression.workspace import Workspace
+
+Displacement = Callable[[np.ndarray], np.ndarray]  # from a direction to the optimizer's move
 
 
-@dataclass
+@dataclass(frozen=True, eq=False, repr=False)
 class Step:
-    """Draws each stream at most once, and keeps its regressions within the memory budget.
+    """The wave function at one step, as a rule sees it. srlab makes it and hands it to `Rule.update`.
 
-    `displacement` maps a direction to the change of coordinates that the optimizer would make of it.
-    With `spectra`, every problem is diagonalised, and the result is kept there for later steps that
-    have the same batches.
+    Each batch of samples is one ridge regression, a `Problem`. A batch is drawn when it is first asked for, from
+    chains of its own that persist between steps. Parameters are P real coordinates: the leaves in tree order, a
+    complex leaf as its real parts and then its imaginary parts.
+
+    Example:
+        class TwoBatches(srlab.Rule):
+            n_batches = 2
+
+            def update(self, step, state):
+                shift = 1e-2 / (1 + step.index)
+                first, second = step.problem(0).solve(shift), step.problem(1).solve(shift)
+                return srlab.Update((first + second) / 2, [shift, shift], [0.5, 0.5]), state
+
+
+        srlab.check_rule(TwoBatches())
     """
 
-    psi: Wavefunction
-    source: Source
-    budget: int
-    index: int = 0
-    displacement: Callable[[np.ndarray], np.ndarray] = np.zeros_like
-    diagonalises: bool = True
-    batches: dict[Stream, Batch] = field(default_factory=dict)
-    spectra: MutableMapping[Hashable, Spectrum] | None = None
-    backend: Backend = field(default_factory=default_backend)
-    stopwatch: Stopwatch = field(default_factory=Stopwatch)
-    _problems: dict[Hashable, RidgeProblem] = field(default_factory=dict)
-
-    def batch(self, stream: Stream = MAIN) -> Batch:
-        if stream not in self.batches:
-            with self.stopwatch("sampling"):
-                sites = self.psi.enumeration.hilbert.size if self.psi.enumeration else 0
-                self.psi = self.psi.tabulated(self.source.n_samples * sites)
-            self.batches[stream] = self.source.draw(self.psi, stream, self.stopwatch)
-        batch = self.batches[stream]
-        if not np.isfinite(batch.local_energies).all():
-            raise NumericalError("the local energies are not finite")
-        return batch
-
-    def targets(self, batch: Batch) -> np.ndarray:
-        """(samples, channels), not yet centred."""
-        return TARGET_SCALE * channels(batch.local_energies.ravel(), self.psi.is_complex)
-
-    def problem(self, stream: Stream = MAIN) -> RidgeProblem:
-        return self.problem_of(stream, self.batch(stream))
-
-    def problem_of(
-        self, key: Hashable, batch: Batch, solved: bool = True, psi: Wavefunction | None = None
-    ) -> RidgeProblem:
-        """The regression on `batch`, made once per `key`. One that is not `solved` only predicts."""
-        if key not in self._problems:
-            features = Features(
-                psi or self.psi,
-                batch.flat_inputs,
-                batch.n_groups,
-                self.backend,
-                self.budget,
-                self.stopwatch,
-                diagonalises=self.diagonalises,
-            )
-            self._problems[key] = RidgeProblem(features, self.targets(batch))
-        problem = self._problems[key]
-        if solved:
-            self._make_room(problem)
-            if self.spectra is not None:
-                problem.spectrum = problem.spectrum or self.spectra.get(key)
-                self.spectra[key] = problem.diagonalise()
-        return problem
-
-    def held_out(self, stream: Stream = MAIN) -> RidgeProblem:
-        """A stream's regression, for predictions only."""
-        return self.problem_of(stream, self.batch(stream), solved=False)
-
-    def weighted(self, gains: np.ndarray, scales: np.ndarray) -> Weighted:
-        """The main batch's regression under a diagonal metric."""
-        batch = self.batch()
-        psi = self.psi.replace(tangent_scales=(gains**-0.5, scales))
-        return Weighted(self.problem_of(object(), batch, psi=psi), batch.flat_inputs, gains, scales)
-
-    leave_out_residuals = staticmethod(leave_out_residuals)
+    _work: Workspace
+    _index: int
+    _displacement: Displacement
 
     @property
-    def n_solves(self) -> int:
-        return sum(problem.n_solves for problem in self._problems.values())
+    def index(self) -> int:
+        """The number of steps before this one."""
+        return self._index
 
-    def overflows(self, direction: np.ndarray) -> bool:
-        """Whether the move changes typical amplitudes by a factor that no float can hold.
+    @property
+    def n_parameters(self) -> int:
+        """P."""
+        return self._work.psi.n_parameters
 
-        Such a state need not produce a NaN: its chains may just freeze, for ever.
+    def problem(self, batch: int = 0) -> Problem:
+        """The regression on one batch.
+
+        Args:
+            batch: 0, 1, ... for independent batches. The logged energy is that of batch 0.
         """
-        if np.abs(self.displacement(direction)).max() < 1:  # the usual case, which costs nothing
-            return False
-        with self.stopwatch("steering"):
-            change = np.linalg.norm(self.held_out().predict(self.displacement(direction)[None]))
-        return not change < np.log(np.finfo(float).max)
+        stream = candidate(_whole(batch, "problem's batch", 0))
+        return self._work.for_rule(stream, self._work.batch(stream))
 
-    def _make_room(self, wanted: RidgeProblem) -> None:
-        others = [p for p in self._problems.values() if p is not wanted]
-        kept = sum(p.features.held_bytes + 8 * p.features.footprint.side**2 for p in others)
-        if kept + wanted.features.footprint.jacobian > wanted.features.footprint.room:
-            for problem in others:
-                problem.release()
-                problem.spectrum = None
+    def pooled(self, k: int) -> Problem:
+        """One regression on the samples of several batches. A rule that uses it sets `pools_batches`.
+
+        Args:
+            k: it joins batches 0 to k - 1.
+        """
+        batches = [self._work.batch(candidate(i)) for i in range(_whole(k, "pooled's k", 1))]
+        joined = pool(batches)
+        n_fields = batches[0].n_groups if joined.n_groups > 1 else None  # left out of all batches at once
+        return self._work.for_rule(("pooled", k), joined, n_fields)
+
+    def held_out(self) -> Problem:
+        """The regression on one more batch, independent of all numbered ones, on which to judge updates."""
+        return self._work.for_rule(WEIGHT_FIT, self._work.batch(WEIGHT_FIT))
+
+    def displacement(self, direction: Float[np.ndarray, "P"]) -> Float[np.ndarray, "P"]:
+        """The move, shape (P,), that the optimizer would make: `-rate * direction` for plain descent.
+
+        Args:
+            direction: shape (P,). Asking changes nothing.
+        """
+        return self._displacement(real_array(direction, "displacement's direction", (self.n_parameters,)))
+
+    def timed(self, phase: str) -> AbstractContextManager[None]:
+        """A `with` block whose seconds are logged. Sampling and solves inside it count under their own names.
+
+        Args:
+            phase: the name under `seconds/`.
+        """
+        return self._work.stopwatch(str(phase))
+
+
+def _whole(value: int, name: str, least: int) -> int:
+    if not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    return int(value)

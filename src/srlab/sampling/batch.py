@@ -1,5 +1,7 @@
 """A batch of samples with its local energies, and the interface of whatever draws them."""
 
+from __future__ import annotations
+
 import hashlib
 import zlib
 from collections.abc import Sequence
@@ -9,6 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 
 if TYPE_CHECKING:
+    from jaxtyping import Inexact, Real
+
     from srlab.sampling.wavefunction import Wavefunction
     from srlab.timing import Stopwatch
 
@@ -46,8 +50,8 @@ def derive_seed(*path: int | str) -> int:
 class Batch:
     """Consecutive chains form a group: one group per field of a family, a single group otherwise."""
 
-    inputs: np.ndarray  # (chains, length, width): the configuration, then the field if there is one
-    local_energies: np.ndarray  # (chains, length)
+    inputs: Real[np.ndarray, "chains length width"]  # the configuration, then the field if there is one
+    local_energies: Inexact[np.ndarray, "chains length"]
     n_groups: int = 1
     acceptance: float = 1.0
 
@@ -56,7 +60,7 @@ class Batch:
         return self.local_energies.size
 
     @property
-    def flat_inputs(self) -> np.ndarray:
+    def flat_inputs(self) -> Real[np.ndarray, "samples width"]:
         return self.inputs.reshape(self.n_samples, -1)
 
     @property
@@ -68,12 +72,12 @@ class Batch:
     def fingerprint(self) -> str:
         return hashlib.sha256(self.inputs.tobytes()).hexdigest()[:12]
 
-    def split(self, n_first: int) -> tuple["Batch", "Batch"]:
+    def split(self, n_first: int) -> tuple[Batch, Batch]:
         """The first `n_first` samples, rounded down to whole units, and the rest."""
         units = int(np.clip(n_first * self.n_units // self.n_samples, 1, self.n_units - 1))
         return self.units(slice(units)), self.units(slice(units, None))
 
-    def units(self, which: slice | np.ndarray) -> "Batch":
+    def units(self, which: slice | np.ndarray) -> Batch:
         chains = np.arange(len(self.inputs)).reshape(self.n_units, -1)[which]
         groups = len(chains) if self.n_groups > 1 else 1
         index = chains.ravel()
@@ -102,6 +106,6 @@ class Source(Protocol):
     @property
     def n_samples(self) -> int: ...
 
-    def draw(self, psi: "Wavefunction", stream: Stream, stopwatch: "Stopwatch") -> Batch:
+    def draw(self, psi: Wavefunction, stream: Stream, stopwatch: Stopwatch) -> Batch:
         """The stream's next batch. Its chains persist from one call to the next."""
         ...

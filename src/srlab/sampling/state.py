@@ -1,7 +1,6 @@
 """A user's NetKet `MCState` as a wave function and a source of batches."""
 
 import zlib
-from typing import Any
 
 import jax
 import netket as nk
@@ -25,13 +24,19 @@ class StateSource:
     """
 
     def __init__(
-        self, vstate: Any, hamiltonian: Any, *, lead: bool, mixed: bool = False, seed: int | None = None
+        self,
+        vstate: nk.vqs.MCState,
+        hamiltonian: nk.operator.DiscreteOperator,
+        *,
+        lead: bool,
+        mixed: bool = False,
+        seed: int | None = None,
     ):
         _check(vstate, hamiltonian)
         self.vstate, self.hamiltonian = vstate, hamiltonian
         self._seed = _seed_of(vstate.sampler_state) if seed is None else seed
         self._lead = lead
-        self._copies: dict[Stream, Any] = {}
+        self._copies: dict[Stream, nk.vqs.MCState] = {}
         model, hilbert = vstate.model, vstate.hilbert
         self._psi = Wavefunction.create(
             apply_function(model),
@@ -62,7 +67,7 @@ class StateSource:
             inputs, energies.reshape(inputs.shape[:2]), 1, 1.0 if acceptance is None else float(acceptance)
         )
 
-    def _copy(self, stream: Stream, n_samples: int | None) -> Any:
+    def _copy(self, stream: Stream, n_samples: int | None) -> nk.vqs.MCState:
         original = self.vstate
         state = self._copies.get(stream)
         if state is None or state.sampler is not original.sampler:
@@ -84,7 +89,7 @@ class StateSource:
         return state
 
 
-def _seed_of(sampler_state: Any) -> int:
+def _seed_of(sampler_state: nk.sampler.SamplerState) -> int:
     """Follows the state's own seed, so that seeded scripts repeat and unseeded ones differ."""
     seed = 0
     for leaf in jax.tree.leaves(sampler_state):
@@ -93,7 +98,7 @@ def _seed_of(sampler_state: Any) -> int:
     return seed
 
 
-def _check(vstate: Any, hamiltonian: Any) -> None:
+def _check(vstate: nk.vqs.MCState, hamiltonian: nk.operator.DiscreteOperator) -> None:
     if type(vstate) is nk.vqs.MCMixedState or not isinstance(vstate, nk.vqs.MCState):
         raise InputError(
             f"srlab needs a netket.vqs.MCState, not a {type(vstate).__name__}; "

@@ -1,12 +1,17 @@
 """Energy estimates from a batch, and signs that its chains cannot be trusted."""
 
+from __future__ import annotations
+
 import warnings
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from srlab.errors import SamplingWarning
 from srlab.sampling.batch import Batch
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Inexact
 
 _STUCK_ACCEPTANCE = 0.005
 _DRIFT_SIGMAS = 5.0
@@ -21,25 +26,31 @@ class Energy(NamedTuple):
     variance: float
 
 
-def _spread(values: np.ndarray, n_groups: int) -> float:
+def spread(values: Inexact[np.ndarray, "..."], n_groups: int = 1) -> float:
+    """The variance within groups. NaN where a group has one value, from which none can be estimated."""
     grouped = values.reshape(n_groups, -1)
     return float(grouped.var(axis=1, ddof=1).mean()) if grouped.shape[1] > 1 else float("nan")
+
+
+def standard_error(values: Float[np.ndarray, "n"], n_groups: int = 1) -> float:
+    """Of the mean of independent values. NaN where it cannot be estimated."""
+    return float(np.sqrt(spread(values, n_groups) / len(values)))
 
 
 def energy(batch: Batch) -> Energy:
     """The error comes from the scatter of whole chains, so it allows for autocorrelation."""
     values = batch.local_energies
-    error = np.sqrt(_spread(values.real.mean(axis=1), batch.n_groups) / len(values))
-    return Energy(complex(values.mean()), float(error), _spread(values, batch.n_groups))
+    error = standard_error(values.real.mean(axis=1), batch.n_groups)
+    return Energy(complex(values.mean()), error, spread(values, batch.n_groups))
 
 
-def split_r_hat(values: np.ndarray, n_groups: int = 1) -> float:
+def split_r_hat(values: Inexact[np.ndarray, "chains length"], n_groups: int = 1) -> float:
     """Gelman and Rubin's statistic on half chains, within groups. NaN for chains shorter than 4."""
     half = values.shape[1] // 2
     if half < 2:
         return float("nan")
     halves = values.real[:, : 2 * half].reshape(-1, half)
-    within, between = halves.var(axis=1, ddof=1).mean(), _spread(halves.mean(axis=1), n_groups)
+    within, between = halves.var(axis=1, ddof=1).mean(), spread(halves.mean(axis=1), n_groups)
     if within == 0:
         return float("inf") if between else 1.0
     return float(np.sqrt((half - 1) / half + between / within))

@@ -1,33 +1,41 @@
 """Bagged SR."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from srlab.sampling.batch import candidate
-from srlab.updates.rule import Rule, Shift, State, Update, at_step, check_k, check_shift
-
-if TYPE_CHECKING:
-    from srlab.regression.step import Step
+from srlab.regression.step import Step
+from srlab.updates.rule import Rule, State, Update
+from srlab.updates.settings import Shift, at_step, check_count, check_shift
 
 
 @dataclass(frozen=True, kw_only=True)
 class BaggedSR(Rule):
-    """The mean of `k` SR updates on independent batches: the same bias, and 1/k of the variance."""
+    """The mean of `k` SR updates on independent batches: the same bias, and 1/k of the variance.
+
+        delta = mean over batches i of (S_i + shift)^-1 g_i
+
+    Args:
+        shift: a number, zero or more, or a schedule: a function of the step's index.
+        k: batches a step, at least 2.
+
+    Example:
+        rule = srlab.BaggedSR(shift=1e-3, k=2)
+        srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, rule=rule).run(3)
+    """
 
     shift: Shift = 1e-4
     k: int = 4
 
     def __post_init__(self) -> None:
         check_shift(self.shift)
-        check_k(self.k)
+        check_count(self.k, "k")
 
     @property
-    def n_batches(self) -> int:
+    def n_batches(self) -> int:  # type: ignore[override]
         return self.k
 
-    def update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: Step, state: State) -> tuple[Update, State]:
         shift = at_step(self.shift, step.index)
-        candidates = [step.problem(candidate(i)).solve([shift])[0] for i in range(self.k)]
+        candidates = [step.problem(i).solve(shift) for i in range(self.k)]
         return Update(np.mean(candidates, axis=0), [shift] * self.k, [1 / self.k] * self.k), state

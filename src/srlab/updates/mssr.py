@@ -6,27 +6,35 @@ from typing import TYPE_CHECKING, Literal, get_args
 import numpy as np
 
 from srlab.errors import require, suggestion
-from srlab.sampling.batch import WEIGHT_FIT, candidate
-from srlab.updates.rule import Rule, State, Update, check_fraction, check_shift, is_number
+from srlab.regression.step import Step
+from srlab.updates.rule import Rule, State, Update
+from srlab.updates.settings import check_fraction, check_shift, is_number
 from srlab.updates.shifts import PAPER_QUANTILES, SpectrumKind, quantile_shifts
 from srlab.updates.stacking import error_gram, held_out_weights, leave_one_batch_out_weights
 
 if TYPE_CHECKING:
-    from srlab.regression.step import Step
+    from jaxtyping import Float
 
 Weights = Literal["leave_one_out", "separate_batch", "uniform"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class MSSR(Rule):
-    """delta = sum of w_k SR(batch k, shift k). The defaults are the paper's Algorithm 1.
+    """Multi-shift SR: K batches, each solved at its own shift. The defaults are the paper's Algorithm 1.
+
+        delta = sum over batches k of w_k (S_k + shift_k)^-1 g_k,      w_k >= 0,      sum of w_k = 1
 
     Args:
         quantiles: of the first batch's kernel spectrum; one shift, and one batch, for each.
         shifts: fixed shifts, used instead of the quantiles.
-        weights: fitted by leaving one batch out, fitted on a separate batch, or uniform.
+        weights: "leave_one_out" fits w by leaving one batch out, "separate_batch" fits it on one more batch,
+            and "uniform" does not fit it.
         smoothing: w <- smoothing * w + (1 - smoothing) * fitted, from the second step on.
         spectrum: "paper" counts half of the kernel's null space, "nonzero" none of it.
+
+    Example:
+        rule = srlab.MSSR(shifts=(1e-1, 1e-2, 1e-3), weights="separate_batch")
+        srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, rule=rule).run(3)
     """
 
     quantiles: tuple[float, ...] = PAPER_QUANTILES
@@ -55,33 +63,27 @@ class MSSR(Rule):
         object.__setattr__(self, "diagonalises", self.shifts is None)
 
     @property
-    def n_batches(self) -> int:
+    def n_batches(self) -> int:  # type: ignore[override]
         return len(self.shifts or self.quantiles)
 
     def initial_state(self, n_parameters: int) -> State:
         return {"weights": np.zeros(self.n_batches)}
 
-    def update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: Step, state: State) -> tuple[Update, State]:
         # The first problem keeps its kernel, and solves with it below.
         shifts = self.shifts or tuple(quantile_shifts(step.problem(), self.quantiles, self.spectrum))
-        candidates = np.array([step.problem(candidate(i)).solve([s])[0] for i, s in enumerate(shifts)])
-        with step.stopwatch("stacking"):
+        candidates = np.array([step.problem(i).solve(shift) for i, shift in enumerate(shifts)])
+        with step.timed("stacking"):
             weights = self._fit(step, candidates)
         if state["weights"].any():
             weights = self.smoothing * state["weights"] + (1 - self.smoothing) * weights
         return Update(weights @ candidates, shifts, weights), {"weights": weights}
 
-    def _fit(self, step: "Step", candidates: np.ndarray) -> np.ndarray:
+    def _fit(self, step: Step, candidates: "Float[np.ndarray, 'k P']") -> "Float[np.ndarray, 'k']":
         k = len(candidates)
         if self.weights == "uniform":
             return np.full(k, 1 / k)
         if self.weights == "separate_batch":
-            problem = step.held_out(WEIGHT_FIT)
-            return held_out_weights(error_gram(problem.predict(candidates), problem.target))
-        problems = [step.held_out(candidate(j)) for j in range(k)]
-        return leave_one_batch_out_weights(
-            [
-                error_gram(p.predict(np.delete(candidates, j, axis=0)), p.target)
-                for j, p in enumerate(problems)
-            ]
-        )
+            return held_out_weights(error_gram(step.held_out(), candidates))
+        grams = [error_gram(step.problem(j), np.delete(candidates, j, axis=0)) for j in range(k)]
+        return leave_one_batch_out_weights(grams)

@@ -1,15 +1,12 @@
 """Several batches as one cross-validated ridge regression. Not from the paper."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from srlab.sampling.batch import candidate, pool
-from srlab.updates.rule import Rule, State, Update, check_k
-
-if TYPE_CHECKING:
-    from srlab.regression.step import Step
+from srlab.regression.step import Step
+from srlab.updates.rule import Rule, State, Update
+from srlab.updates.settings import check_count
 
 _RELATIVE_SHIFTS = np.logspace(-11, 0, 23)  # of the largest eigenvalue
 
@@ -23,21 +20,14 @@ class Pooled(Rule):
     pools_batches = True
 
     def __post_init__(self) -> None:
-        check_k(self.k)
+        check_count(self.k, "k")
 
     @property
-    def n_batches(self) -> int:
+    def n_batches(self) -> int:  # type: ignore[override]
         return self.k
 
-    def update(self, step: "Step", state: State) -> tuple[Update, State]:
-        batches = [step.batch(candidate(i)) for i in range(self.k)]
-        pooled = pool(batches)
-        problem = step.problem_of(("pooled", self.k), pooled)
-        shifts = _RELATIVE_SHIFTS * problem.diagonalise().values.max(initial=0.0)
-        best = 0
-        if shifts.any():
-            # A field is left out of all the batches at once.
-            n_units = batches[0].n_groups if pooled.n_groups > 1 else pooled.n_units
-            with step.stopwatch("leave_out"):
-                best = int(step.leave_out_residuals(problem, n_units, shifts).mean(axis=0).argmin())
-        return Update(problem.solve([shifts[best]])[0], [shifts[best]]), state
+    def update(self, step: Step, state: State) -> tuple[Update, State]:
+        problem = step.pooled(self.k)
+        shifts = _RELATIVE_SHIFTS * problem.eigenvalues(diagonalise=True).max(initial=0.0)
+        shift = shifts[problem.leave_out(shifts).argmin()] if shifts.any() else 0.0
+        return Update(problem.solve(shift), [shift]), state

@@ -1,103 +1,105 @@
-"""What every update rule is, and the one way to apply it."""
+"""What every update rule is, and what it returns."""
 
-import math
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from srlab.errors import NumericalError, require
-
 if TYPE_CHECKING:
+    from jaxtyping import Float
+
     from srlab.regression.step import Step
 
-_TOO_FAR = "The likely cause is too large a learning rate, or too small a shift."
-
-Shift = float | Callable[[int], float]  # a number, or a schedule over steps
 State = dict[str, np.ndarray]  # what a rule carries between steps; a checkpoint stores it as it is
 
 
 @dataclass(frozen=True)
 class Update:
-    """A direction in real coordinates, for the optimizer to descend along, and how it was made."""
+    """A direction for the optimizer to descend along, and how it was made. Under `optax.sgd`,
 
-    direction: np.ndarray
-    shifts: Sequence[float] | np.ndarray
-    weights: Sequence[float] | np.ndarray = (1.0,)
-    notes: dict[str, float] = field(default_factory=dict)
+        parameters <- parameters - rate * direction
+
+    All but the direction is only logged. Lists, NumPy arrays and JAX arrays will all do.
+
+    Args:
+        direction: real, shape (P,).
+        shifts: those that were used, logged as `shift/0`, `shift/1`, ...
+        weights: each shift's share of the direction, logged as `weight/0`, `weight/1`, ...
+        notes: more numbers to log, by name. A name that srlab logs itself, such as `energy`, is refused.
+
+    Example:
+        update = srlab.Update([0.3, -0.4], shifts=[1e-3], notes={"retries": 2})
+        assert update.summary() == {"update_norm": 0.5, "shift/0": 1e-3, "weight/0": 1.0, "retries": 2}
+    """
+
+    direction: Float[np.ndarray, "P"]
+    shifts: Sequence[float] | Float[np.ndarray, "k"] = ()
+    weights: Sequence[float] | Float[np.ndarray, "k"] = (1.0,)
+    notes: Mapping[str, float] = field(default_factory=dict)
 
     def summary(self) -> dict[str, float]:
+        """What is logged, by name."""
         return {
             "update_norm": float(np.linalg.norm(self.direction)),
-            **{f"shift/{i}": float(shift) for i, shift in enumerate(self.shifts)},
-            **{f"weight/{i}": float(weight) for i, weight in enumerate(self.weights)},
+            **{f"shift/{i}": float(shift) for i, shift in enumerate(np.ravel(self.shifts))},
+            **{f"weight/{i}": float(weight) for i, weight in enumerate(np.ravel(self.weights))},
             **self.notes,
         }
 
 
 class Rule(ABC):
-    """A frozen dataclass of settings. Its fields are also the keys of the config's `update` section."""
+    """The base class of update rules. A rule holds its settings, and is a pure function of a step:
 
+        update, state = rule.update(step, state)
+
+    All that it remembers goes in `state`: a flat dict of named arrays or numbers, which checkpoints store. What it
+    kept on `self` would be lost on resuming.
+
+    Attributes:
+        n_batches: the numbered batches that a step draws, 1 by default. Comparisons at equal samples count on it.
+        revision: 1 by default. Raise it when the rule's results change, and stored ones are computed afresh.
+        diagonalises: set it if the rule takes eigenvalues, cross-validates or solves at several shifts at once.
+            The memory budget then leaves room for an eigendecomposition.
+        pools_batches: set it if the rule uses `Step.pooled`, so that the memory plan is for the wider kernel.
+
+    Example:
+        from dataclasses import dataclass
+
+
+        @dataclass(frozen=True, kw_only=True)
+        class Halved(srlab.Rule):
+            shift: float = 1e-3
+
+            def update(self, step, state):
+                delta = step.problem().solve([self.shift])[0]
+                return srlab.Update(0.5 * delta, [self.shift]), state
+
+
+        srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, rule=Halved()).run(3)
+    """
+
+    n_batches = 1
     revision = 1
     diagonalises = False
     pools_batches = False
 
-    @property
-    def n_batches(self) -> int:
-        """The paper's count of SR-equivalent updates in one step."""
-        return 1
-
     def initial_state(self, n_parameters: int) -> State:
+        """The state before the first step, with every name that it will ever have. Empty by default.
+
+        Args:
+            n_parameters: P, the number of real coordinates.
+        """
         return {}
 
     @abstractmethod
-    def update(self, step: "Step", state: State) -> tuple[Update, State]:
-        """Pure, apart from drawing batches: `state` is left as it was."""
+    def update(self, step: Step, state: State) -> tuple[Update, State]:
+        """This step's `Update`, and the next state.
 
-
-@np.errstate(over="ignore")  # a diverging run gets one clear error instead
-def apply_rule(rule: Rule, step: "Step", state: State) -> tuple[Update, State]:
-    """Raises `NumericalError` at the first value that is not finite."""
-    step.diagonalises = rule.diagonalises or step.spectra is not None
-    try:
-        update, state = rule.update(step, state)
-        if not np.isfinite(update.direction).all():
-            raise NumericalError("the update is not finite")
-    except NumericalError as error:
-        cause = _TOO_FAR
-        if step.index == 0:
-            cause = "The likely cause is a model that overflows or vanishes at its starting parameters."
-        raise NumericalError(f"step {step.index}: {error}. {cause}") from None
-    if step.overflows(update.direction):
-        raise NumericalError(
-            f"step {step.index}: the amplitudes after this update are not finite. {_TOO_FAR}"
-        )
-    return update, state
-
-
-def at_step(value: Shift, index: int, key: str = "shift") -> float:
-    if not callable(value):
-        return float(value)
-    number = float(value(index))
-    require(0 <= number < math.inf, key, f"its schedule gave {number} at step {index}")
-    return number
-
-
-def is_number(value: Any) -> bool:
-    return not isinstance(value, bool) and (isinstance(value, Real) or getattr(value, "shape", None) == ())
-
-
-def check_shift(shift: Any, key: str = "shift") -> None:
-    valid = callable(shift) or (is_number(shift) and 0 <= shift < math.inf)
-    require(valid, key, f"must be a finite number, zero or more (1e-4 is usual), not {shift!r}")
-
-
-def check_fraction(value: Any, key: str) -> None:
-    require(is_number(value) and 0 <= value < 1, key, f"must be at least 0 and below 1, not {value!r}")
-
-
-def check_k(k: Any) -> None:
-    require(isinstance(k, Integral) and int(k) >= 2, "k", f"must be a whole number, at least 2, not {k!r}")
+        Args:
+            step: a `Step`, which supplies the batches.
+            state: the last state, as NumPy arrays. Leave it as it is, and return a new dict.
+        """

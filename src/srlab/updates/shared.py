@@ -1,16 +1,12 @@
 """Several shifts on one shared batch: the ablation's control for MS-SR's independent batches."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from srlab.sampling.batch import WEIGHT_FIT
+from srlab.regression.step import Step
 from srlab.updates.rule import Rule, State, Update
 from srlab.updates.stacking import error_gram, held_out_weights
-
-if TYPE_CHECKING:
-    from srlab.regression.step import Step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,19 +18,14 @@ class SharedBatch(Rule):
     split: bool = False
     diagonalises = True
 
-    def update(self, step: "Step", state: State) -> tuple[Update, State]:
+    def update(self, step: Step, state: State) -> tuple[Update, State]:
+        problem, rest = step.problem(), None
         if self.split:
-            fitting, rest = step.batch().split(fitting_samples(step.batch().n_samples))
-        problem = step.problem_of("shared_fit", fitting) if self.split else step.problem()
+            problem, rest = problem.split(fitting_samples(len(problem.sample_targets)))
         candidates = problem.solve(self.shifts)
         weights = np.full(len(candidates), 1 / len(candidates))
         if self.stacked:
-            unseen = (
-                step.problem_of("shared_rest", rest, solved=False)
-                if self.split
-                else step.held_out(WEIGHT_FIT)
-            )
-            weights = held_out_weights(error_gram(unseen.predict(candidates), unseen.target))
+            weights = held_out_weights(error_gram(rest or step.held_out(), candidates))
         return Update(weights @ candidates, self.shifts, weights), state
 
 

@@ -1,19 +1,29 @@
 """SPRING (Goldshlager, Abrahamsen and Lin, 2024)."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from srlab.updates.rule import Rule, Shift, State, Update, at_step, check_fraction, check_shift
-
-if TYPE_CHECKING:
-    from srlab.regression.step import Step
+from srlab.regression.step import Step
+from srlab.updates.pieces import with_momentum
+from srlab.updates.rule import Rule, State, Update
+from srlab.updates.settings import Shift, at_step, check_fraction, check_shift
 
 
 @dataclass(frozen=True, kw_only=True)
 class SPRING(Rule):
-    """SR that shrinks towards the last update: delta = (S + shift)^-1 (g + shift momentum delta_last)."""
+    """SR that shrinks towards the last update (Goldshlager, Abrahamsen and Lin, 2024).
+
+        delta = (S + shift)^-1 (g + shift * momentum * delta_last)
+
+    Args:
+        shift: a number, zero or more, or a schedule: a function of the step's index.
+        momentum: at least 0 and below 1.
+
+    Example:
+        rule = srlab.SPRING(shift=1e-3, momentum=0.8)
+        srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, rule=rule).run(3)
+    """
 
     shift: Shift = 1e-4
     momentum: float = 0.9
@@ -25,7 +35,7 @@ class SPRING(Rule):
     def initial_state(self, n_parameters: int) -> State:
         return {"previous": np.zeros(n_parameters)}
 
-    def update(self, step: "Step", state: State) -> tuple[Update, State]:
-        shifts = [at_step(self.shift, step.index)]
-        direction = step.problem().solve(shifts, self.momentum * state["previous"])[0]
-        return Update(direction, shifts), {"previous": direction}
+    def update(self, step: Step, state: State) -> tuple[Update, State]:
+        problem, shift = step.problem(), at_step(self.shift, step.index)
+        direction = with_momentum(problem, shift, self.momentum, state["previous"], problem.target)
+        return Update(direction, [shift]), {"previous": direction}

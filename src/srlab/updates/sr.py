@@ -1,23 +1,31 @@
 """Stochastic reconfiguration."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from srlab.updates.rule import Rule, Shift, State, Update, at_step, check_shift
-
-if TYPE_CHECKING:
-    from srlab.regression.step import Step
+from srlab.regression.step import Step
+from srlab.updates.rule import Rule, State, Update
+from srlab.updates.settings import Shift, at_step, check_shift
 
 
 @dataclass(frozen=True, kw_only=True)
 class SR(Rule):
-    """delta = (S + shift)^-1 g on one batch. `shift` is a number or a schedule over steps."""
+    """Stochastic reconfiguration on one batch: the update of `netket.driver.VMC_SR`.
+
+        delta = (S + shift)^-1 g
+
+    Args:
+        shift: a number, zero or more, or a schedule: a function of the step's index.
+
+    Example:
+        rule = srlab.SR(shift=optax.linear_schedule(1e-2, 1e-4, 100))
+        srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, rule=rule).run(3)
+    """
 
     shift: Shift = 1e-4
 
     def __post_init__(self) -> None:
         check_shift(self.shift)
 
-    def update(self, step: "Step", state: State) -> tuple[Update, State]:
-        shifts = [at_step(self.shift, step.index)]
-        return Update(step.problem().solve(shifts)[0], shifts), state
+    def update(self, step: Step, state: State) -> tuple[Update, State]:
+        shift = at_step(self.shift, step.index)
+        return Update(step.problem().solve(shift), [shift]), state

@@ -1,31 +1,42 @@
 """Weights on the simplex that mix candidate updates, fitted on samples the candidates have not seen."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    from srlab.regression.problem import Problem
+
+    Gram = Float[np.ndarray, "k k"]
+    Weights = Float[np.ndarray, "k"]
 
 _VERTEX = 1e-12  # the paper rejects weights this close to 1: no other candidate would be left
 _REJECTED = 1e6
 
 
-def error_gram(predictions: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """G such that |predictions w - target|^2 = w^T G w whenever the weights w sum to 1."""
-    errors = predictions - target[:, None]
+def error_gram(problem: Problem, candidates: Float[np.ndarray, "k P"]) -> Gram:
+    """G such that |A (w candidates) - y|^2 = w^T G w whenever the weights w sum to 1."""
+    errors = problem.predict(candidates).T - problem.target[:, None]
     return errors.T @ errors
 
 
-def held_out_weights(gram: np.ndarray) -> np.ndarray:
+def held_out_weights(gram: Gram) -> Weights:
     """Minimise the residual on one separate batch."""
     return _minimise(lambda w: w @ gram @ w, len(gram))
 
 
-def leave_one_batch_out_weights(grams: Sequence[np.ndarray]) -> np.ndarray:
+def leave_one_batch_out_weights(grams: Sequence[Gram]) -> Weights:
     """Algorithm 1's stacking. `grams[j]` holds the errors on batch j of all candidates but the j-th."""
     k = len(grams)
     if k == 2:  # each batch sees one candidate, whatever its weight
         return np.full(2, 0.5)
 
-    def objective(weights: np.ndarray) -> float:
+    def objective(weights: Weights) -> float:
         rest = [np.delete(weights, j) for j in range(k)]
         if min(r.sum() for r in rest) <= _VERTEX:
             return np.inf
@@ -34,7 +45,7 @@ def leave_one_batch_out_weights(grams: Sequence[np.ndarray]) -> np.ndarray:
     return _minimise(objective, k)
 
 
-def _minimise(objective: Callable[[np.ndarray], float], k: int) -> np.ndarray:
+def _minimise(objective: Callable[[Weights], float], k: int) -> Weights:
     """SLSQP from the uniform mixture, which is kept unless the result is better."""
     from scipy.optimize import minimize  # slow to import, and configs are checked without it
 

@@ -1,0 +1,146 @@
+"""A quick trial of a rule against its contract, on a chain small enough to know exactly."""
+
+import warnings
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cache
+from typing import NoReturn
+
+import jax
+import netket as nk
+import numpy as np
+from jaxtyping import Float, Inexact, Real
+
+from srlab.diagnostics.population import state_vector
+from srlab.errors import InputError, NumericalError, SamplingWarning
+from srlab.memory import budget_bytes
+from srlab.models.adapters import apply_function, initial_variables
+from srlab.sampling.batch import MAIN, Batch, Stream
+from srlab.sampling.wavefunction import Wavefunction
+from srlab.stepping import Taken, take_step
+from srlab.timing import Stopwatch
+from srlab.updates.contract import check_instance, first_state
+from srlab.updates.rule import Rule, State
+from srlab.updates.settings import check_positive
+
+_SITES, _STEPS = 6, 12
+
+
+def check_rule(rule: Rule, *, learning_rate: float = 0.01) -> None:
+    """Try a rule for a dozen steps on a six-site Ising chain, with a real and a complex RBM.
+
+    It raises a `ValueError` that names the rule and the first of these checks that fails:
+
+    - it returns an `Update` and a state that a checkpoint can hold, and leaves the old state alone;
+    - its steps are finite, even at an eigenstate, where a batch has no variance;
+    - it draws as many batches as `n_batches` says;
+    - a fresh copy repeats each step from the stored state, as resuming needs;
+    - the exact energy falls.
+
+    Args:
+        rule: an instance, which is left as it was.
+        learning_rate: of the plain descent along its direction.
+
+    Example:
+        srlab.check_rule(srlab.SPRING(shift=1e-2))
+    """
+    check_instance(rule)
+    check_positive(learning_rate, "learning_rate")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SamplingWarning)
+        for dtype in (float, complex):
+            _Trial(rule, learning_rate, dtype).run()
+
+
+@dataclass(frozen=True)
+class _Trial:
+    rule: Rule
+    rate: float
+    dtype: type
+
+    def run(self) -> None:
+        running, start = deepcopy(self.rule), _network(self.dtype)
+        psi, state, drawn = start, first_state(running, start.n_parameters), 0
+        for index in range(_STEPS):
+            taken = self.step(running, state, psi, _Exact(index))
+            if not _agree(taken, self.step(deepcopy(self.rule), state, psi, _Exact(index))):
+                self.fail(
+                    f"a fresh copy does not repeat step {index} from the stored state, so a resumed run would "
+                    "differ. Keep what changes in the state, not on self, and seed random numbers by step.index"
+                )
+            drawn = max(drawn, sum(stream.purpose == MAIN.purpose for stream in taken.batches))
+            psi, state = psi.at(psi.coordinates - self.rate * taken.update.direction), taken.state
+        if drawn != self.rule.n_batches:
+            self.fail(f"n_batches is {self.rule.n_batches}, but a step draws {drawn}")
+        if not _energy(psi) < _energy(start):
+            self.fail(
+                f"the energy must fall, but went from {_energy(start):.4f} to {_energy(psi):.4f} in {_STEPS} "
+                "steps. The direction is subtracted, so check its sign, or pass another learning_rate"
+            )
+        self.step(deepcopy(self.rule), first_state(self.rule, psi.n_parameters), psi, _Exact(0, flat=True))
+
+    def step(self, rule: Rule, state: State, psi: Wavefunction, source: "_Exact") -> Taken:
+        def descend(direction: Float[np.ndarray, "P"]) -> Float[np.ndarray, "P"]:
+            return -self.rate * direction
+
+        try:
+            budget = budget_bytes(None)
+            return take_step(
+                rule, state, psi, source, budget=budget, index=source.index, displacement=descend
+            )
+        except NumericalError:
+            if source.flat:
+                self.fail(
+                    "the update must be finite at an eigenstate, where the target and each solve are zero"
+                )
+            self.fail(f"step {source.index} is not finite at a learning_rate of {self.rate:g}")
+
+    def fail(self, cause: str) -> NoReturn:
+        kind = "real" if self.dtype is float else "complex"
+        raise InputError(f"rule {type(self.rule).__name__}, on a {kind} RBM: {cause}") from None
+
+
+@dataclass(frozen=True)
+class _Exact:
+    """Independent samples that depend only on the step and the stream. `flat` mimics an eigenstate."""
+
+    index: int
+    flat: bool = False
+    n_samples: int = 1024
+
+    def draw(self, psi: Wavefunction, stream: Stream, stopwatch: Stopwatch) -> Batch:
+        states, matrix = _chain()
+        vector, rng = state_vector(psi, states), np.random.default_rng(stream.seed(self.index))
+        if not np.isfinite(vector).all():
+            raise NumericalError("the amplitudes are not finite")
+        drawn = rng.choice(len(states), (self.n_samples, 1), p=np.abs(vector) ** 2)
+        energies = (matrix @ vector)[drawn] / vector[drawn]
+        return Batch(states[drawn], np.ones_like(energies) if self.flat else energies)
+
+
+@cache
+def _chain() -> tuple[Real[np.ndarray, "states sites"], Inexact[np.ndarray, "states states"]]:
+    hilbert = nk.hilbert.Spin(0.5, _SITES)
+    hamiltonian = nk.operator.Ising(hilbert, nk.graph.Chain(_SITES), h=1.0)
+    return np.asarray(hilbert.all_states()), np.asarray(hamiltonian.to_dense())
+
+
+@cache
+def _network(dtype: type) -> Wavefunction:
+    """Narrow and far from zero, so that S is well conditioned and even a shift of zero trains."""
+    wide, states = jax.nn.initializers.normal(0.4), _chain()[0]
+    model = nk.models.RBM(alpha=0.5, param_dtype=dtype, kernel_init=wide, hidden_bias_init=wide)
+    variables = initial_variables(model, jax.random.key(1), states)
+    return Wavefunction.create(apply_function(model), variables, states)
+
+
+def _energy(psi: Wavefunction) -> float:
+    states, matrix = _chain()
+    vector = state_vector(psi, states)
+    return float(np.vdot(vector, matrix @ vector).real)
+
+
+def _agree(one: Taken, other: Taken) -> bool:
+    pairs = [(one.update.direction, other.update.direction)]
+    pairs += [(value, other.state[name]) for name, value in one.state.items()]
+    return all(a.shape == b.shape and np.allclose(a, b, atol=1e-12, equal_nan=True) for a, b in pairs)

@@ -1,0 +1,215 @@
+"""A batch's regression, as a rule sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from srlab.devices import to_host
+from srlab.errors import InputError
+from srlab.regression.arguments import real_array
+from srlab.regression.centring import centred
+from srlab.regression.change import log_change
+from srlab.regression.leave_out import leave_out_residuals
+from srlab.regression.ridge import RidgeProblem
+from srlab.sampling.batch import Batch
+
+if TYPE_CHECKING:
+    from srlab.regression.workspace import Factors, Workspace
+
+Shifts = float | Sequence[float] | Float[np.ndarray, "shifts"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """The ridge regression of one batch of N samples. `Step.problem` returns it.
+
+        |A delta - y|^2 + shift |delta|^2,      S = A^T A,      g = A^T y
+
+    A, shape (R, P), holds the centred log-derivatives and y the centred 2 H_loc, both over the root of N. So g is
+    the energy's gradient. There is one channel, C = 1, for a real log psi, and two for a complex one: the amplitude
+    and the phase, whose rows alternate.
+
+    Rows are not samples. Centring removes one, equal samples may merge, and so R changes from batch to batch.
+    `centre` takes values on samples to rows. All results are NumPy arrays.
+    """
+
+    _work: Workspace
+    _key: Hashable
+    _batch: Batch
+    _n_units: int | None = None
+    _factors: Factors | None = None
+
+    @property
+    def target(self) -> Float[np.ndarray, "R"]:
+        """y, shape (R,)."""
+        return self._regression().target.copy()
+
+    @property
+    def sample_targets(self) -> Float[np.ndarray, "N C"]:
+        """2 (H_loc - its mean) on each sample, shape (N, C). In a family the mean is that of the sample's field."""
+        return centred(self._work.targets(self._batch), self._batch.n_groups)
+
+    def centre(self, values: Float[np.ndarray, "*m N C"]) -> Float[np.ndarray, "*m R"]:
+        """Values on samples as rows, shape (R,) or (m, R). It takes `sample_targets` to y.
+
+        Args:
+            values: shape (N, C) or (m, N, C).
+        """
+        shape = (self._batch.n_samples, self._work.psi.n_channels)
+        values = real_array(values, "centre's values", shape, (None, *shape))
+        rows = self._regression().features.centre(np.moveaxis(values.reshape(-1, *shape), 0, -1)).T
+        return rows[0] if values.ndim == 2 else rows
+
+    def solve(
+        self,
+        shifts: Shifts,
+        *,
+        target: Float[np.ndarray, "R"] | None = None,
+        prior: Float[np.ndarray, "P"] | None = None,
+    ) -> Float[np.ndarray, "*shifts P"]:
+        """The update at each shift, shape (shifts, P), or (P,) for a bare number.
+
+            delta = prior + (S + shift)^-1 A^T (target - A prior)
+
+        All the shifts share one factorisation, and so does a second call with the same shifts. At a shift of zero
+        this is the minimum-norm solution. If the problem `is_degenerate`, delta is zero.
+
+        Args:
+            shifts: a number or a list of them, zero or more.
+            target: shape (R,); y by default.
+            prior: shape (P,), the update that the shift shrinks towards; zero by default.
+        """
+        grid, regression, n = _shifts(shifts, "solve"), self._prepared(), self._work.psi.n_parameters
+        prior = np.zeros(n) if prior is None else real_array(prior, "solve's prior", (n,))
+        target = self.target if target is None else real_array(target, "solve's target", self.target.shape)
+        if regression.is_degenerate():
+            regression.n_solves += len(grid)
+            updates = np.zeros((len(grid), n))
+        else:
+            with self._work.stopwatch("solve"):
+                regression.features.hold()
+                wanted = target - self.predict(prior) if prior.any() else target
+                updates = prior + self._work.solver(self._key, grid)(wanted[:, None])
+        return updates if np.ndim(shifts) else updates[0]
+
+    def predict(self, updates: Float[np.ndarray, "*m P"]) -> Float[np.ndarray, "*m R"]:
+        """A delta, shape (R,) or (m, R). Its norm is the root mean square change of log psi, to first order.
+
+        Args:
+            updates: shape (P,) or (m, P).
+        """
+        n = self._work.psi.n_parameters
+        updates = real_array(updates, "predict's updates", (n,), (None, n))
+        rows = self._regression().predict(np.atleast_2d(updates)).T
+        return rows[0] if updates.ndim == 1 else rows
+
+    def pull_back(self, rows: Float[np.ndarray, "*m R"]) -> Float[np.ndarray, "*m P"]:
+        """A^T r, shape (P,) or (m, P).
+
+        Args:
+            rows: shape (R,) or (m, R).
+        """
+        features = self._regression().features
+        rows = real_array(rows, "pull_back's rows", (features.n_rows,), (None, features.n_rows))
+        updates = features.pull_back(np.atleast_2d(rows).T)
+        return updates[0] if rows.ndim == 1 else updates
+
+    def kernel(self) -> Float[np.ndarray, "R R"]:
+        """A A^T, shape (R, R), for a solver of your own. This copy is outside the memory budget."""
+        features = self._prepared().features
+        lower = np.tril(to_host(features.kernel())) if features.n_rows else np.zeros((0, 0))
+        return lower + np.tril(lower, -1).T
+
+    def eigenvalues(self, *, diagonalise: bool = False) -> Float[np.ndarray, "rank"]:
+        """The eigenvalues of S that are above round-off, in ascending order, shape (rank,).
+
+        Args:
+            diagonalise: also find the eigenvectors, which `leave_out` and a solve at several shifts then reuse.
+        """
+        regression = self._prepared()
+        if diagonalise:
+            regression.diagonalise()
+        return regression.positive_eigenvalues()
+
+    def leave_out(self, shifts: Shifts) -> Float[np.ndarray, "*shifts"]:
+        """The cross-validated residual at each shift, in the shape of `shifts`. NaN for a single chain.
+
+            mean |O_c . delta - 2 H_loc,c|^2, each chain (or field) under the delta fitted without it
+
+        Args:
+            shifts: a number or a list of them, zero or more.
+        """
+        grid, n_units = _shifts(shifts, "leave_out"), self._n_units or self._batch.n_units
+        if n_units == 1:
+            return np.full(np.shape(shifts), np.nan)
+        with self._work.stopwatch("leave_out"):
+            return leave_out_residuals(self._prepared(), n_units, grid).mean(axis=0).reshape(np.shape(shifts))
+
+    def change(self, move: Float[np.ndarray, "P"]) -> tuple[Float[np.ndarray, "R"], float]:
+        """The real change of log psi as rows, shape (R,), and the norm that round-off alone could give it.
+
+            centre(log psi(parameters + move) - log psi(parameters)) = A move + O(move^2)
+
+        Args:
+            move: shape (P,). Neither it nor the result is affected by `scaled`.
+        """
+        psi = self._work.psi
+        move = real_array(move, "change's move", (psi.n_parameters,))
+        values, round_off = log_change(psi, move, self._batch.flat_inputs)
+        return self.centre(values), round_off
+
+    def scaled(
+        self,
+        *,
+        parameters: Float[np.ndarray, "P"] | float = 1.0,
+        channels: Float[np.ndarray, "C"] | float = 1.0,
+    ) -> Problem:
+        """The problem with diag(channels) A diag(parameters) in place of A, and the same y.
+
+        Multiply its solutions by `parameters` to get updates of the network.
+
+        Args:
+            parameters: a factor on each column, shape (P,), or one number.
+            channels: a factor on each channel's rows, shape (C,), or one number.
+        """
+        psi = self._work.psi
+        by_channel, by_parameter = self._factors or (np.ones(psi.n_channels), np.ones(psi.n_parameters))
+        by_channel = by_channel * real_array(channels, "scaled's channels", by_channel.shape, ())
+        by_parameter = by_parameter * real_array(parameters, "scaled's parameters", by_parameter.shape, ())
+        return replace(self, _key=object(), _factors=(by_channel, by_parameter))
+
+    def split(self, n_first: int) -> tuple[Problem, Problem]:
+        """Two problems, on the first samples and on the rest. Each has at least one whole chain or field.
+
+        Args:
+            n_first: samples in the first, rounded down to whole chains or fields.
+        """
+        if self._batch.n_units < 2:
+            raise InputError("split needs a batch of at least 2 chains")
+        first, rest = (
+            Problem(self._work, (self._key, n_first, i), part, _factors=self._factors)
+            for i, part in enumerate(self._batch.split(n_first))
+        )
+        return first, rest
+
+    def is_degenerate(self) -> bool:
+        """Whether y or A is zero, as at an eigenstate or when the sampler has collapsed. If so, it also warns."""
+        return self._prepared().is_degenerate()
+
+    def _regression(self) -> RidgeProblem:
+        return self._work.regression(self._key, self._batch, self._factors)
+
+    def _prepared(self) -> RidgeProblem:
+        return self._work.prepared(self._key, self._batch, self._factors)
+
+
+def _shifts(shifts: Shifts, method: str) -> Float[np.ndarray, "shifts"]:
+    grid = np.atleast_1d(real_array(shifts, f"{method}'s shifts", (), (None,)))
+    if not (len(grid) and np.isfinite(grid).all() and grid.min() >= 0):
+        raise InputError(f"{method} needs at least one shift, each finite and zero or more, not {shifts!r}")
+    return grid
