@@ -23,9 +23,10 @@ from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import flatten
-from srlab.stages import training
+from srlab.stages import train as training
 from srlab.stages.context import Context, budget_of
 from srlab.stages.setup import setup_for
+from srlab.stages.train_loop import Loop
 from srlab.timing import Stopwatch
 from srlab.tracking.location import Location
 from srlab.tracking.store import Store
@@ -84,7 +85,7 @@ def make_tracked(config: Config) -> Work:
 
         return call
 
-    training._first, training._Loop.advance = timed(training._first), timed(training._Loop.advance)
+    training._first, Loop.advance = timed(training._first), timed(Loop.advance)
 
     def work() -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:

@@ -17,7 +17,7 @@ def main() -> None:
     config = workload(spec["workload"], *spec.get("overrides", []))
     configure(replace(config.compute, host_devices=spec.get("devices")))
     from benchmarks import contenders
-    from srlab.experiments.plan import plan
+    from srlab.experiments.runner import plan
 
     make = getattr(contenders, f"make_{spec['kind']}")
     made = make(config, **spec.get("settings", {}))

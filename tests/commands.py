@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from srlab.experiments.catalog import load
-from srlab.reports.build import compose, folder_name, write
+from srlab.experiments.reporting import publish
+from srlab.reports.document import folder_name
 
 SRLAB = [sys.executable, "-m", "srlab"]
 TINY = str(Path(__file__).parent / "data" / "tiny.yaml")
@@ -45,7 +46,7 @@ def run_here(source, *overrides):
 
     with experiment(load(source, overrides)) as context:
         report = Path("reports", folder_name(context.config.name)).resolve()
-        write(compose(context.store, context.store.info(context.parent)), report)
+        publish(context.store, context.store.info(context.parent), report.parent)
     return context, report
 
 

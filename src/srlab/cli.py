@@ -3,10 +3,11 @@
 import json
 import os
 import sys
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -14,9 +15,12 @@ from srlab.errors import InputError, RunError, redact, redact_values
 
 if TYPE_CHECKING:
     from srlab.config.compute import Compute
-    from srlab.tracking.store import RunInfo, Store
+    from srlab.reports.document import Document
+    from srlab.stages.context import Context
+    from srlab.tracking.store import Store
 
 _REPORTS = Path("reports")
+_FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
 def _takes_config(command: Callable[..., None]) -> Callable[..., None]:
@@ -39,38 +43,67 @@ def _prepare(source: str, compute: "Compute") -> None:
     configure(compute)
 
 
-def _report(store: "Store", info: "RunInfo", out: Path) -> dict[str, bytes]:
-    from srlab.reports.build import compose, folder_name, write
-    from srlab.reports.document import plain_text
-
-    document, folder = compose(store, info), out / folder_name(info.name)
-    files = write(document, folder)
-    table = [] if document.headline is None else [plain_text(document.headline), ""]
+def _show(document: "Document", folder: Path) -> None:
+    findings = textwrap.fill(" ".join(document.findings), 110, break_on_hyphens=False)
+    table = [] if document.headline is None else [document.headline.plain_text(), ""]
     notices = [f"Note: {notice}" for notice in document.notices]
-    click.echo("\n".join(["", info.name, *table, *notices, f"Report: {folder / 'index.html'}"]))
-    return files
+    click.echo(
+        "\n".join(["", document.title, findings, "", *table, *notices, f"Report: {folder / 'index.html'}"])
+    )
+
+
+def _publish(context: "Context", members: Sequence[str] = ()) -> None:
+    from srlab.experiments.reporting import publish, write_overview
+    from srlab.launch.leader import is_leader
+    from srlab.reports.document import folder_name
+
+    if is_leader():
+        store = getattr(context.store, "leader", context.store)
+        for run_id in (*members, context.parent):
+            document = publish(store, store.info(run_id), _REPORTS)
+        _show(document, _REPORTS / folder_name(document.title))
+        write_overview(store, _REPORTS)
+
+
+def _open_store() -> "Store":
+    from srlab.tracking.location import Location
+    from srlab.tracking.store import Store
+
+    return Store(Location.here().require_existing())
 
 
 @_srlab.command()
 @_takes_config
-def run(config: str, overrides: tuple[str, ...]) -> None:
+@click.option("-m", "--multirun", is_flag=True, help="Run every combination of KEY=A,B,... and compare them.")
+def run(config: str, overrides: tuple[str, ...], multirun: bool) -> None:
     """Run an experiment and write its report. Finished stages are reused, unfinished ones resumed."""
     from srlab.experiments.catalog import load
     from srlab.launch.process import stop_on_signals
 
+    if multirun:
+        return _run_sweep(config, overrides)
     settings = load(config, overrides)
     _prepare(config, settings.compute)
     from srlab.experiments.runner import experiment
-    from srlab.launch.leader import is_leader
-    from srlab.reports.build import write_overview
 
     stop_on_signals()
     with experiment(settings) as context:
-        if is_leader():
-            store = getattr(context.store, "leader", context.store)
-            for name, data in _report(store, store.info(context.parent), _REPORTS).items():
-                store.write(context.parent, f"report/{name}", data)
-            write_overview(store, _REPORTS)
+        _publish(context)
+
+
+def _run_sweep(config: str, overrides: tuple[str, ...]) -> None:
+    from srlab.experiments.combinations import load_sweep
+    from srlab.launch.process import stop_on_signals
+
+    settings = load_sweep(config, overrides)
+    _prepare(config, next(iter(settings.configs.values())).compute)
+    from srlab.experiments.multirun import sweep
+
+    stop_on_signals()
+    with sweep(settings) as (context, members):
+        _publish(context, [member.run_id for member in members])
+    if all(member.failure for member in members):
+        raise RunError("every combination failed")
 
 
 @_srlab.command()
@@ -86,7 +119,7 @@ def plan(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
     settings = load(config, overrides)
     with redirect_stdout(sys.stderr):  # a factory may print
         _prepare(config, type(settings.compute)(host_devices=1))
-        from srlab.experiments.plan import plan as make_plan
+        from srlab.experiments.runner import plan as make_plan
 
         content = {"config": redact_values(dump(settings)), **make_plan(settings)}
     if as_json:
@@ -111,7 +144,7 @@ def exact(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
     system = load_system(Schema, config, overrides)
     with redirect_stdout(sys.stderr):
         _prepare(config, Compute(host_devices=1))
-        from srlab.experiments.plan import exact_energy
+        from srlab.stages.exact import exact_energy
 
         content = exact_energy(system)
     click.echo(
@@ -121,18 +154,37 @@ def exact(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
 
 @_srlab.command()
 @click.argument("runs", nargs=-1, metavar="[RUN]...")
-@click.option("--out", type=click.Path(file_okay=False, path_type=Path), default=_REPORTS, show_default=True)
+@click.option("--out", type=_FOLDER, default=_REPORTS, show_default=True)
 def report(runs: tuple[str, ...], out: Path) -> None:
     """Rebuild reports from the store alone, each in OUT/<name>/. RUN is a name or an id; the default is all."""
-    from srlab.reports.build import select, write_overview
-    from srlab.reports.tracked import experiments
-    from srlab.tracking.location import Location
-    from srlab.tracking.store import Store
+    from srlab.experiments.reporting import compose, write_overview
+    from srlab.reports.document import folder_name
+    from srlab.reports.tracked import experiments, find
 
-    store = Store(Location.here().require_existing())
-    for info in select(experiments(store), runs):
-        _report(store, info, out)
+    store = _open_store()
+    known = experiments(store)
+    for info in [
+        find(store, known, word) for word in runs or dict.fromkeys(run.name for run in known) or [""]
+    ]:
+        document, folder = compose(store, info), out / folder_name(info.name)
+        document.write(folder)
+        _show(document, folder)
     click.echo(f"\nIndex: {write_overview(store, out)}")
+
+
+@_srlab.command()
+@click.argument("runs", nargs=-1, required=True, metavar="RUN...")
+@click.option("--out", type=_FOLDER, default=_REPORTS / "compare", show_default=True)
+def compare(runs: tuple[str, ...], out: Path) -> None:
+    """Compare any tracked runs, scripts included, in OUT/index.html and OUT/compare.csv. RUN is a name or an id."""
+    from srlab.experiments.reporting import compose_comparison
+    from srlab.reports.tracked import experiments, find
+
+    store = _open_store()
+    known = experiments(store)
+    document = compose_comparison(store, [find(store, known, word) for word in runs])
+    document.write(out)
+    _show(document, out)
 
 
 @_srlab.command("list")
@@ -152,7 +204,7 @@ def list_all() -> None:
         click.echo(f"  {info.id}  {info.status:9} {info.name}")
 
 
-def _port_option(default: int) -> Any:
+def _port_option(default: int) -> Callable[[Callable[..., None]], Callable[..., None]]:
     return click.option("--port", type=click.IntRange(1, 65535), default=default, show_default=True)
 
 

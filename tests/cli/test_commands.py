@@ -63,5 +63,5 @@ def test_the_wheel_holds_all_that_a_run_needs(folder):
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
     (folder / "site/srlab/conf/tfim-ablation.yaml").rename(folder / "site/srlab/conf/from-wheel.yaml")
     output = srlab(folder, "run", "from-wheel", "scale=smoke", env={"PYTHONPATH": str(folder / "site")})
-    assert "mssr" in output
+    assert "MS-SR" in output
     assert list(folder.glob("mlruns/artifacts/*/artifacts/report/index.html"))

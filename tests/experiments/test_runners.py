@@ -9,8 +9,8 @@ from commands import TINY, query, run_here, runs
 
 from srlab.errors import InputError, RunError
 from srlab.experiments.catalog import load
-from srlab.experiments.plan import plan
-from srlab.stages.training import training_identity
+from srlab.experiments.runner import plan
+from srlab.stages.train import training_identity
 
 FACTORIES = """
 import netket as nk
@@ -44,7 +44,7 @@ def run(kind, *overrides):
 
 def test_robustness_reuses_the_ablation(home):
     table, page = run("ablation", "diagnostics.extra=[pooled]", "diagnostics.split_shared_batch=true")
-    assert "Not from the paper: pooled" in page
+    assert "cross-validated (not from the paper)" in page
     ablation, before = table("ablation").set_index("method")["residual"], len(runs(home, "sweep"))
     table, _ = run("robustness", "robustness.source_shifts=1e-2", "diagnostics.split_shared_batch=true")
     assert len(runs(home, "sweep")) == before + 2  # only the other source run's

@@ -125,7 +125,7 @@ def test_a_divergence_fails_keeps_its_last_good_state_and_is_named(copied):
     context, _ = run_here(TINY)
     context.store._client.delete_run(runs(copied, "ablate")[0][0])
     output = srlab(copied, "report")
-    assert "'wild' is unfinished (FAILED)" in output and "'ablate step 4' was deleted" in output
+    assert "'wild' diverged: " in output and "'ablate step 4' was deleted" in output
 
 
 def test_stuck_chains_are_in_the_log_and_the_report(folder, capsys):

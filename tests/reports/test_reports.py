@@ -5,8 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from srlab.reports.build import folder_name, write
-from srlab.reports.document import Document
+from srlab.reports.document import Document, folder_name
 from srlab.reports.plots import literal, panels
 from srlab.reports.statistics import over_checkpoints, paired_interval
 
@@ -55,7 +54,7 @@ def test_folders_stay_inside_and_apart():
 def test_a_new_report_removes_the_old_ones_tables_and_not_the_users_files(tmp_path):
     old = Document("old")
     old.table("ablation", {"a": [1]}, "")
-    write(old, tmp_path)
+    old.write(tmp_path)
     (tmp_path / "mine.csv").touch()
-    write(Document("new"), tmp_path)
+    Document("new").write(tmp_path)
     assert [path.name for path in tmp_path.glob("*.csv")] == ["mine.csv"]

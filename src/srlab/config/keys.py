@@ -13,13 +13,14 @@ from srlab.errors import require, suggestion
 C = TypeVar("C", bound=Config)
 
 
-def with_values(config: C, values: Mapping[str, Data]) -> C:
+def with_values(config: C, values: Mapping[str, object], check: bool = True) -> C:
     """As overrides would change it, but text is never interpolated. Raises `SettingError`."""
     for key in values:
         require(all(key.split(".")), key, "is not a key, such as train.steps")
     layer = as_layer((key.split("."), dump(value)) for key, value in values.items())
     changed = build(type(config), merge(type(config), [dump(config), layer]))
-    changed.check()
+    if check:
+        changed.check()
     return changed
 
 

@@ -1,16 +1,17 @@
 """The sections that say what is trained, and how.
 
 A stage's fingerprint leaves out keys at their default, so that a new key does not orphan stored runs.
-A default here or in `studies.py` must therefore never change. Presets are the place to change values.
+A default here or in any other section must therefore never change. Presets are the place to change values.
 """
 
+import json
 import math
 import re
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Annotated, Any, Literal
 
-from srlab.config.coercion import Bound, Choice
+from srlab.config.coercion import Bound, Choice, dump
 from srlab.errors import require
 from srlab.updates import RULES, Rule
 
@@ -72,6 +73,10 @@ class Factory:
             re.fullmatch(r"\w+(\.\w+)*:\w+", self.factory), "factory", "must look like my_module:function"
         )
 
+    @property
+    def attribute(self) -> str:
+        return self.factory.partition(":")[2]
+
 
 @dataclass(frozen=True)
 class Rbm:
@@ -100,7 +105,16 @@ SystemSection = Annotated[
     Choice({"tfim": Tfim, "j1j2": J1J2, "shastry_sutherland": ShastrySutherland, "factory": Factory}),
 ]
 ModelSection = Annotated[Rbm | Vit | Factory, Choice({"rbm": Rbm, "vit": Vit, "factory": Factory})]
-UpdateSection = Annotated[Rule, Choice(RULES)]
+UpdateSection = Annotated[Rule | Factory, Choice(RULES | {"factory": Factory})]
+
+
+def label_of(section: object, annotation: object) -> str:
+    """A short name for tables: the choice, and the settings that are not at their default."""
+    settings = dump(section, annotation, defaults=False)
+    name = settings.pop("name")
+    name = settings.pop("factory", name)
+    words = [f"{key}={json.dumps(value)}" for key, value in settings.items()]
+    return " ".join([name, *(word.replace('"', "").replace(" ", "") for word in words)])
 
 
 def is_family(system: SystemSection) -> bool:

@@ -1,47 +1,19 @@
-"""A whole config."""
+"""What every config holds. `experiments/catalog.py` adds each experiment's own sections."""
 
 import unicodedata
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
+from typing import Literal, TypeVar
 
 from srlab.config.compute import Compute, Jobs
-from srlab.config.physics import (
-    ModelSection,
-    Sampling,
-    SystemSection,
-    Train,
-    UpdateSection,
-    Vit,
-    Whole,
-)
-from srlab.config.studies import (
-    Arena,
-    Continuation,
-    Cost,
-    Diagnostics,
-    Evaluation,
-    ExactRegression,
-    Robustness,
-    Search,
-    Shootout,
-    Tune,
-    UpdateTracking,
-)
+from srlab.config.physics import ModelSection, Sampling, SystemSection, Train, UpdateSection, Vit, Whole
+from srlab.config.search import Search
+from srlab.config.stages import Diagnostics, Evaluation, Tune
 from srlab.errors import require
 from srlab.updates import SR
 
 Scale = Literal["smoke", "desk", "paper"]
-Kind = Literal[
-    "train",
-    "ablation",
-    "robustness",
-    "continuation",
-    "exact_regression",
-    "update_tracking",
-    "update_cost",
-    "tune_training",
-    "shootout",
-]
+Section = TypeVar("Section")
+MAX_NAME = 200
 
 
 @dataclass(frozen=True)
@@ -53,7 +25,7 @@ class Tracking:
 @dataclass(frozen=True, kw_only=True)
 class Config:
     name: str
-    experiment: Kind = "train"
+    experiment: str = "train"
     scale: Scale = "desk"
     seed: Whole = 0
     system: SystemSection
@@ -64,66 +36,32 @@ class Config:
     evaluation: Evaluation = Evaluation()
     diagnostics: Diagnostics = Diagnostics()
     tune: Tune = Tune()
-    robustness: Robustness = Robustness()
-    continuation: Continuation = Continuation()
-    exact_regression: ExactRegression = ExactRegression()
-    update_tracking: UpdateTracking = UpdateTracking()
-    cost: Cost = Cost()
     search: Search = Search()
-    shootout: Shootout = Shootout()
     compute: Compute = Compute()
     tracking: Tracking = Tracking()
     jobs: Jobs = Jobs()
 
     def __post_init__(self) -> None:
         is_one_line = all(unicodedata.category(c) not in ("Cc", "Cs") for c in self.name)
-        require(0 < len(self.name) <= 200 and is_one_line, "name", "needs 1 to 200 characters on one line")
+        cause = f"needs 1 to {MAX_NAME} characters on one line"
+        require(0 < len(self.name) <= MAX_NAME and is_one_line, "name", cause)
         require(self.tracking.experiment, "tracking.experiment", "must not be empty")
 
     def check(self) -> None:
-        """Refuse settings that are each valid but do not fit together."""
-        from srlab.config.checks import check
+        """Refuse sections that are each valid but do not fit together."""
+        several = self.jobs.workers > 1 or self.jobs.executor != "local"
+        require(
+            not (self.compute.distributed and several), "jobs", "cannot be combined with compute.distributed"
+        )
 
-        check(self)
-
-    @property
-    def training_shift(self) -> float:
-        """The baselines' shift: the training rule's, or the usual one if that rule has none."""
-        return getattr(self.update, "shift", 1e-4)
+    def section(self, kind: type[Section]) -> Section:
+        """An experiment's own section, by its type."""
+        return next(value for value in vars(self).values() if type(value) is kind)
 
     @property
     def diagnosed_steps(self) -> list[int]:
-        return (
-            sorted(set(self.diagnostics.checkpoints))
-            or self.train.checkpoints[-self.diagnostics.n_checkpoints :]
-        )
+        last = self.train.checkpoints[-self.diagnostics.n_checkpoints :]
+        return sorted(set(self.diagnostics.checkpoints)) or last
 
     def n_samples(self, step: int) -> int:
         return self.train.phase(step).n_samples or self.sampling.n_samples
-
-    def in_arena(self, arena: Arena) -> "Config":
-        search = replace(self.search, objective=arena.objective)
-        return replace(
-            self,
-            system=arena.system,
-            model=arena.model,
-            sampling=arena.sampling,
-            train=arena.train,
-            search=search,
-        )
-
-    def trainings(self) -> list["Config"]:
-        """One config for each pair of system and model that the experiment trains."""
-        if self.experiment == "shootout":
-            return [self.in_arena(arena) for arena in self.shootout.arenas]
-        if self.experiment == "exact_regression":
-            return [self, replace(self, model=self.exact_regression.small_model)]
-        if self.experiment == "update_tracking":
-            grid = self.update_tracking
-            sampling = replace(self.sampling, n_samples=max(grid.n_samples))
-            return [
-                replace(self, system=system, model=model, sampling=sampling)
-                for system in grid.systems or [self.system]
-                for model in grid.models or [self.model]
-            ]
-        return [self]

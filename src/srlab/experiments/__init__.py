@@ -1,1 +1,1 @@
-"""Runners: a config in, tracked runs out. Each module named after an experiment has `run(context)`."""
+"""One folder an experiment: `settings.py`, `run.py` and `report.py`. Only `run.py` may load JAX."""

@@ -1,13 +1,57 @@
-"""The experiments that exist, and the config that has a section for each."""
+"""The experiments, found by their folders, and the config that has their sections."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import make_dataclass
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Literal
 
 from srlab.config import loading
+from srlab.config.checks import check_training
+from srlab.config.coercion import build
 from srlab.config.schema import Config
+from srlab.experiments.definition import Experiment
 
-Schema = Config
+
+def part(experiment: str, name: Literal["settings", "run", "report"]) -> ModuleType:
+    return import_module(f"{__package__}.{experiment}.{name}")
+
+
+EXPERIMENTS: dict[str, Experiment] = {
+    path.parent.name: part(path.parent.name, "settings").EXPERIMENT
+    for path in sorted(Path(__file__).parent.glob("*/settings.py"))
+}
+
+
+def _check(config: Config) -> None:
+    experiment = EXPERIMENTS[config.experiment]
+    for training in experiment.trainings(config):
+        check_training(training)
+    experiment.check(config)
+    Config.check(config)
+
+
+# Every config has every section, as one experiment's file may extend another's.
+Schema: type[Config] = make_dataclass(
+    "Schema",
+    [
+        ("experiment", Literal[tuple(EXPERIMENTS)], "train"),
+        *((key, kind, kind()) for e in EXPERIMENTS.values() for key, kind in e.sections.items()),
+    ],
+    bases=(Config,),
+    namespace={"check": _check},
+    frozen=True,
+    kw_only=True,
+)
+Schema.__module__ = __name__  # where workers find it
 
 
 def load(source: str, overrides: Sequence[str] = ()) -> Config:
     """A preset or a file. Raises `InputError` with the file and line, the key and the cause."""
     return loading.load(Schema, source, overrides)
+
+
+def restore(stored: Mapping[str, object]) -> Config:
+    """The config of a tracked run. Nothing that it names is imported, and where it ran no longer matters."""
+    return build(Schema, {key: value for key, value in stored.items() if key != "jobs"})

@@ -1,1 +1,1 @@
-"""Tracked runs in; tables, figures and a page out. Reads the store alone, and imports no JAX."""
+"""The page, tables and plots that experiments share. Reads the store alone, and imports no JAX."""

@@ -3,33 +3,28 @@
 import base64
 import io
 import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Literal
 
 import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-_LATEX = {c: rf"\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "\n": " ",
-}
+from srlab.reports import wording
+from srlab.reports.tables import Table
+from srlab.tracking.formats import fingerprint, write_atomically
+
+Link = tuple[str, str, str]  # its label, the report's folder, and a note
 
 
-@dataclass
+@dataclass(frozen=True)
 class Block:
-    kind: str  # heading, text, list, code, table or figure
+    kind: Literal["heading", "text", "list", "links", "code", "table", "figure"]
     text: str = ""
     name: str = ""
-    content: Any = None
+    content: str | list[str] | list[Link] | Table | Figure | None = None
 
 
 @dataclass
@@ -37,9 +32,16 @@ class Document:
     """All text is plain. Each format escapes it in its own way."""
 
     title: str
-    blocks: list[Block] = field(default_factory=list)
+    subtitle: str = ""
+    findings: list[str] = field(default_factory=list)  # the sentences that it opens with
+    figures: dict[str, float] = field(default_factory=dict)  # the parent run's metrics
     notices: list[str] = field(default_factory=list)
-    headline: pd.DataFrame | None = None  # the table to print in the terminal
+    blocks: list[Block] = field(default_factory=list)
+    headline: Table | None = None  # for the terminal
+
+    def found(self, sentence: str, figures: Mapping[str, float | None] | None = None) -> None:
+        self.findings.append(sentence)
+        self.figures |= {key: float(value) for key, value in (figures or {}).items() if value is not None}
 
     def heading(self, text: str) -> None:
         self.blocks.append(Block("heading", text))
@@ -50,10 +52,25 @@ class Document:
     def items(self, items: list[str]) -> None:
         self.blocks.append(Block("list", content=items))
 
-    def table(self, name: str, rows: Any, caption: str, headline: bool = False) -> None:
-        frame = pd.DataFrame(rows)
-        self.blocks.append(Block("table", caption, name, frame))
-        self.headline = frame if headline else self.headline
+    def links(self, links: list[Link]) -> None:
+        self.blocks.append(Block("links", content=links))
+
+    def code(self, title: str, text: str) -> None:
+        self.blocks.append(Block("code", title, content=text))
+
+    def table(
+        self,
+        name: str,
+        rows: pd.DataFrame | Iterable[Mapping[str, object]],
+        caption: str,
+        *,
+        headline: bool = False,
+        headers: Mapping[str, str | None] | None = None,
+        method: Callable[[str], str] = wording.method,
+    ) -> None:
+        table = Table(pd.DataFrame(rows), headers or {}, method)
+        self.blocks.append(Block("table", caption, name, table))
+        self.headline = table if headline else self.headline
 
     def figure(self, name: str, figure: Figure, caption: str) -> None:
         self.blocks.append(Block("figure", caption, name, figure))
@@ -61,59 +78,31 @@ class Document:
     def files(self) -> dict[str, bytes]:
         files = {}
         for block in self.blocks:
-            if block.kind == "table":
-                files[f"{block.name}.csv"] = _csv(block.content).encode()
-                files[f"{block.name}.tex"] = _latex(block.content).encode()
-            elif block.kind == "figure":
+            if isinstance(block.content, Table):
+                files[f"{block.name}.csv"] = block.content.csv().encode()
+                files[f"{block.name}.tex"] = block.content.latex().encode()
+            elif isinstance(block.content, Figure):
                 for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
                     buffer = io.BytesIO()
                     block.content.savefig(buffer, format=suffix, dpi=130, metadata=metadata)
                     files[f"{block.name}.{suffix}"] = buffer.getvalue()
         pages = jinja2.Environment(loader=jinja2.PackageLoader("srlab.reports", "."), autoescape=True)
         page = pages.get_template("page.html").render(
-            document=self, cells=cells, image=lambda name: base64.b64encode(files[f"{name}.png"]).decode()
+            document=self, image=lambda name: base64.b64encode(files[f"{name}.png"]).decode()
         )
         return files | {"index.html": page.encode()}
 
-
-def cells(frame: pd.DataFrame) -> list[list[str]]:
-    """The header and rows as people read them. Energies keep more digits than the rest."""
-
-    def show(column: str, value: Any) -> str:
-        if pd.isna(value):
-            return ""
-        is_energy = "energy" in column and not re.search("error|variance", column)
-        return f"{value:.{8 if is_energy else 4}g}" if isinstance(value, float) else str(value)
-
-    columns = [str(column) for column in frame.columns]
-    return [
-        columns,
-        *([show(*cell) for cell in zip(columns, row, strict=True)] for row in frame.itertuples(False)),
-    ]
+    def write(self, folder: Path) -> dict[str, bytes]:
+        """Replaces the report that was there. Files that srlab did not write are left alone."""
+        files, listing = self.files(), folder / ".files"
+        for stale in set(listing.read_text().split()) - set(files) if listing.exists() else ():
+            (folder / Path(stale).name).unlink(missing_ok=True)
+        for name, data in ({listing.name: "\n".join(files).encode()} | files).items():
+            write_atomically(folder / name, data)
+        return files
 
 
-def plain_text(frame: pd.DataFrame) -> str:
-    rows = cells(frame)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows)
-
-
-def _csv(frame: pd.DataFrame) -> str:
-    def inert(value: Any) -> Any:
-        """A spreadsheet would run text that starts like a formula."""
-        return (
-            f"'{value}"
-            if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-            else value
-        )
-
-    return frame.map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\n")
-
-
-def _latex(frame: pd.DataFrame) -> str:
-    header, *rows = [
-        " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in row) + r" \\" for row in cells(frame)
-    ]
-    columns = "".join("r" if pd.api.types.is_numeric_dtype(dtype) else "l" for dtype in frame.dtypes)
-    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
-    return "\n".join([*lines, r"\end{tabular}", ""])
+def folder_name(name: str) -> str:
+    """Safe on any file system. A name that had to change gets a hash, so that two never collide."""
+    safe = re.sub(r"[^\w-]+", "_", name).strip("_-").encode()[:100].decode(errors="ignore")
+    return name if safe == name else f"{safe}-{fingerprint(name)[:8]}".lstrip("-")

@@ -4,18 +4,21 @@ from collections import defaultdict
 from datetime import UTC, datetime
 from statistics import median
 
-from srlab.reports import paper
-from srlab.reports.document import Block, Document
+from srlab.reports.document import Document
+from srlab.reports.literature import LITERATURE
 from srlab.reports.plots import BLUE, GREY, ORANGE, RED, literal, panels
+from srlab.reports.tracked import condition
 from srlab.tracking.run import SECONDS
 from srlab.tracking.store import RunInfo
+
+FINDINGS = "srlab.findings"
 
 
 def overview(runs: list[RunInfo], folders: dict[str, str]) -> Document:
     """`folders` maps the names that have a report to where it is."""
     document, latest = Document("srlab experiments"), {run.name: run for run in runs}
-    links = [(name, folder, latest[name].status.lower()) for name, folder in folders.items()]
-    document.blocks.append(Block("links", content=links))
+    links = [(name, f"./{folder}", _note(latest[name])) for name, folder in folders.items()]
+    document.links(links)
     document.heading("Parameters per sample")
     _literature(document, list(latest.values()))
     hours: dict[str, float] = defaultdict(float)
@@ -30,14 +33,18 @@ def overview(runs: list[RunInfo], folders: dict[str, str]) -> Document:
     caption = (
         "Wall time under each name. A reused stage counts where it first ran; time before a SIGKILL is lost."
     )
-    document.table("compute", rows, caption)
+    document.table("compute", rows, caption, headers={"cpu": "Processor"})
     return document
+
+
+def _note(run: RunInfo) -> str:
+    return run.tags.get(FINDINGS, "finished") if run.finished else condition(run)
 
 
 def _literature(document: Document, runs: list[RunInfo]) -> None:
     figure, (ax,) = panels(height=4.4)
     figure.set_figwidth(8.5)
-    for author, year, domain, ratios, estimated in paper.LITERATURE:
+    for author, year, domain, ratios, estimated in LITERATURE:
         marker, colour = ("o", BLUE) if domain == "lattice" else ("D", ORANGE)
         ax.plot(
             [year] * len(ratios),

@@ -1,13 +1,15 @@
 """What all figures share. Nothing here touches pyplot or Matplotlib's global settings."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#777777"
-COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, GREY)
+COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, GREY, "#56b4e9")
 
 RESIDUAL, VARIANCE = (
     r"held-out residual $\hat{\mathcal{E}}_{val}$",
@@ -15,10 +17,14 @@ RESIDUAL, VARIANCE = (
 )
 SHIFT = r"diagonal shift $\lambda$"
 
+Sharing = bool | Literal["row", "col"]
 
-def panels(columns: int = 1, rows: int = 1, height: float = 3.3, **shared: Any) -> tuple[Figure, list[Any]]:
+
+def panels(
+    columns: int = 1, rows: int = 1, height: float = 3.3, sharex: Sharing = False, sharey: Sharing = False
+) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(min(11.0, 1.6 + 4.0 * columns), height * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    axes = list(figure.subplots(rows, columns, squeeze=False, sharex=sharex, sharey=sharey).ravel())
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(alpha=0.2)
@@ -32,6 +38,6 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def log_if_positive(ax: Any, values: Any) -> None:
+def log_if_positive(ax: Axes, values: ArrayLike) -> None:
     if (np.asarray(values, float) > 0).any():
         ax.set_yscale("log")

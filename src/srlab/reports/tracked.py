@@ -1,18 +1,31 @@
 """An experiment as the store has it."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
-from srlab.errors import RunError
+from srlab.config.schema import Config
+from srlab.errors import InputError, RunError, suggestion
+from srlab.stages.results import TRAIN, Label, Record, Stage
 from srlab.tracking.run import ENTERED, ERROR, WARNINGS, Run
 from srlab.tracking.store import PARENT, STAGE, RunInfo, Store
 
-Record = dict[str, Any]
+Result = TypeVar("Result")
+Restore = Callable[[Mapping[str, object]], Config]
 
 
 class MissingError(RunError):
     """A part of a report needs runs that are deleted or unfinished."""
+
+
+@dataclass(frozen=True)
+class Found(Generic[Result]):
+    run_id: str
+    labels: Mapping[str, Label]
+    result: Result
 
 
 def experiments(store: Store) -> list[RunInfo]:
@@ -21,25 +34,63 @@ def experiments(store: Store) -> list[RunInfo]:
     return sorted(runs, key=lambda run: float(run.tags.get(ENTERED, run.started / 1000)))
 
 
-class Tracked:
-    """The config is kept as plain data: nothing that it names is imported."""
+def find(store: Store, runs: list[RunInfo], word: str) -> RunInfo:
+    """One of `runs` by name, which means the one last worked on, or by id. A training run's id will do too."""
+    if not runs:
+        raise InputError("the store holds no experiments yet")
+    latest = {run.name: run for run in runs}
+    if found := (latest | {run.id: run for run in runs}).get(word):
+        return found
+    if len(word) == 32 and word.isascii() and word.isalnum():
+        info = store.info(word)
+        if not info.deleted and info.tags.get(STAGE) == TRAIN.name:
+            return info
+    raise InputError(f"no tracked experiment is called '{word}'; {suggestion(word, latest)}")
 
-    def __init__(self, store: Store, info: RunInfo) -> None:
-        self.store, self.info, run = store, info, Run(store, info.id)
-        described = run.load("config.json") or {}
-        self.config: dict[str, Any] = described.get("config", {})
-        self.kind: str = self.config.get("experiment", "script")
-        manifest = (run.load() or {}).get("records")
+
+def condition(run: RunInfo) -> str:
+    """MLflow's status in a word. Every numerical failure says that something is not finite."""
+    if run.status == "FAILED" and "not finite" in run.tags.get(ERROR, ""):
+        return "diverged"
+    return {"KILLED": "stopped", "RUNNING": "unfinished"}.get(run.status, run.status.lower())
+
+
+class Tracked:
+    """A parent, a script or one training run. `restore` types a stored config, and imports nothing it names."""
+
+    def __init__(self, store: Store, info: RunInfo, restore: Restore) -> None:
+        self.store, self.info, self._restore = store, info, restore
+        run, is_parent = Run(store, info.id), info.tags[STAGE] == "experiment"
+        described = (run.load("config.json") or {}) if is_parent else {}
+        self.stored_config: dict[str, Any] = described.get("config", {})
+        self.kind: str = "sweep" if "sweep" in described else self.stored_config.get("experiment", "script")
+        manifest = (run.load() or {}).get("records") if is_parent else [{"role": "train", "run_id": info.id}]
         self.is_complete = manifest is not None
-        if info.tags[STAGE] == "script":
-            manifest = [{"role": "train", "run_id": info.id}]
         children = [] if manifest else store.tagged(PARENT, info.id)
-        if manifest is None:  # show how far training got
-            manifest = [{"role": "train", "run_id": c.id} for c in children if c.tags.get(STAGE) == "train"][
-                :1
-            ]
-        self.runs = {c.id: c for c in children} | {r["run_id"]: store.info(r["run_id"]) for r in manifest}
-        self._records = [record for record in manifest if not self.runs[record["run_id"]].deleted]
+        records = list(map(Record.read, manifest)) if manifest else self._so_far(children)
+        self.runs = {c.id: c for c in children} | {r.run_id: store.info(r.run_id) for r in records}
+        self.manifest = [record for record in records if not self.runs[record.run_id].deleted]
+
+    def _so_far(self, children: list[RunInfo]) -> list[Record]:
+        if self.kind == "sweep":
+            return [Record("member", child.id) for child in children]
+        return [Record("train", child.id) for child in children if child.tags.get(STAGE) == TRAIN.name][:1]
+
+    def other(self, info: RunInfo) -> "Tracked":
+        return Tracked(self.store, info, self._restore)
+
+    @cached_property
+    def config(self) -> Config:
+        if not self.stored_config:
+            raise MissingError(f"'{self.info.name}' has no stored config")
+        return self._restore(self.stored_config)
+
+    @property
+    def units(self) -> str:
+        system = self.stored_config.get("system", {})
+        if system.get("name", "factory") == "factory":
+            return "the Hamiltonian's own units"
+        return "spin-1/2 units" if system.get("units") == "spin" else "Pauli units"
 
     def notices(self) -> list[str]:
         notices = []
@@ -47,45 +98,39 @@ class Tracked:
         for run in ({self.info.id: self.info} | self.runs).values():
             if run.deleted:
                 notices.append(f"'{run.name}' was deleted, and is left out.")
+                continue
+            if run.status == "RUNNING":
+                notices.append(f"'{run.name}' is unfinished: it is still running, or was killed.")
             elif not run.finished:
-                notices.append(
-                    f"'{run.name}' is unfinished ({run.status}). {run.tags.get(ERROR, '')}".strip()
-                )
-            for message in [] if run.deleted else run.tags.get(WARNINGS, "").splitlines():
-                warned[message] = [*warned.get(message, []), run.name]
+                verb = "was stopped" if run.status == "KILLED" else condition(run)
+                notices.append(f"'{run.name}' {verb}: {run.tags.get(ERROR) or 'no cause was recorded'}")
+            for message in run.tags.get(WARNINGS, "").splitlines():
+                warned.setdefault(message, []).append(run.name)
         for message, names in warned.items():
             more = f" and {len(names) - 4} more" if len(names) > 4 else ""
             notices.append(f"{message} (In {'; '.join(names[:4])}{more}.)")
         return notices
 
     def records(self, role: str, required: bool = True) -> list[Record]:
-        found = [record for record in self._records if record["role"] == role]
+        found = [record for record in self.manifest if record.role == role]
         if required and not found:
             raise MissingError(f"there is no finished '{role}' run")
         return found
 
-    def results(self, role: str, required: bool = True) -> list[dict[str, Any]]:
-        """Each record of the role, together with its run's result."""
-        loaded = [
-            (record, Run(self.store, record["run_id"]).load()) for record in self.records(role, required)
-        ]
-        if any(result is None for _, result in loaded):
-            raise MissingError(f"the result of a '{role}' run is missing from the store")
-        return [(result or {}) | record for record, result in loaded]
+    def results(self, stage: Stage[Result], role: str = "", required: bool = True) -> list[Found[Result]]:
+        """The results of the records with this role, which by default has the stage's name."""
+        records = self.records(role or stage.name, required)
+        return [Found(record.run_id, record.labels, self.result(stage, record.run_id)) for record in records]
+
+    def result(self, stage: Stage[Result], run_id: str) -> Result:
+        stored = Run(self.store, run_id).load()
+        if stored is None:
+            raise MissingError(f"the result of a '{stage.name}' run is missing from the store")
+        return stage.read(stored, run_id)
 
     def history(self, record: Record, *keys: str) -> pd.DataFrame:
         """Metrics by step. A run that was extended later is cut to this experiment's length."""
         frame = pd.DataFrame(
-            {key: pd.Series(self.store.history(record["run_id"], key), dtype=float) for key in keys}
+            {key: pd.Series(self.store.history(record.run_id, key), dtype=float) for key in keys}
         )
-        return frame[frame.index < record["steps"]] if "steps" in record else frame
-
-    @property
-    def units(self) -> str:
-        system = self.config.get("system", {})
-        own = system.get("name", "factory") == "factory"
-        return (
-            "the Hamiltonian's own units"
-            if own
-            else {"spin": "spin-1/2 units"}.get(system.get("units"), "Pauli units")
-        )
+        return frame if record.steps is None else frame[frame.index < record.steps]

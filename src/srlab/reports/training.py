@@ -1,16 +1,27 @@
 """The training curve, and the trained state's energy."""
 
 import numpy as np
-import pandas as pd
 
 from srlab.reports.document import Document
 from srlab.reports.plots import GREY, log_if_positive, panels
 from srlab.reports.tracked import Tracked
+from srlab.reports.wording import count, measured, number
+from srlab.stages.results import EVALUATE, ByField
+
+_LOGGED = ("energy", "energy_error", "energy_variance", "relative_error")
+_ENDPOINT = (
+    *_LOGGED[:2],
+    "summed_energy",
+    "exact_energy",
+    "relative_error",
+    "energy_variance",
+    "v_score",
+    "r_hat",
+)
 
 
 def curve(tracked: Tracked, document: Document) -> None:
-    record = tracked.records("train")[0]
-    history = tracked.history(record, "energy", "energy_error", "energy_variance", "relative_error")
+    history = tracked.history(tracked.records("train")[0], *_LOGGED)
     document.heading("Training")
     figure, (left, right) = panels(2)
     if history["relative_error"].notna().any():
@@ -26,53 +37,73 @@ def curve(tracked: Tracked, document: Document) -> None:
     right.plot(history["energy_variance"], lw=0.8)
     right.set(ylabel="variance of the local energy")
     log_if_positive(right, history["energy_variance"])
-    diagnosed = {r["step"] for r in tracked.records("ablate", required=False)}
+    diagnosed = {record.labels["step"] for record in tracked.records("ablate", required=False)}
     for ax in (left, right):
         ax.set(xlabel="step")
         for step in diagnosed:
-            ax.axvline(step, color=GREY, ls=":", lw=0.8)
+            ax.axvline(float(step or 0), color=GREY, ls=":", lw=0.8)
     marks = " Dotted lines mark the diagnosed checkpoints." if diagnosed else ""
     document.figure("training", figure, f"Estimates from each step's first batch, in {tracked.units}.{marks}")
-    if tracked.kind == "script":
-        last = history.dropna(axis=1, how="all").tail(1).reset_index(names="step")
-        document.table("last_step", last, "The last logged step.", headline=True)
+
+
+def last_step(tracked: Tracked, document: Document) -> None:
+    """For a run that has no evaluation."""
+    history = tracked.history(tracked.records("train")[0], *_LOGGED)
+    if history.empty:
+        document.found("No energy has been logged.")
+        return
+    first, last = history.iloc[0], history.iloc[-1]
+    energies = [measured(row["energy"], row["energy_error"], 8) for row in (first, last)]
+    document.found(
+        f"Over {count(len(history), 'logged step')} the energy went from {energies[0]} to {energies[1]}."
+    )
+    if last.notna()["energy_variance"]:
+        variances = [number(row["energy_variance"]) for row in (first, last)]
+        document.found(f"The variance of the local energy went from {variances[0]} to {variances[1]}.")
+    table = history.dropna(axis=1, how="all").tail(1).reset_index(names="step")
+    document.table("last_step", table, "The last logged step.", headline=True)
+
+
+def endpoint_findings(tracked: Tracked, document: Document) -> None:
+    end, steps = tracked.results(EVALUATE)[0].result, tracked.config.train.steps
+    over = ", averaged over the fields" if end.by_field else ""
+    energy = measured(end.energy, end.energy_error, 8)
+    document.found(f"After {count(steps, 'step')} the energy is {energy} in {tracked.units}{over}.")
+    if end.exact_energy is not None and end.relative_error is not None:
+        how = "" if end.summed_energy is None else ", by a sum over all states"
+        document.found(
+            f"Its relative error from the exact {number(end.exact_energy, 8)} is {number(end.relative_error, 2)}{how}."
+        )
+    document.found(
+        f"The variance of the local energy is {number(end.energy_variance)}, a V-score of {number(end.v_score, 2)}."
+    )
 
 
 def endpoint(tracked: Tracked, document: Document) -> None:
-    result = tracked.results("evaluate")[0]
-    keys = (
-        "energy",
-        "energy_error",
-        "summed_energy",
-        "exact_energy",
-        "relative_error",
-        "energy_variance",
-        "v_score",
-        "r_hat",
-    )
-    caption = f"The final state, from {result['n_samples']:,} samples of fresh chains, in {tracked.units}."
-    if "summed_energy" in result:
+    end = tracked.results(EVALUATE)[0].result
+    caption = f"The final state, from {end.n_samples:,} samples of fresh chains, in {tracked.units}."
+    if end.summed_energy is not None:
         caption += (
             " The summed energy is its exact expectation over all states, and gives the relative error."
         )
-    caption += " A family's figures are means over fields." if "by_field" in result else ""
-    row = {key: result[key] for key in keys if key in result}
+    caption += " A family's figures are means over fields." if end.by_field else ""
+    row = {key: getattr(end, key) for key in _ENDPOINT if getattr(end, key) is not None}
+    document.figures |= {key: row[key] for key in (*_LOGGED, "v_score") if key in row}
     document.table("endpoint", [row], caption, headline=document.headline is None)
-    if "by_field" in result:
-        fields = pd.DataFrame(result["by_field"])
-        figure, (ax,) = panels()
-        if fields["exact"].notna().all():
-            size = np.abs(fields["exact"])
-            ax.errorbar(
-                fields["field"], (fields["energy"] - fields["exact"]) / size, fields["error"] / size, fmt="o-"
-            )
-            ax.axhline(0, color=GREY, lw=0.8)
-            ax.ticklabel_format(axis="y", scilimits=(0, 0))
-            ax.set(ylabel="relative error of the energy")
-        else:
-            ax.errorbar(fields["field"], fields["energy"], fields["error"], fmt="o-")
-            ax.set(ylabel="energy")
-        ax.set(xlabel="transverse field h")
-        document.figure(
-            "energy_by_field", figure, "The final state across the family, with one standard error."
-        )
+    if end.by_field:
+        _by_field(end.by_field, document)
+
+
+def _by_field(found: ByField, document: Document) -> None:
+    figure, (ax,) = panels()
+    if found.exact is None:
+        ax.errorbar(found.field, found.energy, found.error, fmt="o-")
+        ax.set(ylabel="energy")
+    else:
+        size = np.abs(found.exact)
+        ax.errorbar(found.field, np.subtract(found.energy, found.exact) / size, found.error / size, fmt="o-")
+        ax.axhline(0, color=GREY, lw=0.8)
+        ax.ticklabel_format(axis="y", scilimits=(0, 0))
+        ax.set(ylabel="relative error of the energy")
+    ax.set(xlabel="transverse field h")
+    document.figure("energy_by_field", figure, "The final state across the family, with one standard error.")

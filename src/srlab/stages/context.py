@@ -1,30 +1,34 @@
-"""What a runner works in: the store, the parent run, and stages that run only once."""
+"""What an experiment works in: the store, the parent run, and stages that run only once."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 from srlab.config.schema import Config
 from srlab.launch.jobs import Launcher
 from srlab.launch.leader import led
+from srlab.launch.progress import progress
 from srlab.memory import budget_bytes
+from srlab.stages.results import Label, Record, Stage
+from srlab.stages.revisions import Identity, claim_revised, revised, revisions_of
 from srlab.tracking.formats import DamagedError
 from srlab.tracking.location import Location
-from srlab.tracking.run import RESULT, Run, claim
+from srlab.tracking.run import RESULT, Run
 from srlab.tracking.store import Store
 from srlab.tracking.studies import Studies
+from srlab.updates import Rule
 
 Item = TypeVar("Item")
-Record = dict[str, Any]  # a line of the parent's manifest: a run's id, its role, and labels
 
 
-class Done(NamedTuple):
+@dataclass(frozen=True)
+class Done(Generic[Item]):
     run_id: str
-    result: dict[str, Any]
+    result: Item
 
-    def record(self, role: str, **labels: Any) -> Record:
-        return {"role": role, "run_id": self.run_id, **labels}
+    def record(self, role: str, **labels: Label) -> Record:
+        return Record(role, self.run_id, labels)
 
 
 @cache
@@ -49,9 +53,12 @@ def launcher_of(config: Config, location: Location) -> Launcher:
 
 @dataclass(frozen=True)
 class Context:
+    """`launcher` is None inside a job, whose own pieces then run in place."""
+
     config: Config
     location: Location
     parent: str
+    launcher: Launcher | None = None
 
     @property
     def store(self) -> Store:
@@ -65,37 +72,42 @@ class Context:
     def budget(self) -> int:
         return budget_of(self.config)
 
-    @property
-    def launcher(self) -> Launcher:
-        return launcher_of(self.config, self.location)
-
-    def map(self, function: Callable[..., Item], calls: Sequence[tuple], label: str) -> list[Item]:
+    def map(
+        self, function: Callable[..., Item], calls: Sequence[tuple[object, ...]], label: str
+    ) -> list[Item]:
         """`function(context, *call)` for each call, in order, here or in workers."""
-        return self.launcher.map(partial(function, self), calls, label)
+        if self.launcher is None:
+            return [function(self, *call) for call in progress(calls, label)]
+        return self.launcher.map(partial(function, replace(self, launcher=None)), calls, label)
 
     def stage(
         self,
-        stage: str,
+        stage: Stage[Item],
         name: str,
-        identity: dict[str, Any],
-        compute: Callable[[Run], dict[str, Any]],
+        identity: Identity,
+        compute: Callable[[Run], Item],
+        *,
         parent: str | None = None,
-    ) -> Done:
-        """The stored result for `identity`, or else that of `compute`, which is then stored."""
-        with claim(self.store, stage, identity, name, parent or self.parent) as run:
-            try:
-                result = run.load() if self.store.info(run.id).finished else None
-            except DamagedError:
-                run.warn(f"The result of '{name}' was damaged, and was computed again.")
-                result = None
-            if result is None:
-                with run.working(identity):
-                    run.save(RESULT, compute(run))
-                result = run.load() or {}
-            return Done(run.id, result)
+        rules: Iterable[Rule] = (),
+        inner: Iterable[Stage[object]] = (),
+    ) -> Done[Item]:
+        """The stored result for `identity`, or else that of `compute`, which is then stored.
+
+        `rules` and `inner` are the config's rules and the other stages that `compute` runs.
+        """
+        revisions = revisions_of([stage, *inner], rules)
+        with claim_revised(self.store, stage.name, identity, revisions, name, parent or self.parent) as run:
+            if self.store.info(run.id).finished:
+                try:
+                    return Done(run.id, stage.read(run.load() or {}, run.id))
+                except DamagedError:
+                    run.warn(f"The result of '{name}' was damaged, and was computed again.")
+            with run.working(revised(identity, revisions)):
+                run.save(RESULT, asdict(compute(run)))  # type: ignore[call-overload]
+            return Done(run.id, stage.read(run.load() or {}, run.id))  # as a later command will see it
 
 
-def log_once(run: Run, metrics: dict[str, Any], step: int = 0) -> None:
+def log_once(run: Run, metrics: Mapping[str, object], step: int = 0) -> None:
     """For a stage that starts over after a kill: MLflow would keep both rows."""
     logged = run.store.info(run.id).metrics
     run.log(

@@ -1,20 +1,15 @@
 """From config sections to systems, networks and chains."""
 
-import ast
-import inspect
-import json
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from functools import cache, cached_property
-from importlib import import_module
-from typing import Any
 
 import jax
 import netket as nk
 import numpy as np
+from jaxtyping import Float, PyTree
 
-from srlab.config.coercion import dump
 from srlab.config.physics import J1J2, Factory, ModelSection, Rbm, ShastrySutherland, SystemSection, Tfim
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError, require
@@ -26,40 +21,12 @@ from srlab.sampling.batch import derive_seed
 from srlab.sampling.chains import Layout
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.wavefunction import Wavefunction
+from srlab.stages.factories import call_factory
 from srlab.systems import heisenberg, lattice
 from srlab.systems.system import System
 from srlab.systems.tfim import tfim
-from srlab.tracking.formats import fingerprint
 
 _TRAINING_EXACT_STATES = 2**16  # a Lanczos run that nobody notices
-
-
-def _import(section: Factory, key: str) -> Callable[..., Any]:
-    module, _, name = section.factory.partition(":")
-    try:
-        return getattr(import_module(module), name)
-    except (ImportError, AttributeError, SyntaxError) as error:
-        raise SettingError(f"{key}.factory", f"cannot load '{section.factory}': {error}") from None
-
-
-def _call(section: Factory, key: str, *arguments: Any) -> Any:
-    function = _import(section, key)
-    try:
-        return function(*arguments, **section.args)
-    except Exception as error:
-        raise SettingError(
-            f"{key}.factory", f"'{section.factory}' raised {type(error).__name__}: {error}"
-        ) from None
-
-
-def section_identity(section: Any, annotation: Any, key: str) -> dict[str, Any]:
-    """A factory's code counts, apart from comments and layout, so that an edit is never served old runs."""
-    identity = dump(section, annotation, defaults=False)
-    if isinstance(section, Factory):
-        with suppress(OSError, TypeError):
-            source = inspect.getsource(inspect.getmodule(_import(section, key)))  # type: ignore[arg-type]
-            identity["code"] = fingerprint(ast.unparse(ast.parse(source)))
-    return identity
 
 
 @cache
@@ -69,19 +36,22 @@ def build_system(section: SystemSection) -> System:
         return tfim(section.size, field, section.periodic, section.j)
     if isinstance(section, J1J2 | ShastrySutherland):
         settings = asdict(section)
-        build: Any = heisenberg.j1j2 if isinstance(section, J1J2) else heisenberg.shastry_sutherland
+        build: Callable[..., System] = (
+            heisenberg.j1j2 if isinstance(section, J1J2) else heisenberg.shastry_sutherland
+        )
         return build(settings.pop("size"), **settings)
-    operator = _call(section, "system")
-    cause = f"must return a discrete NetKet operator, not a {type(operator).__name__}"
-    require(isinstance(operator, nk.operator.DiscreteOperator), "system.factory", cause)
+    operator = call_factory(section, "system")
+    if not isinstance(operator, nk.operator.DiscreteOperator):
+        cause = f"must return a discrete NetKet operator, not a {type(operator).__name__}"
+        raise SettingError("system.factory", cause)
     with suppress(AttributeError, NotImplementedError):
         operator = operator.to_jax_operator()
     return System(operator)
 
 
-def _build_model(section: ModelSection, system: System, default_complex: bool) -> Any:
+def _build_model(section: ModelSection, system: System, default_complex: bool) -> object:
     if isinstance(section, Factory):
-        return _call(section, "model", system.hilbert)
+        return call_factory(section, "model", system.hilbert)
     is_complex = default_complex if section.complex is None else section.complex
     if isinstance(section, Rbm):
         return rbm(section.alpha, is_complex)
@@ -102,14 +72,14 @@ class Setup:
         self._templates: dict[str, Wavefunction] = {}
         self._exact: dict[bytes, np.ndarray | None] = {}
 
-    def initial_coordinates(self, seed: int) -> np.ndarray:
+    def initial_coordinates(self, seed: int) -> Float[np.ndarray, " P"]:
         return self.template().with_variables(self._variables(seed)).coordinates
 
-    def _variables(self, seed: int) -> Any:
+    def _variables(self, seed: int) -> PyTree:
         return initial_variables(self.model, jax.random.key(derive_seed(seed, "parameters")), self._example)
 
     @cached_property
-    def _layout_of_variables(self) -> Any:
+    def _layout_of_variables(self) -> PyTree:
         try:
             apply = apply_function(self.model)
             variables = self._variables(0)
@@ -138,7 +108,9 @@ class Setup:
             )
         return self._templates[symmetry]
 
-    def exact_energies(self, fields: np.ndarray | None) -> np.ndarray | None:
+    def exact_energies(
+        self, fields: Float[np.ndarray, " fields"] | None
+    ) -> Float[np.ndarray, " fields"] | None:
         key = b"" if fields is None else fields.tobytes()
         if key not in self._exact:
             self._exact[key] = self.system.exact_energies(fields, _TRAINING_EXACT_STATES)
@@ -165,13 +137,3 @@ _setup = cache(Setup)
 
 def setup_for(config: Config) -> Setup:
     return _setup(config.system, config.model, config.compute.precision == "mixed")
-
-
-def label_of(section: Any, annotation: Any) -> str:
-    """A short name for tables: the choice, and the settings that are not at their default."""
-    settings = dump(section, annotation, defaults=False)
-    name = settings.pop("name")
-    name = settings.pop("factory", name)
-    return " ".join(
-        [name, *(f"{k}={json.dumps(v)}".replace('"', "").replace(" ", "") for k, v in settings.items())]
-    )

@@ -1,0 +1,87 @@
+"""The sections of the stages that experiments share: evaluation, diagnostics and tuning."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from srlab.config.coercion import Bound
+from srlab.config.physics import (
+    Count,
+    Factory,
+    NonNegative,
+    Positive,
+    Several,
+    UpdateSection,
+    Whole,
+    label_of,
+)
+from srlab.errors import require
+from srlab.updates.shifts import PAPER_GRID, PAPER_QUANTILES, SpectrumKind
+
+QUANTILES_BY_K = {2: (0.9, 0.1), 3: (0.9, 0.5, 0.1), 4: PAPER_QUANTILES, 5: (0.9, 0.7, 0.4, 0.2, 0.1)}
+
+
+def check_range(values: tuple[float, ...], key: str) -> None:
+    require(len(values) == 2 and values[0] <= values[1], key, "must be a range [lowest, highest]")
+
+
+def check_quantiles(values: tuple[float, ...], key: str) -> None:
+    require(len(values) >= 2 and max(values) <= 1, key, "needs at least 2 values (K >= 2), between 0 and 1")
+
+
+def check_distinct(section: object, *keys: str) -> None:
+    for key in keys:
+        values = getattr(section, key)
+        require(values and len(set(values)) == len(values), key, "needs at least one value, and none twice")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    n_samples: Count = 16_384
+    replicas: Count = 2
+    length: Annotated[int, Bound(4)] = 16
+    n_fields: Several = 17
+    sweeps: Count = 2
+    burn_in: Whole = 50
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    checkpoints: tuple[Count, ...] = ()
+    n_checkpoints: Count = 5
+    shifts: tuple[Positive, ...] = PAPER_GRID
+    repeats: Several = 10
+    curve_repeats: Several | None = None
+    n_validation: Annotated[int, Bound(8)] = 10_240
+    samples_per_field: Several = 20
+    sweeps: Count = 3
+    burn_in: Whole = 30
+    k: Several = 4
+    quantiles: tuple[NonNegative, ...] = ()
+    spectrum: SpectrumKind = "paper"
+    split_shared_batch: bool = False
+    extra: tuple[UpdateSection, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_distinct(self, "shifts")
+        require(self.quantiles or self.k in QUANTILES_BY_K, "quantiles", "must be given for k above 5")
+        check_quantiles(self.quantile_grid, "quantiles")
+        require(len(self.quantile_grid) == self.k, "quantiles", f"needs diagnostics.k = {self.k} values")
+        kinds = {
+            label_of(rule, UpdateSection) if isinstance(rule, Factory) else type(rule) for rule in self.extra
+        }
+        require(len(kinds) == len(self.extra), "extra", "names a rule twice")
+
+    @property
+    def quantile_grid(self) -> tuple[float, ...]:
+        return self.quantiles or QUANTILES_BY_K[self.k]
+
+
+@dataclass(frozen=True)
+class Tune:
+    sampler: Literal["grid", "tpe"] = "grid"
+    n_trials: Count = 16
+    wave: Count = 4
+    shift: tuple[Positive, ...] = (1e-8, 1e-1)
+
+    def __post_init__(self) -> None:
+        check_range(self.shift, "shift")

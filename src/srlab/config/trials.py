@@ -1,0 +1,78 @@
+"""From a point of `search.space` to the config of its trial."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice, product
+
+from srlab.config.keys import value_at, with_values
+from srlab.config.schema import Config
+from srlab.config.search import Span
+from srlab.errors import SettingError, require
+
+_AFFECT_A_TRIAL = ("seed", "system", "model", "sampling", "update", "train", "evaluation")
+_CHOICES = ("system", "model", "update")
+_MAX_TRIED = 64  # corners of the space, for each value that is checked
+
+
+def at_point(config: Config, point: Mapping[str, object]) -> Config:
+    """Where the point picks a rule, model or system, the keys that this one lacks are left out."""
+    picks = {key: value for key, value in point.items() if _picks(key)}
+    searched = {key.partition(".")[0] for key in picks}
+    config = replace(config, search=replace(config.search, space=None))
+    chosen = with_values(config, picks, check=False)
+    rest = {
+        key: value
+        for key, value in point.items()
+        if key not in picks and (key.partition(".")[0] not in searched or has_key(chosen, key))
+    }
+    return with_values(chosen, rest)
+
+
+def has_key(config: Config, key: str) -> bool:
+    with suppress(SettingError):
+        value_at(config, key)
+        return True
+    return ".args." in key and has_key(config, key.partition(".")[0] + ".factory")
+
+
+def variants(config: Config) -> list[Config]:
+    """For each choice and each end of a range, one trial's config that has it."""
+    corners: dict[str, list[object]] = {
+        key: list(d[:2]) if isinstance(d, Span) else d for key, d in config.search.dimensions().items()
+    }
+    return [_variant(config, corners | {key: [value]}, key) for key in corners for value in corners[key]]
+
+
+def check_space(config: Config) -> None:
+    keys = config.search.dimensions()
+    for key in keys:
+        affects = key.partition(".")[0] in _AFFECT_A_TRIAL or key == "compute.precision"
+        cause = f"does not affect a trial; search keys of {', '.join(_AFFECT_A_TRIAL)}"
+        require(affects, f"search.space.{key}", cause)
+    configs = variants(config)
+    for key in keys:
+        known = any(has_key(variant, key) for variant in configs)
+        require(known, f"search.space.{key}", "is a key of none of the choices")
+
+
+def _picks(key: str) -> bool:
+    section, _, rest = key.partition(".")
+    return section in _CHOICES and rest in ("", "name", "factory")
+
+
+def _variant(config: Config, corners: dict[str, list[object]], key: str) -> Config:
+    errors = []
+    for point in _points(corners):
+        try:
+            return at_point(config, point)
+        except SettingError as error:
+            errors.append(error)
+    blamed = errors[0].key if errors[0].key in corners else key
+    cause = errors[0].cause if errors[0].key == blamed else f"{corners[key][0]} does not fit: {errors[0]}"
+    raise SettingError(f"search.space.{blamed}", cause)
+
+
+def _points(corners: dict[str, list[object]]) -> Iterator[dict[str, object]]:
+    for values in islice(product(*corners.values()), _MAX_TRIED):
+        yield dict(zip(corners, values, strict=True))

@@ -1,0 +1,142 @@
+"""Which of the paper's claims a run bears out, judged on differences that are paired by checkpoint."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import pandas as pd
+
+from srlab.experiments.ablation.rows import ablation_rows, sweep_rows
+from srlab.reports.document import Document
+from srlab.reports.statistics import Interval, paired_interval
+from srlab.reports.tracked import Tracked
+from srlab.reports.wording import change, count, method, number
+
+HOLDS, REVERSED, OPEN = "holds", "reversed", "not resolved"
+
+# Each says that the first method's score is below the second's.
+_BOTH = [
+    ("residual", "mssr", "sr"),
+    ("variance", "mssr", "sr"),
+    ("residual", "bagged_tuned", "mssr"),
+    ("variance", "bagged_tuned", "mssr"),
+    ("variance", "independent_uniform", "shared_uniform"),
+]
+_ORDERINGS = {
+    "tfim": [
+        *_BOTH,
+        ("residual", "mssr", "bagged"),
+        ("variance", "bagged", "mssr"),
+        ("residual", "shared_uniform", "sr"),
+    ],
+    "j1j2": [*_BOTH, ("residual", "bagged", "mssr"), ("residual", "sr", "shared_uniform")],
+}
+
+
+class Claim(NamedTuple):
+    """It holds if `difference` is below zero."""
+
+    text: str
+    measured: str
+    difference: Interval
+    verdict: str
+
+
+def verdict(difference: Interval) -> str:
+    return HOLDS if difference.high < 0 else REVERSED if difference.low > 0 else OPEN
+
+
+def u_shape(residuals: pd.DataFrame) -> Claim:
+    """From residuals by checkpoint and shift: the minimum must be below both ends, each beyond the noise."""
+    means, text = residuals.mean(), "Single SR's held-out residual is U-shaped in the shift"
+    lowest, ends = means.idxmin(), (means.index[0], means.index[-1])
+    if lowest in ends and len(means) > 2:  # an edge resolved below every inner shift is no U
+        inner = means.iloc[1:-1].idxmin()
+        difference = paired_interval(residuals[inner] - residuals[lowest])
+        return Claim(
+            text,
+            f"Shift {number(inner)} minus the lowest, at the edge, {number(lowest)}",
+            difference,
+            verdict(difference),
+        )
+    sides = {end: paired_interval(residuals[lowest] - residuals[end]) for end in ends}
+    weaker = max(sides, key=lambda end: sides[end].high)
+    measured = f"The lowest, at {number(lowest)}, minus the less distinct end, {number(weaker)}"
+    return Claim(text, measured, sides[weaker], verdict(sides[weaker]))
+
+
+def falling(variances: pd.DataFrame) -> Claim:
+    """It must fall from end to end, and rise beyond the noise at no step of the grid."""
+    shifts, text = variances.columns, "Single SR's variance falls as the shift grows"
+    rises = [(a, b) for a, b in pairwise(shifts) if paired_interval(variances[b] - variances[a]).low > 0]
+    start, end = rises[0] if rises else (shifts[0], shifts[-1])
+    difference = paired_interval(variances[end] - variances[start])
+    return Claim(text, f"Shift {number(end)} minus {number(start)}", difference, verdict(difference))
+
+
+def _ordering(rows: pd.DataFrame, score: str, lower: str, higher: str) -> Claim:
+    wide = rows.pivot(index="step", columns="method", values=score)
+    differences = wide[lower] - wide[higher]
+    measured = f"{change(wide[lower].mean(), wide[higher].mean())}; lower at {(differences < 0).sum()} of {len(wide)}"
+    interval = paired_interval(differences)
+    return Claim(
+        f"{score.capitalize()}: {method(lower)} is below {method(higher)}",
+        measured,
+        interval,
+        verdict(interval),
+    )
+
+
+def _claims(tracked: Tracked, system: str) -> Iterator[Claim]:
+    if system != "j1j2":
+        curve = sweep_rows(tracked, curve=True).query("method == 'sr'")
+        residuals, variances = (
+            curve.pivot(index="step", columns="shift", values=score).dropna(axis=1)
+            for score in ("residual", "variance")
+        )
+        yield from (u_shape(residuals), falling(variances))
+    rows = ablation_rows(tracked)
+    yield from (_ordering(rows, *ordering) for ordering in _ORDERINGS.get(system, _BOTH))
+
+
+def verdicts(tracked: Tracked, document: Document) -> None:
+    system = tracked.stored_config["system"]["name"]
+    claims, is_papers = list(_claims(tracked, system)), system in _ORDERINGS
+    tally = Counter(claim.verdict for claim in claims)
+    whose = "the paper's claims for this system" if is_papers else "the method's predictions"
+    document.found(
+        f"Of {whose}, this run bears out {tally[HOLDS]}, reverses {tally[REVERSED]} and leaves {tally[OPEN]} unresolved."
+    )
+    document.heading(
+        "The paper's claims in this run" if is_papers else "The method's predictions in this run"
+    )
+    if not is_papers:
+        document.text(
+            "The paper makes no claim about this system. These are what its account of SR predicts in general."
+        )
+    rows = ablation_rows(tracked)
+    document.table(
+        "claims",
+        [
+            {"claim": c.text, "verdict": c.verdict, "measured": c.measured, **c.difference._asdict()}
+            for c in claims
+        ],
+        f"Differences paired over {count(rows['step'].nunique(), 'checkpoint')}, with their 95% Student-t interval. A "
+        "claim holds if the interval lies below zero, and is reversed if it lies above.",
+        headers={"mean": "Difference", "low": "95% from", "high": "to"},
+    )
+    against = _ordering(rows, "residual", "sr", "none")
+    document.text(
+        f"Against making no update, standard SR's residual is {against.measured} checkpoints."
+        + (
+            " In the paper's released J1-J2 data it is higher too."
+            if system == "j1j2" and against.difference.mean > 0
+            else ""
+        )
+    )
+    if "pooled" in set(rows["method"]):
+        pooled = _ordering(rows, "residual", "pooled", "bagged_tuned")
+        document.text(
+            f"Not from the paper: against the oracle, the pooled regression's residual is {pooled.measured} checkpoints."
+        )

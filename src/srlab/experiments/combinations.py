@@ -1,0 +1,62 @@
+"""The configs of a sweep, all loaded and checked before any runs. Loads no JAX."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from srlab.config.schema import MAX_NAME, Config
+from srlab.config.sweeps import combinations
+from srlab.errors import InputError
+from srlab.experiments.catalog import load
+from srlab.tracking.formats import fingerprint
+
+
+@dataclass(frozen=True)
+class Sweep:
+    name: str
+    keys: list[str]  # those that vary
+    configs: dict[str, Config]  # by the overrides that vary
+
+
+def load_sweep(source: str, overrides: Sequence[str]) -> Sweep:
+    """Members that would share a name, or have the sweep's, are told apart by their overrides."""
+    lines = combinations(overrides)
+    varying = [i for i, column in enumerate(zip(*lines, strict=True)) if len(set(column)) > 1]
+    configs = {}
+    for line in lines:
+        label = " ".join(" ".join(line[i] for i in varying).split())
+        try:
+            configs[label] = load(source, line)
+        except InputError as error:
+            raise InputError(f"{error} (with {label})" if label else str(error)) from None
+    _check_members(configs)
+    names = {config.name for config in configs.values()}
+    name = next(iter(names)) if len(names) == 1 else Path(source).stem
+    is_named = any(override.partition("=")[0].strip() == "name" for override in overrides)
+    if len(names) < len(configs) or is_named:
+        configs = {label: _renamed(config, label or "1") for label, config in configs.items()}
+    keys = [lines[0][i].partition("=")[0].strip() for i in varying]
+    return Sweep(name if is_named else _shortened(f"{name}-sweep"), keys, configs)
+
+
+def _check_members(configs: dict[str, Config]) -> None:
+    first, seen = next(iter(configs.values())), dict[str, str]()
+    for label, config in configs.items():
+        shared = {
+            "jobs": config.jobs == first.jobs,
+            "tracking": config.tracking == first.tracking,
+            "compute.host_devices": config.compute.host_devices == first.compute.host_devices,
+            "compute.distributed": config.compute.distributed == first.compute.distributed,
+        }
+        for key in (key for key, same in shared.items() if not same):
+            raise InputError(f"command line: {key}: belongs to the sweep as a whole, and cannot be swept")
+        if (twin := seen.setdefault(repr(config), label)) != label:
+            raise InputError(f"command line: '{twin}' and '{label}' are the same config")
+
+
+def _renamed(config: Config, label: str) -> Config:
+    return replace(config, name=_shortened(f"{config.name} {label}"))
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= MAX_NAME else f"{name[: MAX_NAME - 9]} {fingerprint(name)[:8]}"

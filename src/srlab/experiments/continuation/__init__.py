@@ -1,0 +1,1 @@
+"""Seed-paired continuations of one checkpoint: SR against MS-SR at equal SR-equivalent updates."""

@@ -1,0 +1,29 @@
+"""What an experiment's `settings.py` declares, as `EXPERIMENT`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from srlab.config.physics import UpdateSection
+from srlab.config.schema import Config
+from srlab.stages.results import Stage
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """
+    Attributes:
+        stages: all that it runs. Their revisions are part of its identity.
+        sections: its own top-level config keys, each with its dataclass.
+        trainings: one config for each pair of system and model that it trains.
+        rules: those it applies besides the config's `update` and the stages' own.
+        check: raises `SettingError` for a config that it cannot run.
+    """
+
+    stages: Sequence[Stage[object]]
+    sections: Mapping[str, type] = field(default_factory=dict)
+    trainings: Callable[[Config], list[Config]] = lambda config: [config]
+    rules: Callable[[Config], Sequence[UpdateSection]] = lambda _: ()
+    check: Callable[[Config], None] = lambda _: None
+
+    def every_rule(self, config: Config) -> list[UpdateSection]:
+        return [config.update, *self.rules(config)]

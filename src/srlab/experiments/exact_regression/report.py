@@ -1,0 +1,133 @@
+"""Matched noise and matched state, with exact population quantities."""
+
+from dataclasses import asdict
+
+import pandas as pd
+
+from srlab.experiments.exact_regression.results import FIT, GAP, RISK, Risk
+from srlab.experiments.exact_regression.settings import ExactRegression
+from srlab.reports.document import Document
+from srlab.reports.plots import BLUE, GREY, ORANGE, SHIFT, literal, log_if_positive, panels
+from srlab.reports.tracked import Found, Tracked
+from srlab.reports.wording import number
+
+_PUBLISHED = {  # the paper's gap variance and excess risk
+    ("noise", "small"): (0.8088, 0.53),
+    ("noise", "large"): (0.7957, 3.39),
+    ("state", "small"): (1.9469, 2.53),
+    ("state", "large"): (0.8161, 1.59),
+}
+_COLUMNS = ("n_parameters", "energy", "gap", "risk", "risk_se", "bias", "variance", "training_residual")
+_AGREES = {True: "as in the paper", False: "unlike in the paper"}
+
+
+def _risks(tracked: Tracked) -> dict[tuple[str, str], Found[Risk]]:
+    """By comparison and model, in the paper's order."""
+    found = {(f.labels["comparison"], f.labels["model"]): f for f in tracked.results(RISK)}
+    return {key: found[key] for key in _PUBLISHED if key in found}
+
+
+def _title(tracked: Tracked, comparison: str, model: str, risk: Risk) -> str:
+    config = tracked.stored_config
+    name = (config["exact_regression"]["small_model"] if model == "small" else config["model"])["name"]
+    name = {"rbm": "RBM", "vit": "ViT"}.get(name, f"{model} model")
+    return literal(f"matched {comparison}: {name}, P = {risk.n_parameters:,}")
+
+
+def comparisons(tracked: Tracked, document: Document) -> None:
+    risks, settings, fit = (
+        _risks(tracked),
+        tracked.config.section(ExactRegression),
+        tracked.results(FIT)[0].result,
+    )
+    rows = [
+        {**found.labels, **{column: getattr(found.result, column) for column in _COLUMNS}}
+        | dict(zip(("paper_gap", "paper_risk"), _PUBLISHED[key], strict=True))
+        for key, found in risks.items()
+    ]
+    document.heading("Gap and excess risk")
+    document.table(
+        "exact_regression",
+        rows,
+        f"{settings.channel.capitalize()} channel, target H_loc,c, in {tracked.units}; Born-resampled batches of "
+        f"{tracked.config.sampling.n_samples:,} at shift {settings.shift:g}. The paper's figures are for its own "
+        f"checkpoints. The matched state has the fidelity {fit.fidelity:.4f}; the large model's symmetry allows "
+        f"{fit.ceiling:.4f}.",
+        headline=True,
+        headers={"comparison": "Matched"},
+    )
+    if len(risks) == len(_PUBLISHED):
+        _findings(document, {key: found.result for key, found in risks.items()})
+
+
+def _findings(document: Document, risks: dict[tuple[str, str], Risk]) -> None:
+    for comparison, opening in (("noise", "At matched noise"), ("state", "In the matched state")):
+        small, large = risks[comparison, "small"], risks[comparison, "large"]
+        gap, risk = large.gap / (small.gap or float("nan")), large.risk / (small.risk or float("nan"))
+        agrees = risk > 1 if comparison == "noise" else gap < 1 and risk < 1
+        document.found(
+            f"{opening} the large model has {number(gap, 2)} times the gap and {number(risk, 2)} times the excess risk of "
+            f"the small one, {_AGREES[agrees]}.",
+            {f"gap_ratio/{comparison}": gap, f"risk_ratio/{comparison}": risk},
+        )
+
+
+def predictions(tracked: Tracked, document: Document) -> None:
+    figure, axes = panels(2, 2)
+    for ((comparison, model), found), ax in zip(_risks(tracked).items(), axes, strict=False):
+        risk = found.result
+        ax.plot(
+            risk.panel.ideal,
+            risk.panel.empirical,
+            ".",
+            ms=3,
+            alpha=0.4,
+            color=BLUE if model == "small" else ORANGE,
+        )
+        ax.axline((0, 0), slope=1, color=GREY, lw=0.8)
+        ax.set(
+            xlabel=r"population prediction $O_c \cdot \delta^*$", ylabel=r"one batch's $O_c \cdot \hat\delta$"
+        )
+        title = _title(tracked, comparison, model, risk)
+        ax.set_title(f"{title}\ngap {risk.gap:.3g}, risk {risk.risk:.3g}", fontsize="medium")
+    document.figure(
+        "predictions", figure, "Predictions on states drawn from the Born distribution, for the first batch."
+    )
+
+
+def proxies(tracked: Tracked, document: Document) -> None:
+    figure, axes = panels(2, 2)
+    for (key, found), ax in zip(_risks(tracked).items(), axes, strict=False):
+        curve = pd.DataFrame(map(asdict, found.result.curve))
+        ax.errorbar(curve["shift"], curve["risk"], curve["risk_se"], fmt="o-", label="exact risk")
+        ax.plot(curve["shift"], curve["proxy_bias"] + curve["proxy_variance"], "s--", label="spectral proxy")
+        ax.plot(curve["shift"], curve["variance"], ":", label="exact variance")
+        ax.set(xscale="log", xlabel=SHIFT, ylabel="excess risk")
+        ax.set_title(_title(tracked, *key, found.result), fontsize="medium")
+        log_if_positive(ax, curve["risk"])
+    axes[0].legend()
+    document.figure(
+        "risk_and_proxy",
+        figure,
+        "The exact excess risk, with one standard error, and the paper's spectral proxy.",
+    )
+
+
+def gaps(tracked: Tracked, document: Document) -> None:
+    rows = [
+        {"comparison": comparison, "model": model}
+        | {f"cutoff_{c}": gap for c, gap in found.result.gap_by_cutoff.items()}
+        for (comparison, model), found in _risks(tracked).items()
+    ]
+    caption = "The gap when the pseudo-inverse drops eigenvalues under this fraction of the largest."
+    caption += f" The rest uses {tracked.config.section(ExactRegression).cutoff:g}."
+    document.table("gap_by_cutoff", rows, caption, headers={"comparison": "Matched"})
+    table = pd.DataFrame(
+        {**found.labels, **asdict(found.result)} for found in tracked.results(GAP, "summary")
+    )
+    document.heading("Checkpoints")
+    caption = "Every saved summary. The matched-noise pair has the ratio of gaps nearest to 1."
+    document.table("gaps", table[["model", "step", "energy", "target_variance", "gap"]], caption)
+
+
+SECTIONS = [comparisons, predictions, proxies, gaps]

@@ -1,0 +1,56 @@
+from dataclasses import dataclass
+
+from srlab.stages.results import Stage
+
+
+@dataclass(frozen=True)
+class Gap:
+    gap: float
+    target_variance: float
+    energy: float
+
+
+@dataclass(frozen=True)
+class ExcessRisk:
+    risk: float
+    risk_se: float
+    bias: float
+    variance: float
+
+
+@dataclass(frozen=True)
+class RiskAtShift(ExcessRisk):
+    shift: float
+    proxy_bias: float
+    proxy_variance: float
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Predictions on states drawn from the Born distribution: the population's, and one batch's."""
+
+    ideal: list[float]
+    empirical: list[float]
+
+
+@dataclass(frozen=True)
+class Risk(Gap, ExcessRisk):
+    training_residual: float
+    n_parameters: int
+    n_samples: int
+    batches: int
+    gap_by_cutoff: dict[str, float]
+    curve: list[RiskAtShift]
+    panel: Panel
+
+
+@dataclass(frozen=True)
+class Fit:
+    fidelity: float
+    ceiling: float
+    iterations: int
+
+
+GAP = Stage("exact", Gap)
+RISK = Stage("risk", Risk)
+FIT = Stage("fit", Fit)

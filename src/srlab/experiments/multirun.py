@@ -1,0 +1,59 @@
+"""A sweep: every combination as an experiment of its own, under one parent run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from srlab.config.schema import Config
+from srlab.errors import InputError, RunError
+from srlab.experiments.combinations import Sweep
+from srlab.experiments.runner import (
+    checked_location,
+    claim_experiment,
+    identify,
+    perform,
+    plan,
+    save_manifest,
+)
+from srlab.stages.context import Context, launcher_of, open_store
+from srlab.stages.results import Record
+from srlab.stages.revisions import revised
+from srlab.tracking.formats import fingerprint
+from srlab.tracking.location import Location
+from srlab.tracking.run import claim
+
+
+@contextmanager
+def sweep(settings: Sweep) -> Iterator[tuple[Context, list[Record]]]:
+    """Runs it, and holds its lock while the caller writes the reports."""
+    calls = [(config, _plan(label, config)) for label, config in settings.configs.items()]
+    first = calls[0][0]
+    location = checked_location(first)
+    members = [fingerprint(revised(*identify(config))) for config in settings.configs.values()]
+    store = open_store(location, first.tracking.experiment)
+    with claim(store, "experiment", {"sweep": settings.name, "members": members}, settings.name) as run:
+        with run.working(
+            {"experiment": "sweep", "combinations": len(calls), "swept": " ".join(settings.keys)}
+        ):
+            run.save("config.json", {"sweep": list(settings.configs)})
+            records = launcher_of(first, location).map(
+                partial(_member, location, run.id), calls, "combinations"
+            )
+            save_manifest(run, records)
+        yield Context(first, location, run.id), records
+
+
+def _plan(label: str, config: Config) -> dict[str, float]:
+    try:
+        return plan(config)
+    except InputError as error:
+        raise InputError(f"{error} (with {label})") from None
+
+
+def _member(location: Location, parent: str, config: Config, sizes: dict[str, float]) -> Record:
+    with claim_experiment(config, location, parent) as context:
+        try:
+            perform(context, sizes)
+        except RunError as error:
+            return Record("member", context.parent, {"failure": str(error)})
+        return Record("member", context.parent)

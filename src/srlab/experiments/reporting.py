@@ -1,0 +1,143 @@
+"""From a tracked run to its report: on disk, and for a run that has just ended, in the store."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import yaml
+
+from srlab.errors import InputError
+from srlab.experiments.catalog import EXPERIMENTS, part, restore
+from srlab.reports import comparison, training
+from srlab.reports.document import Document, folder_name
+from srlab.reports.overview import FINDINGS, overview
+from srlab.reports.tracked import MissingError, Tracked, condition, experiments
+from srlab.reports.trainings import trainings
+from srlab.stages.revisions import differences, recorded, revisions_of
+from srlab.tracking.formats import DamagedError
+from srlab.tracking.run import Run
+from srlab.tracking.store import RunInfo, Store
+from srlab.updates import Rule
+
+Section = Callable[[Tracked, Document], None]
+_DESCRIPTION = "mlflow.note.content"
+
+
+def compose(store: Store, info: RunInfo) -> Document:
+    tracked = Tracked(store, info, restore)
+    document = Document(info.name, _facts(info), notices=tracked.notices())
+    for section in (_outdated, *_sections(tracked)):
+        try:
+            section(tracked, document)
+        except (MissingError, DamagedError) as error:
+            document.notices.append(f"Part of the report is left out: {error}.")
+    document.notices = list(dict.fromkeys(document.notices))
+    made_with = {
+        k: v for k, v in sorted(info.tags.items()) if k.startswith(("code.", "version.", "hardware."))
+    }
+    document.heading("Provenance")
+    for title, content in (
+        ("Resolved config", tracked.stored_config or info.params),
+        ("Code, packages and hardware", made_with),
+        ("Revisions of stages and rules", _revisions(tracked)),
+    ):
+        if content:
+            document.code(title, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
+    return document
+
+
+def compose_comparison(store: Store, infos: Sequence[RunInfo]) -> Document:
+    document = Document("Comparison", ", ".join(info.name for info in infos))
+    _compare([Tracked(store, info, restore) for info in infos], document)
+    return document
+
+
+def publish(store: Store, info: RunInfo, out: Path) -> Document:
+    """Writes the report, stores it with its run, and puts its headline where MLflow's run table shows it."""
+    document, run = compose(store, info), Run(store, info.id)
+    for name, data in document.write(out / folder_name(info.name)).items():
+        store.write(info.id, f"report/{name}", data)
+    run.log(
+        {
+            key: value
+            for key, value in document.figures.items()
+            if math.isfinite(value) and info.metrics.get(key) != value
+        }
+    )
+    run.flush()
+    findings = " ".join(document.findings)
+    tags = {FINDINGS: findings}
+    if info.tags.get(_DESCRIPTION, "") == _markdown(info.tags.get(FINDINGS, "")):  # a user's own note stays
+        tags[_DESCRIPTION] = _markdown(findings)
+    store.log(info.id, tags=tags)
+    return document
+
+
+def write_overview(store: Store, out: Path) -> Path:
+    runs = experiments(store)
+    folders = {run.name: folder_name(run.name) for run in runs}
+    overview(runs, {name: f for name, f in folders.items() if (out / f / "index.html").exists()}).write(out)
+    return out / "index.html"
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>#|~&])", r"\\\1", text)
+
+
+def _facts(info: RunInfo) -> str:
+    facts = [f"{key} {info.params[key]}" for key in ("experiment", "scale", "seed") if key in info.params]
+    for label, key in (("P", "n_parameters"), ("N_s", "n_samples")):
+        facts += [f"{label} = {int(info.params[key]):,}"] if info.params.get(key, "").isdigit() else []
+    return ", ".join([*facts, f"run {info.id}"])
+
+
+def _sections(tracked: Tracked) -> Sequence[Section]:
+    if tracked.kind == "sweep":
+        return [_sweep]
+    if tracked.kind in EXPERIMENTS and tracked.is_complete:
+        return part(tracked.kind, "report").SECTIONS
+    return [training.curve, training.last_step]
+
+
+def _sweep(tracked: Tracked, document: Document) -> None:
+    members = [tracked.runs[record.run_id] for record in tracked.records("member")]
+    _compare([tracked.other(member) for member in members], document)
+    document.heading("Each combination's report")
+    document.links([(member.name, f"../{folder_name(member.name)}", condition(member)) for member in members])
+
+
+def _compare(compared: Sequence[Tracked], document: Document) -> None:
+    runs = {(run.name, run.record.run_id): run for tracked in compared for run in trainings(tracked)}
+    for tracked in dict.fromkeys(run.tracked for run in runs.values()):
+        own = [f"'{tracked.info.name}' "]
+        document.notices += [
+            n if n.startswith(own[0]) else f"{tracked.info.name}: {n}" for n in tracked.notices()
+        ]
+        _outdated(tracked, document)
+    if not runs:
+        raise InputError("there are no training runs to compare")
+    comparison.compare(list(runs.values()), document)
+
+
+def _present(tracked: Tracked) -> dict[str, int]:
+    """Of the stages and the built-in rules. A user's rule is never imported for a report."""
+    if tracked.kind not in EXPERIMENTS:
+        return {}
+    definition = EXPERIMENTS[tracked.kind]
+    rules = [rule for rule in definition.every_rule(tracked.config) if isinstance(rule, Rule)]
+    return revisions_of(definition.stages, rules)
+
+
+def _revisions(tracked: Tracked) -> dict[str, int]:
+    found = dict.fromkeys(_present(tracked), 1)
+    for run in (tracked.info, *tracked.runs.values()):
+        found |= recorded(run)
+    return found
+
+
+def _outdated(tracked: Tracked, document: Document) -> None:
+    if changed := differences(recorded(tracked.info), _present(tracked)):
+        document.notices.append(
+            f"'{tracked.info.name}' was made by {changed}. Its command now computes afresh."
+        )

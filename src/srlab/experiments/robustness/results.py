@@ -1,0 +1,15 @@
+from dataclasses import dataclass
+
+from srlab.stages.results import MethodScore, Stage
+from srlab.updates import MSSR, SR, BaggedSR
+
+
+@dataclass(frozen=True)
+class Varied:
+    methods: dict[str, MethodScore]  # "single", "<method>/<k>" and "grid/<index>"
+    ks: list[int]
+    grids: list[list[float]]
+    reference_shift: float
+
+
+VARY = Stage("robustness", Varied, rules=(SR, BaggedSR, MSSR))

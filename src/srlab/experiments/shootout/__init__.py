@@ -1,0 +1,1 @@
+"""Rules against each other at equal sample budgets, on seeds that tuning never saw."""

@@ -1,0 +1,1 @@
+"""Train a state and evaluate it."""

@@ -1,0 +1,3 @@
+from srlab.reports import training
+
+SECTIONS = [training.endpoint_findings, training.curve, training.endpoint]

@@ -1,0 +1,1 @@
+"""An Optuna search over training settings, scored by an endpoint evaluation."""

@@ -1,0 +1,122 @@
+"""The training runs behind any tracked run, each with its settings and its endpoint."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from srlab.reports.tracked import Tracked, condition
+from srlab.stages.results import EVALUATE, SEARCH, TRAIN, Endpoint, Record
+from srlab.tracking.run import ERROR
+from srlab.tracking.store import PARENT, STAGE, RunInfo
+
+_SETTINGS = ("seed", "system", "model", "sampling", "update", "train", "precision")  # among a run's params
+_NOT_SETTINGS = ("name", "scale", "tracking", "jobs", "n_parameters")
+_METRICS = ("energy", "energy_error", "energy_variance", "relative_error", "batches", "seconds/step")
+
+
+@dataclass(frozen=True)
+class TrainingRun:
+    """`record` names the parent itself if that failed before it had a training run."""
+
+    name: str
+    tracked: Tracked
+    record: Record
+    settings: dict[str, str]  # by dotted key
+    endpoint: Endpoint | None = None
+
+    @property
+    def info(self) -> RunInfo:
+        return self.tracked.runs.get(self.record.run_id) or self.tracked.store.info(self.record.run_id)
+
+    @property
+    def failure(self) -> str | None:
+        if self.record.steps or self.endpoint:  # the run may have gone on since, and failed later
+            return self.record.failure
+        failed = [run for run in (self.info, self.tracked.info) if run.status == "FAILED"]
+        return failed[0].tags.get(ERROR, "it failed") if failed else None
+
+    @property
+    def status(self) -> str:
+        if self.failure:
+            return "diverged" if "not finite" in self.failure else "failed"
+        return "finished" if self.record.steps or self.endpoint else condition(self.info)
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """By step, with the running totals `samples` and `seconds`.
+
+        The first step counts as a median one: it compiles, unless another run of that process has already.
+        """
+        history = self.tracked.history(self.record, *_METRICS).sort_index()
+        seconds = history["seconds/step"].copy()
+        if len(seconds) > 1:
+            seconds.iloc[0] = seconds.iloc[1:].median()
+        samples = history["batches"].fillna(1) * self._batch_sizes(history.index.to_numpy())
+        return history.assign(samples=samples.cumsum(), seconds=seconds.cumsum())
+
+    def _batch_sizes(self, steps: np.ndarray) -> np.ndarray:
+        params = self.info.params
+        usual = float(params.get("sampling.n_samples") or params.get("n_samples") or 0) or np.nan
+        sizes = np.full(len(steps), usual)
+        for phase in json.loads(params.get("train.ramp", "[]")) if "sampling.n_samples" in params else ():
+            sizes[steps >= phase["start"]] = phase["n_samples"] or usual
+        return sizes
+
+
+def trainings(tracked: Tracked) -> list[TrainingRun]:
+    """A sweep stands for its members' runs, and a search for its best trial."""
+    if tracked.kind == "sweep":
+        members = [tracked.other(tracked.runs[record.run_id]) for record in tracked.manifest]
+        return [run for member in members for run in trainings(member)]
+    if tracked.info.tags[STAGE] == "script":
+        return [TrainingRun(tracked.info.name, tracked, tracked.manifest[0], _settings(tracked.info.params))]
+    records = [r for r in tracked.manifest if tracked.runs[r.run_id].tags.get(STAGE) == TRAIN.name]
+    others = list(tracked.runs.values())
+    if not records and (searches := tracked.results(SEARCH, required=False)):
+        records = [Record("train", search.result.best.run_id) for search in searches]
+        others = [child for search in searches for child in tracked.store.tagged(PARENT, search.run_id)]
+    elif tracked.info.tags[STAGE] == TRAIN.name:
+        others = tracked.store.tagged(STAGE, EVALUATE.name)
+    runs = [_training(tracked, record, others) for record in records]
+    if len(runs) > 1:
+        return [replace(run, name=f"{run.name}: {run.info.name}") for run in runs]
+    whole = _settings(_flat(tracked.stored_config))
+    if not runs:
+        return [TrainingRun(tracked.info.name, tracked, Record("train", tracked.info.id), whole)]
+    is_own = tracked.manifest[0].run_id == runs[0].record.run_id and whole
+    return [replace(runs[0], settings=whole)] if is_own else runs
+
+
+def _training(tracked: Tracked, record: Record, others: Iterable[RunInfo]) -> TrainingRun:
+    params = tracked.store.info(record.run_id).params
+    settings = {key: value for key, value in params.items() if key.partition(".")[0] in _SETTINGS}
+    settings["compute.precision"] = settings.pop("precision", "")
+    ends = [
+        run
+        for run in others
+        if run.tags.get(STAGE) == EVALUATE.name and run.finished and run.params.get("train") == record.run_id
+    ]
+    end = max(ends, key=lambda run: int(run.params["step"]), default=None)
+    if steps := record.steps or (end and end.params["step"]):
+        settings["train.steps"] = str(steps)
+    endpoint = tracked.result(EVALUATE, end.id) if end and not end.deleted else None
+    return TrainingRun(tracked.info.name, tracked, record, settings, endpoint)
+
+
+def _flat(section: Mapping[str, object], prefix: str = "") -> dict[str, str]:
+    """Dotted keys, with values spelled as a run's params are."""
+    flat: dict[str, str] = {}
+    for key, value in section.items():
+        if isinstance(value, dict):
+            flat |= _flat(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value if isinstance(value, str) else json.dumps(value)
+    return flat
+
+
+def _settings(params: Mapping[str, str]) -> dict[str, str]:
+    return {key: value for key, value in params.items() if key.partition(".")[0] not in _NOT_SETTINGS}

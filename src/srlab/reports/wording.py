@@ -1,0 +1,78 @@
+"""Columns, methods and numbers as people read them. The CSV files keep the raw ones."""
+
+import math
+
+METHODS = {
+    "none": "No update",
+    "sr": "Standard SR",
+    "spring": "SPRING",
+    "auto": "AutoSR",
+    "bagged": "Bagged SR",
+    "bagged_tuned": "Bagged SR, oracle shift",
+    "shared_uniform": "Shared batch, uniform",
+    "shared_stacked": "Shared batch, stacked",
+    "independent_uniform": "Independent batches, uniform",
+    "mssr": "MS-SR",
+    "pooled": "Pooled and cross-validated",
+}
+
+_HEADERS = {
+    "residual": "Held-out residual",
+    "energy_variance": "Energy variance",
+    "n_samples": "Samples",
+    "n_parameters": "Parameters",
+    "r_hat": "R-hat",
+    "v_score": "V-score",
+    "k": "K",
+}
+
+
+def header(column: str) -> str:
+    words = column.replace("_%", " (%)").replace("_", " ").replace("paper ", "paper's ")
+    return _HEADERS.get(column, words[:1].upper() + words[1:])
+
+
+def method(key: str) -> str:
+    """A user's own rule keeps its name."""
+    if key in METHODS:
+        return METHODS[key]
+    for suffix, words in (("_tuned", "tuned"), ("_extra", "extra")):
+        if key.endswith(suffix):
+            return f"{method(key.removesuffix(suffix))}, {words}"
+    return key
+
+
+def number(value: float, digits: int = 3) -> str:
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    if 10**digits <= abs(value) < 1e7:
+        return f"{value:,.0f}"
+    mantissa, _, exponent = f"{value:.{digits}g}".partition("e")
+    if not exponent and 0 < abs(value) < 1e-3:
+        mantissa, _, exponent = f"{value:.{digits - 1}e}".partition("e")
+        mantissa = mantissa.rstrip("0").rstrip(".")
+    return f"{mantissa}e{int(exponent)}" if exponent else mantissa
+
+
+def measured(value: float, error: float, digits: int = 3) -> str:
+    """`0.0516 ± 0.0038`: two digits of the error. One that is zero or unknown is left out."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return number(value, digits)
+    last = math.floor(math.log10(float(f"{error:.1e}"))) - 1
+    first = math.floor(math.log10(max(abs(value), error)))
+    if -4 < first < 7:
+        return f"{round(value, -last):.{max(0, -last)}f} ± {round(error, -last):.{max(0, -last)}f}"
+    places = max(0, first - last)
+    return f"({value / 10**first:.{places}f} ± {error / 10**first:.{places}f})e{first}"
+
+
+def change(value: float, reference: float) -> str:
+    """`36% lower`."""
+    ratio = value / reference if reference else math.nan
+    if not math.isfinite(ratio):
+        return f"{number(value)} against {number(reference)}"
+    return f"{abs(ratio - 1):.0%} {'lower' if ratio < 1 else 'higher'}"
+
+
+def count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"

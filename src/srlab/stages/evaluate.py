@@ -1,0 +1,93 @@
+"""The evaluation stage: a trained state's energy from fresh chains."""
+
+import numpy as np
+from jaxtyping import Float
+
+from srlab.config.coercion import dump
+from srlab.config.schema import Config
+from srlab.devices import to_host
+from srlab.diagnostics.endpoint import endpoint_statistics
+from srlab.diagnostics.population import state_vector
+from srlab.errors import NumericalError
+from srlab.sampling.batch import Batch, Stream, derive_seed, pool
+from srlab.sampling.chains import Chains, Layout
+from srlab.sampling.statistics import energy
+from srlab.sampling.wavefunction import Wavefunction
+from srlab.stages.context import Context, Done, log_once
+from srlab.stages.results import EVALUATE, ByField, Endpoint, Label, Record
+from srlab.stages.setup import setup_for
+from srlab.stages.train import Training
+from srlab.timing import Stopwatch
+from srlab.tracking.formats import fingerprint
+from srlab.tracking.run import Run
+
+_SUMMED_STATES = 2**16
+Fields = Float[np.ndarray, " fields"]
+
+
+def evaluate(
+    context: Context, training: Training, name: str = "evaluate", stream: str = "evaluate"
+) -> Done[Endpoint]:
+    """States evaluated on different `stream`s have independent errors."""
+    config, settings = training.config, training.config.evaluation
+
+    def compute(run: Run) -> Endpoint:
+        setup = setup_for(config)
+        system, fields = setup.system, setup.system.training_fields(settings.n_fields)
+        psi = training.wavefunction(training.checkpoint(context))
+        psi = psi.tabulated(settings.n_samples * system.hilbert.size)
+        replicas = _replicas(config, psi, fields, stream)
+        found = endpoint_statistics(replicas, system.hilbert.size)
+        if fields is None and system.has_at_most(_SUMMED_STATES):
+            vector = state_vector(psi, to_host(system.hilbert.all_states()))
+            found["summed_energy"] = np.vdot(vector, system.sparse @ vector).real
+        exact = setup.exact_energies(fields)
+        if exact is not None and exact.mean():
+            found["exact_energy"] = exact.mean()
+            excess = found.get("summed_energy", found["energy"]) - exact.mean()
+            found["relative_error"] = excess / abs(exact.mean())
+        log_once(run, found)
+        by_field = None if fields is None else _by_field(replicas, fields, exact)
+        return EVALUATE.read({**found, "n_sites": system.hilbert.size, "by_field": by_field}, run.id)
+
+    identity = {
+        "train": training.run_id,
+        "step": config.train.steps,
+        "evaluation": dump(settings, defaults=False),
+    }
+    return context.stage(EVALUATE, name, identity, compute)
+
+
+def _replicas(config: Config, psi: Wavefunction, fields: Fields | None, stream: str) -> list[Batch]:
+    settings, n_groups = config.evaluation, 1 if fields is None else len(fields)
+    per_group = max(2, -(-settings.n_samples // (settings.replicas * settings.length * n_groups)))
+    flips = config.sampling.global_flips
+    layout = Layout(per_group * n_groups, settings.length, fields, settings.sweeps, settings.burn_in, flips)
+    chains = Chains(setup_for(config).system, layout, derive_seed(config.seed, stream))
+    replicas = [chains.draw(psi, Stream("replica", i), Stopwatch()) for i in range(settings.replicas)]
+    if not all(np.isfinite(replica.local_energies).all() for replica in replicas):
+        raise NumericalError("the trained state's local energies are not finite; lower the learning rate")
+    return replicas
+
+
+def _by_field(replicas: list[Batch], fields: Fields, exact: Fields | None) -> ByField:
+    found = [energy(pool([r.units(slice(i, i + 1)) for r in replicas])) for i in range(len(fields))]
+    means, errors = [e.mean.real for e in found], [e.error for e in found]
+    return ByField(fields.tolist(), means, errors, None if exact is None else exact.tolist())
+
+
+def try_evaluate(context: Context, training: Training, name: str) -> Done[Endpoint] | str:
+    """The endpoint of a run that may have diverged, or why it has none. Each rule has chains of its own."""
+    try:
+        stream = fingerprint(training.identity["update"])
+        return training.failure or evaluate(context, training, f"evaluate {name}", stream)
+    except NumericalError as error:
+        return str(error)
+
+
+def outcome(context: Context, training: Training, name: str, **labels: Label) -> list[Record]:
+    """Records of a run that may have diverged, and of its evaluation if it did not."""
+    endpoint = try_evaluate(context, training, name)
+    if isinstance(endpoint, str):
+        return [training.record("run", **labels, failure=endpoint)]
+    return [training.record("run", **labels), endpoint.record("endpoint", **labels)]

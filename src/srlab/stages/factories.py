@@ -1,0 +1,78 @@
+"""Users' own systems, models and rules, named in a config as `module:attribute`."""
+
+import ast
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+from numbers import Integral, Real
+
+from srlab.config.coercion import dump
+from srlab.config.physics import Factory, UpdateSection
+from srlab.errors import SettingError, require
+from srlab.tracking.formats import fingerprint
+from srlab.updates import Rule
+
+_USUAL_SHIFT = 1e-4
+
+
+def import_factory(section: Factory, key: str) -> Callable[..., object]:
+    try:
+        return getattr(import_module(section.factory.partition(":")[0]), section.attribute)
+    except Exception as error:  # importing runs the user's code
+        raise SettingError(f"{key}.factory", f"cannot load '{section.factory}': {error}") from None
+
+
+def call_factory(section: Factory, key: str, *arguments: object) -> object:
+    function = import_factory(section, key)
+    try:
+        return function(*arguments, **section.args)
+    except Exception as error:
+        cause = f"'{section.factory}' raised {type(error).__name__}: {error}"
+        raise SettingError(f"{key}.factory", cause) from None
+
+
+def section_identity(section: object, annotation: object, key: str) -> dict[str, object]:
+    """A factory's code counts, apart from comments and layout, so that an edit is never served old runs."""
+    identity = dump(section, annotation, defaults=False)
+    if isinstance(section, Factory):
+        with suppress(OSError, TypeError):
+            source = inspect.getsource(inspect.getmodule(import_factory(section, key)))  # type: ignore[arg-type]
+            identity["code"] = fingerprint(ast.unparse(ast.parse(source)))
+    return identity
+
+
+def rule_of(section: UpdateSection, key: str = "update") -> Rule:
+    if isinstance(section, Rule):
+        return section
+    rule = call_factory(section, key)
+    if not isinstance(rule, Rule):
+        cause = f"'{section.factory}' must give an instance of srlab.Rule, not a {type(rule).__name__}"
+        raise SettingError(f"{key}.factory", cause)
+    for name in ("revision", "n_batches"):
+        value = getattr(rule, name)
+        cause = f"{type(rule).__name__}.{name} must be a whole number, at least 1, not {value!r}"
+        require(isinstance(value, Integral) and int(value) >= 1, f"{key}.factory", cause)
+    return rule
+
+
+def setting_of(section: UpdateSection, name: str) -> float | None:
+    """The rule's value of a numeric setting, if its section takes one of that name."""
+    maker = import_factory(section, "update") if isinstance(section, Factory) else type(section)
+    parameter = inspect.signature(maker).parameters.get(name)
+    if parameter is None:
+        return None
+    given = section.args if isinstance(section, Factory) else vars(section)
+    value = given.get(name, parameter.default)
+    return float(value) if isinstance(value, Real) else None
+
+
+def training_shift(section: UpdateSection) -> float:
+    """The baselines' shift: the training rule's, or the usual one if that rule has none."""
+    shift = setting_of(section, "shift")
+    return _USUAL_SHIFT if shift is None else shift
+
+
+def method_name(section: UpdateSection) -> str:
+    """For tables: a built-in rule's key, or the factory's name."""
+    return section.attribute if isinstance(section, Factory) else dump(section, UpdateSection)["name"]

@@ -1,0 +1,58 @@
+"""The memory that each stage will need, found before anything is stored. Each raises if it cannot fit."""
+
+import numpy as np
+
+from srlab.config.physics import is_family
+from srlab.config.schema import Config
+from srlab.memory import Footprint
+from srlab.stages.context import budget_of
+from srlab.stages.factories import rule_of
+from srlab.stages.setup import setup_for
+from srlab.updates import SR, Rule
+
+
+def training_peak(config: Config, rule: Rule | None = None, budget: int | None = None) -> int:
+    """Bytes for steps of `rule`, or of the config's own."""
+    rule = rule or rule_of(config.update)
+    pooled, separate = (rule.n_batches, 1) if rule.pools_batches else (1, rule.n_batches)
+    return _footprint(config, _samples(config) * pooled, rule.diagonalises, budget).peak(separate)
+
+
+def offline_peak(config: Config) -> int:
+    """Bytes for the sweep, tune and ablate stages."""
+    settings, budget = config.diagnostics, budget_of(config)
+    one = _footprint(config, _samples(config), True, 3 * budget // 4)
+    spectra = min(budget // 4, 8 * one.side**2 * settings.k * settings.repeats)
+    updates = len(settings.shifts) * max(2 * settings.repeats, settings.curve_repeats or 0)
+    extra = sum(
+        training_peak(config, rule_of(section, "diagnostics.extra"), one.budget)
+        - training_peak(config, SR(), one.budget)
+        for section in settings.extra
+    )
+    return one.peak(settings.k) + extra + spectra + 3 * 8 * updates * one.n_parameters
+
+
+def population_peak(config: Config, *, diagonalises: bool, amplitude: bool = False) -> int:
+    """Bytes for a regression over all states."""
+    setup_for(config).require_enumerable()
+    return _footprint(config, np.inf, diagonalises, amplitude=amplitude).peak()
+
+
+def _samples(config: Config) -> int:
+    """The most in a batch, less the one that centring takes from each group."""
+    n = max(config.n_samples(step) for step in (0, *(phase.start for phase in config.train.ramp)))
+    return n - (n // config.sampling.samples_per_field if is_family(config.system) else 1)
+
+
+def _footprint(
+    config: Config, samples: float, diagonalises: bool, budget: int | None = None, amplitude: bool = False
+) -> Footprint:
+    """On small lattices repeated samples merge. They do so least in a uniform state, which is assumed."""
+    psi = setup_for(config).template()
+    if psi.enumeration is not None:
+        orbits = len(psi.enumeration.representatives)
+        samples = -orbits * np.expm1(-samples / orbits)
+    rows = round(samples) * (1 if amplitude else psi.n_channels)
+    footprint = Footprint(rows, psi.n_parameters, budget or budget_of(config), diagonalises)
+    footprint.check("compute.memory_gib")
+    return footprint

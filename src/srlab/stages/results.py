@@ -1,0 +1,188 @@
+"""The shared stages and what each stores. Runs write these types and reports read them. Loads no JAX."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+from srlab.tracking.formats import DamagedError
+from srlab.updates import MSSR, SR, BaggedSR, Rule
+from srlab.updates.shared import SharedBatch
+
+if TYPE_CHECKING:
+    from pydantic import TypeAdapter
+
+Result = TypeVar("Result", covariant=True)
+Label = str | int | float | None
+
+
+@dataclass(frozen=True)
+class Stage(Generic[Result]):
+    """A computation that is stored and reused. `rules` are those it applies under any config.
+
+    Raise `revision` whenever the same settings would give another result. `result` must still read what
+    earlier revisions stored, so a new field needs a default.
+    """
+
+    name: str
+    result: type[Result]
+    revision: int = 1
+    rules: tuple[type[Rule], ...] = ()
+
+    def read(self, stored: Mapping[str, object], run_id: str) -> Result:
+        try:
+            return self._reader.validate_python(stored)
+        except ValueError as error:
+            cause = " ".join(str(error).splitlines()[:3])
+            raise DamagedError(f"the result of run {run_id} is damaged ({cause})") from None
+
+    @cached_property
+    def _reader(self) -> "TypeAdapter[Result]":
+        from pydantic import TypeAdapter  # slow to import, and configs are checked without it
+
+        return TypeAdapter(self.result)
+
+
+@dataclass(frozen=True)
+class Record:
+    """A line of a parent's manifest: a run, its role in the experiment, and the labels of its table row."""
+
+    role: str
+    run_id: str
+    labels: Mapping[str, Label] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, stored: Mapping[str, Label]) -> "Record":
+        labels = dict(stored)
+        return cls(str(labels.pop("role")), str(labels.pop("run_id")), labels)
+
+    def stored(self) -> dict[str, Label]:
+        return {"role": self.role, "run_id": self.run_id, **self.labels}
+
+    @property
+    def failure(self) -> str | None:
+        return str(self.labels.get("failure") or "") or None
+
+    @property
+    def steps(self) -> int | None:
+        """How much of a training run belongs to this experiment. Another may have extended it."""
+        return int(self.labels.get("steps") or 0) or None
+
+
+@dataclass(frozen=True)
+class Trained:
+    n_parameters: int
+    n_samples: int
+
+
+@dataclass(frozen=True)
+class ByField:
+    field: list[float]
+    energy: list[float]
+    error: list[float]
+    exact: list[float] | None
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """A final state, from fresh chains. A family's figures are means over its fields."""
+
+    energy: float
+    energy_error: float
+    energy_variance: float
+    autocorrelation_time: float
+    r_hat: float
+    v_score: float
+    n_samples: int
+    n_sites: int
+    summed_energy: float | None = None  # over all states, where they are few
+    exact_energy: float | None = None
+    relative_error: float | None = None
+    by_field: ByField | None = None
+
+    @property
+    def best_energy(self) -> float:
+        return self.energy if self.summed_energy is None else self.summed_energy
+
+
+@dataclass(frozen=True)
+class Scored:
+    residual: float
+    residual_se: float
+    variance: float
+    variance_se: float
+
+
+@dataclass(frozen=True)
+class ShiftScore(Scored):
+    method: str
+    shift: float
+
+
+@dataclass(frozen=True)
+class MethodScore(Scored):
+    shifts: list[float] = field(default_factory=list)
+    weights: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Swept:
+    rows: list[ShiftScore]
+    curve: list[ShiftScore]  # single SR, at `curve_repeats`
+
+
+@dataclass(frozen=True)
+class ShiftTrial:
+    sr: ShiftScore
+    bagged: ShiftScore
+
+
+@dataclass(frozen=True)
+class Tuned:
+    lambda_tuned: float
+    lambda_single: float
+    study: str
+    rows: list[ShiftScore]
+
+    def at_single(self, method: str) -> ShiftScore:
+        return next(row for row in self.rows if row.method == method and row.shift == self.lambda_single)
+
+
+@dataclass(frozen=True)
+class Effort:
+    seconds: float
+    solves: int
+
+
+@dataclass(frozen=True)
+class Ablated:
+    methods: dict[str, MethodScore]
+    cost: dict[str, Effort]
+
+
+@dataclass(frozen=True)
+class TrainingTrial:
+    index: int
+    params: dict[str, object]
+    state: str
+    value: float | None
+    curve: dict[int, float]
+    run_id: str  # empty if its settings did not fit together
+
+
+@dataclass(frozen=True)
+class Searched:
+    study: str
+    objective: str
+    best: TrainingTrial
+    trials: list[TrainingTrial]
+
+
+TRAIN = Stage("train", Trained)
+EVALUATE = Stage("evaluate", Endpoint)
+SWEEP = Stage("sweep", Swept)
+TUNE = Stage("tune", Tuned)
+TRIAL = Stage("trial", ShiftTrial)
+ABLATE = Stage("ablate", Ablated, rules=(SR, BaggedSR, SharedBatch, MSSR))
+SEARCH = Stage("search", Searched)
+CHECKPOINT_STUDY = (SWEEP, TUNE, TRIAL, ABLATE)

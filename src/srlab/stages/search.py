@@ -1,0 +1,152 @@
+"""The search stage: Optuna over training settings, each trial scored by an endpoint evaluation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from srlab.config.coercion import dump
+from srlab.config.keys import annotation_at, value_at
+from srlab.config.physics import Factory
+from srlab.config.schema import Config
+from srlab.config.search import Dimension, Span
+from srlab.config.trials import at_point, has_key, variants
+from srlab.errors import RunError, SettingError
+from srlab.stages.context import Context, Done, log_once
+from srlab.stages.evaluate import try_evaluate
+from srlab.stages.factories import rule_of, setting_of
+from srlab.stages.plan import training_peak
+from srlab.stages.results import EVALUATE, SEARCH, TRAIN, Searched, TrainingTrial
+from srlab.stages.train import train, training_identity
+from srlab.tracking.run import WARNINGS, Run
+from srlab.tracking.studies import Choices, Range, Space, Trial, best, propose, should_prune
+
+_LOOKS = (0.5, 0.75)  # fractions of the run at which a trial may be pruned; earlier ones favour haste
+
+
+def with_params(config: Config, params: Mapping[str, object]) -> Config:
+    return at_point(config, {_key_of(config, name): value for name, value in params.items()})
+
+
+def search(context: Context, config: Config, label: str) -> Done[Searched]:
+    settings, space, others = config.search, _space(config), variants(config)
+
+    def compute(run: Run) -> Searched:
+        study, trials = _Study(f"{label} ({run.id[:12]})", run.id, config, space), list[Trial]()
+        for first in range(0, settings.n_trials, settings.wave):
+            proposed = propose(space, trials, min(settings.wave, settings.n_trials - first), config.seed)
+            if first == 0:  # so the search can only improve on the config's own values
+                proposed[0] |= _own_values(config, space)
+            calls = [(study, trials, Trial(index, params)) for index, params in enumerate(proposed, first)]
+            trials = trials + replace(context, parent=run.id).map(
+                _trial, calls, f"{label}, trials from {first}"
+            )
+        winner = best(context.studies.trials(study.name))
+        if winner is None:
+            raise RunError(f"{label}: every trial diverged or was refused; lower the learning rate's range")
+        for message in context.store.info(winner.run_id).tags.get(WARNINGS, "").splitlines():
+            run.warn(message)
+        numbers = {key: value for key, value in winner.params.items() if isinstance(value, int | float)}
+        log_once(run, {f"best/{key}": value for key, value in (numbers | {"value": winner.value}).items()})
+        stored = [TrainingTrial(**vars(trial)) for trial in (winner, *trials)]
+        return Searched(study.name, settings.objective, stored[0], stored[1:])
+
+    identity = training_identity(config) | {
+        "steps": config.train.steps,
+        "search": dump(settings, defaults=False),
+        "evaluation": dump(config.evaluation, defaults=False),
+    }
+    identity |= {"variants": [training_identity(other) for other in others]} if others else {}
+    rules = [rule_of(each.update) for each in (config, *others)]
+    return context.stage(SEARCH, label, identity, compute, rules=rules, inner=[TRAIN, EVALUATE])
+
+
+def _key_of(config: Config, name: str) -> str:
+    """The config key that a trial's parameter sets."""
+    of_rule = "update.args" if isinstance(config.update, Factory) else "update"
+    named = {
+        "learning_rate": "train.learning_rate",
+        "shift": f"{of_rule}.shift",
+        "momentum": f"{of_rule}.momentum",
+    }
+    return named.get(name, name)
+
+
+def _space(config: Config) -> dict[str, Range | Choices]:
+    dimensions = config.search.dimensions()
+    space: dict[str, Range | Choices] = {
+        name: Range(*span)
+        for name, span in config.search.named_ranges().items()
+        if _key_of(config, name) not in dimensions
+        and (name == "learning_rate" or setting_of(config.update, name) is not None)
+    }
+    return space | {key: _distribution(config, key, dimension) for key, dimension in dimensions.items()}
+
+
+def _distribution(config: Config, key: str, dimension: Dimension) -> Range | Choices:
+    if not isinstance(dimension, Span):
+        return Choices(tuple(dimension))
+    if ".args." in key:  # a factory's arguments have no schema, so the ends say
+        return Range(*dimension, integer=isinstance(dimension.low, int) and isinstance(dimension.high, int))
+    holder = next(variant for variant in variants(config) if has_key(variant, key))
+    return Range(*dimension, integer=annotation_at(holder, key) is int)
+
+
+def _own_values(config: Config, space: Mapping[str, Range | Choices]) -> dict[str, object]:
+    """As far as the space holds them."""
+    own: dict[str, object] = {}
+    for name, distribution in space.items():
+        key = _key_of(config, name)
+        if key.startswith("update.args."):
+            given = getattr(config.update, "args", {}).get(key.removeprefix("update.args."))
+            value = setting_of(config.update, key.removeprefix("update.args.")) if given is None else given
+        else:
+            value = value_at(config, key) if has_key(config, key) and ".args." not in key else None
+        if isinstance(distribution, Choices):
+            if value in distribution.values:
+                own[name] = distribution.values[distribution.values.index(value)]
+        elif isinstance(value, int | float):
+            clipped = min(max(value, distribution.low), distribution.high)
+            own[name] = int(clipped) if distribution.integer else float(clipped)
+    return own
+
+
+@dataclass(frozen=True)
+class _Study:
+    name: str
+    run_id: str
+    config: Config
+    space: Space
+
+
+def _trial(context: Context, study: _Study, known: list[Trial], trial: Trial) -> Trial:
+    stored = [t for t in context.studies.trials(study.name) if t.index == trial.index]
+    trial = stored[0] if stored else _play(context, study, known, trial)
+    context.studies.add(study.name, study.space, trial)
+    if trial.run_id:
+        context.store.log(trial.run_id, tags={"srlab.trial": trial.state})
+    return trial
+
+
+def _play(context: Context, study: _Study, known: list[Trial], trial: Trial) -> Trial:
+    name, curve = f"trial {trial.index}", dict[int, float]()
+    try:
+        config = with_params(study.config, trial.params)
+        training_peak(config)
+    except SettingError as error:
+        Run(context.store, study.run_id).warn(f"Trial {trial.index} was refused: {error}.")
+        return replace(trial, state="FAIL")
+    steps, by_energy = config.train.steps, config.search.objective == "energy"
+    for stop in sorted({max(1, int(look * steps)) for look in _LOOKS}):
+        training = train(context, config, name, until=stop, may_diverge=True)
+        trial = replace(trial, curve=curve, run_id=training.run_id)
+        if training.failure:
+            return replace(trial, state="FAIL")
+        history = context.store.history(training.run_id, "energy" if by_energy else "energy_variance")
+        curve[stop] = float(np.mean([history[i] for i in range(stop - max(1, steps // 10), stop)]))
+        if config.search.prune and should_prune(study.space, known, curve):
+            return replace(trial, state="PRUNED")
+    endpoint = try_evaluate(context, train(context, config, name, may_diverge=True), name)
+    if isinstance(endpoint, str):
+        return replace(trial, state="FAIL")
+    return replace(trial, value=endpoint.result.best_energy if by_energy else endpoint.result.energy_variance)

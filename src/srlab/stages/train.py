@@ -1,0 +1,119 @@
+"""The training stage, which every experiment uses: which run a config means, and what it still lacks."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from srlab.config.coercion import dump
+from srlab.config.physics import ModelSection, SystemSection, UpdateSection
+from srlab.config.schema import Config
+from srlab.errors import NumericalError
+from srlab.sampling.batch import MAIN
+from srlab.sampling.wavefunction import Wavefunction
+from srlab.stages.context import Context
+from srlab.stages.factories import rule_of, section_identity
+from srlab.stages.results import TRAIN, Label, Record
+from srlab.stages.revisions import Identity, claim_revised, revised, revisions_of
+from srlab.stages.setup import setup_for
+from srlab.stages.train_loop import Loop, Observer
+from srlab.stages.unrevised import mark_unrevised, sidestep_unrevised
+from srlab.tracking.checkpoints import Checkpoint, Checkpoints
+from srlab.tracking.run import Run
+
+
+@dataclass(frozen=True)
+class Training:
+    """A training run in the store, which may have ended in a `failure`."""
+
+    config: Config
+    run_id: str
+    identity: Identity
+    failure: str | None = None
+
+    def record(self, role: str = "train", **labels: Label) -> Record:
+        return Record(
+            role, self.run_id, {"steps": self.config.train.steps, "failure": self.failure, **labels}
+        )
+
+    def checkpoint(self, context: Context, step: int | None = None) -> Checkpoint:
+        step = self.config.train.steps if step is None else step
+        return Checkpoints(Run(context.store, self.run_id), self.identity).load(step)
+
+    def wavefunction(self, checkpoint: Checkpoint) -> Wavefunction:
+        symmetry = self.config.train.phase(checkpoint.step - 1).symmetry
+        return setup_for(self.config).template(symmetry).at(checkpoint.coordinates)
+
+
+def training_identity(config: Config) -> dict[str, object]:
+    """All that the trajectory depends on. At a constant rate the number of steps is not part of it."""
+    train = dump(config.train, defaults=False)
+    train.pop("checkpoint_every", None)
+    train["steps"] = config.train.steps if config.train.decay == "cosine" else None
+    return {
+        "seed": config.seed,
+        "system": section_identity(config.system, SystemSection, "system"),
+        "model": section_identity(config.model, ModelSection, "model"),
+        "sampling": dump(config.sampling, defaults=False),
+        "update": section_identity(config.update, UpdateSection, "update"),
+        "train": {key: value for key, value in train.items() if value is not None},
+        "precision": config.compute.precision,
+    }
+
+
+def train(
+    context: Context,
+    config: Config,
+    name: str = "train",
+    *,
+    needed: Iterable[int] = (),
+    until: int | None = None,
+    origin: Training | None = None,
+    observer: Observer | None = None,
+    may_diverge: bool = False,
+) -> Training:
+    """Reuse, resume or start the run, up to a checkpoint at the last step and at each `needed` one.
+
+    `until` stops early. `origin` supplies the first parameters.
+    """
+    rule, wanted = rule_of(config.update), sorted({*needed, until or config.train.steps})
+    revisions, identity = revisions_of([TRAIN], [rule]), training_identity(config)
+    identity |= {"origin": {"run": origin.run_id, "step": origin.config.train.steps}} if origin else {}
+    identity |= {"observer": observer.name} if observer else {}
+    identity |= sidestep_unrevised(context.store, revised(identity, revisions), rule, wanted)
+    own, failure = revised(identity, revisions), None
+    with claim_revised(context.store, TRAIN.name, identity, revisions, name, context.parent) as run:
+        checkpoints = Checkpoints(run, own)
+        mark_unrevised(checkpoints, rule)
+        try:
+            _complete(
+                context, Loop(config, rule, checkpoints, context.budget, observer), wanted, origin, name
+            )
+        except NumericalError as error:
+            if not may_diverge:
+                raise NumericalError(
+                    f"training failed at {error} The last good checkpoint is kept."
+                ) from None
+            failure = str(error)
+    return Training(config, run.id, own, failure)
+
+
+def _complete(context: Context, loop: Loop, wanted: list[int], origin: Training | None, name: str) -> None:
+    checkpoints, run = loop.checkpoints, loop.checkpoints.run
+    missing = [step for step in wanted if not checkpoints.intact(step)]
+    if missing or not context.store.info(run.id).finished:
+        with run.working(_params(loop.config, checkpoints.identity)):
+            if missing:
+                start = checkpoints.latest_before(missing[0]) or _first(context, loop.config, origin)
+                loop.run(start, missing, name)
+
+
+def _params(config: Config, identity: Identity) -> dict[str, object]:
+    resolved = {key: value for key, value in dump(config).items() if key in identity}
+    resolved["train"] = {k: v for k, v in resolved["train"].items() if k not in ("steps", "checkpoint_every")}
+    return {**identity, **resolved, "n_parameters": setup_for(config).template().n_parameters}
+
+
+def _first(context: Context, config: Config, origin: Training | None) -> Checkpoint:
+    if origin is None:
+        return Checkpoint(0, setup_for(config).initial_coordinates(config.seed), {}, {}, {})
+    source = origin.checkpoint(context)
+    return Checkpoint(0, source.coordinates, {}, {str(MAIN): source.positions[str(MAIN)]}, {})
