@@ -17,7 +17,7 @@ from benchmarks.workloads import SHIFT
 from srlab.config.schema import Config
 from srlab.diagnostics.resampling import Resampler, sweep_updates
 from srlab.regression.backends import default_backend
-from srlab.regression.step import Step
+from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, VALIDATION, Batch
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.local_energy import local_energies
@@ -27,10 +27,10 @@ from srlab.stages import train as training
 from srlab.stages.context import Context, budget_of
 from srlab.stages.setup import setup_for
 from srlab.stages.train_loop import Loop
+from srlab.stepping import take_step
 from srlab.timing import Stopwatch
 from srlab.tracking.location import Location
 from srlab.tracking.store import Store
-from srlab.updates.rule import apply_rule
 from srlab.updates.shifts import PAPER_GRID
 
 Work = Callable[[], dict[str, Any]]
@@ -43,9 +43,15 @@ def make_runner(config: Config) -> Work:
     rate, backend, indices = config.train.learning_rate, default_backend(), itertools.count()
 
     def work() -> dict[str, Any]:
-        step = Step(psi, chains, budget_of(config), next(indices), lambda d: -rate * d, backend=backend)
-        apply_rule(config.update, step, config.update.initial_state(psi.n_parameters))
-        return {"phases": dict(step.stopwatch.seconds), "rows": step.held_out(MAIN).features.n_rows}
+        state, budget = config.update.initial_state(psi.n_parameters), budget_of(config)
+        options = {"index": next(indices), "displacement": lambda d: -rate * d, "backend": backend}
+        taken = take_step(config.update, state, psi, chains, budget=budget, **options)
+        rows = (
+            Workspace(psi, chains, budget, batches=taken.batches)
+            .regression(MAIN, taken.batch)
+            .features.n_rows
+        )
+        return {"phases": taken.seconds, "rows": rows}
 
     return work
 
@@ -169,7 +175,7 @@ def make_peer(config: Config, **settings: Any) -> tuple[Work, Work]:
             psi = setup.template().replace(mixed=precision == "mixed")
             energies = local_energies(psi, inputs[:, 0], system.hamiltonian, system.field_term)
             batch = Batch(inputs, energies[:, None], len(inputs) // 2 if system.is_family else 1)
-            ours = Step(psi, None, budget_of(config), batches={MAIN: batch}).problem().solve([SHIFT])[0]
+            ours = Workspace(psi, None, budget_of(config), batches={MAIN: batch}).problem().solve([SHIFT])[0]
             found[precision] = float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
         return found
 

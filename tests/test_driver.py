@@ -19,6 +19,7 @@ import srlab
 from srlab.errors import InputError, NumericalError
 from srlab.updates.pieces import with_momentum
 from srlab.updates.settings import at_step
+from srlab.updates.shifts import PAPER_GRID
 
 SPINS, GRAPH = nk.hilbert.Spin(0.5, 6), nk.graph.Chain(6)
 ISING = nk.operator.Ising(SPINS, GRAPH, h=1.0)
@@ -253,7 +254,8 @@ def test_diagnose_leaves_the_state_alone_and_finds_the_energy_variance():
     table = found.to_dataframe()
     assert found.no_update_residual == pytest.approx(4 * variance, rel=0.1)
     assert (
-        len(table) == 8
+        table["shift"].tolist()[-8:] == list(PAPER_GRID)
+        and table["shift"][0] < 1e-8  # this batch has next to no noise to filter
         and (table > 0).all().all()
         and found.best_shift == table["shift"][table["residual"].idxmin()]
     )

@@ -59,6 +59,7 @@ class Diagnostics:
     quantiles: tuple[NonNegative, ...] = ()
     spectrum: SpectrumKind = "paper"
     split_shared_batch: bool = False
+    allow_for_correlation: bool = False
     extra: tuple[UpdateSection, ...] = ()
 
     def __post_init__(self) -> None:
@@ -70,6 +71,11 @@ class Diagnostics:
             label_of(rule, UpdateSection) if isinstance(rule, Factory) else type(rule) for rule in self.extra
         }
         require(len(kinds) == len(self.extra), "extra", "names a rule twice")
+
+    @property
+    def has_papers_grid(self) -> bool:
+        """Only that grid is extended. Shifts that a user gives are taken as they are."""
+        return self.shifts == PAPER_GRID
 
     @property
     def quantile_grid(self) -> tuple[float, ...]:

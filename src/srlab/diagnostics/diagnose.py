@@ -8,6 +8,7 @@ import netket as nk
 import numpy as np
 import pandas as pd
 
+from srlab.diagnostics.grid import ladder, needed, open_sides
 from srlab.diagnostics.held_out import Score
 from srlab.diagnostics.resampling import Resampler, Vector, sweep_updates
 from srlab.errors import require
@@ -86,7 +87,7 @@ def diagnose(
     vstate: nk.vqs.MCState,
     hamiltonian: nk.operator.DiscreteOperator,
     *,
-    shifts: Sequence[float] = PAPER_GRID,
+    shifts: Sequence[float] | None = None,
     repeats: int = 8,
     n_validation: int | None = None,
     seed: int | None = None,
@@ -101,7 +102,7 @@ def diagnose(
     Args:
         vstate: a `netket.vqs.MCState`.
         hamiltonian: any discrete NetKet operator.
-        shifts: the grid; by default the paper's, 1e-8 to 0.1.
+        shifts: the grid; by default the paper's, 1e-8 to 0.1, extended by decades until the best is bracketed.
         repeats: independent batches of `vstate.n_samples`, each solved at every shift.
         n_validation: held-out samples; by default eight batches' worth.
         seed: for the fresh chains; by default it follows the state's own random stream.
@@ -111,6 +112,7 @@ def diagnose(
         diagnosis = srlab.diagnose(vstate, hamiltonian, shifts=[1e-4, 1e-2, 1], repeats=4)
         print(diagnosis.best_shift, diagnosis.to_dataframe())
     """
+    extends, shifts = shifts is None, PAPER_GRID if shifts is None else shifts
     require(
         np.ndim(shifts) == 1 and len(shifts) and all(map(is_number, shifts)), "shifts", "must list numbers"
     )
@@ -131,14 +133,25 @@ def diagnose(
     if vstate.sampler.is_exact:  # its one chain is made of independent samples, whose scatter is an error
         energies = validation.local_energies.reshape(-1, 1)
         validation = replace(validation, inputs=validation.flat_inputs[:, None], local_energies=energies)
+    resampler = Resampler(psi, source, validation, budget, allow_for_correlation=True)
+    table, no_update = _sweep(resampler, grid, repeats)
+    if extends:
+        beyond = [ladder(grid, side) for side in open_sides(table["residual"].to_dict())]
+        table = pd.concat([table, *(_sweep(resampler, more, repeats)[0] for more in beyond)])
+        table = table.loc[needed(table["residual"].to_dict(), grid, no_update.residual)]
+    return Diagnosis(table.reset_index(), no_update)
+
+
+def _sweep(resampler: Resampler, grid: list[float], repeats: int) -> tuple[pd.DataFrame, Score]:
+    """The table by shift, and the score of no update."""
     left_out = []
 
     def updates_of(work: Workspace) -> dict[tuple[str, float], Vector]:
         left_out.append(work.for_rule(MAIN, work.batch()).leave_out(grid))
         return sweep_updates(work, grid, 1)
 
-    scores = Resampler(psi, source, validation, budget).evaluate(updates_of, range(repeats))
-    table = pd.DataFrame([{"shift": shift, **asdict(scores["sr", shift])} for shift in grid])
+    scores = resampler.evaluate(updates_of, range(repeats))
+    table = pd.DataFrame([asdict(scores["sr", shift]) for shift in grid], pd.Index(grid, name="shift"))
     table["leave_out"] = np.mean(left_out, axis=0)
     table["leave_out_se"] = [standard_error(at_shift) for at_shift in np.transpose(left_out)]
-    return Diagnosis(table, scores["none", 0.0])
+    return table.drop(columns="correlation"), scores["none", 0.0]

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from srlab.diagnostics.correlation import expected_scatter, lag_correlation
 from srlab.regression.centring import TARGET_SCALE, centred, channels
 from srlab.regression.derivatives import predictions
 from srlab.sampling.batch import Batch
@@ -29,6 +30,7 @@ class Score:
     residual_se: float
     variance: float
     variance_se: float
+    correlation: float  # between the predictions of one repeat and the next
 
 
 class _Moments:
@@ -58,17 +60,21 @@ class _Moments:
 
 
 def score(
-    psi: Wavefunction, validation: Batch, banks: Mapping[Key, Float[np.ndarray, "repeats P"]]
+    psi: Wavefunction,
+    validation: Batch,
+    banks: Mapping[Key, Float[np.ndarray, "repeats P"]],
+    allow_for_correlation: bool = False,
 ) -> dict[Key, Score]:
-    """A bank holds one method's independent updates. All banks have the same repeats.
+    """A bank holds one method's updates, in the order in which they were drawn. All banks have the same repeats.
 
     residual = mean |O_c . delta - 2 H_loc,c|^2, and variance = mean |O_c . (delta - bank mean)|^2 with
-    divisor repeats - 1. Both are centred per group.
+    divisor repeats - 1. Both are centred per group. Correlated repeats scatter less than independent ones;
+    `allow_for_correlation` corrects the variance and the standard errors for that.
     """
     updates = np.concatenate(list(banks.values()))
     repeats, n_units = len(updates) // len(banks), validation.n_units
     per_unit, n_parts = validation.n_samples // n_units, min(_N_PARTS, n_units)
-    moments = _Moments(n_parts, psi.n_channels, 2 * len(updates))
+    moments = _Moments(n_parts, psi.n_channels, 3 * len(updates))
     energies = validation.local_energies.ravel()
     size = _BLOCK_SAMPLES if validation.n_groups == 1 else max(1, _BLOCK_SAMPLES // per_unit) * per_unit
     for start in range(0, validation.n_samples, size):
@@ -76,25 +82,37 @@ def score(
         target = TARGET_SCALE * channels(energies[start : start + size], psi.is_complex)[..., None]
         by_bank = predicted.reshape(*predicted.shape[:2], len(banks), repeats)
         scatter = (by_bank - by_bank.mean(axis=-1, keepdims=True)).reshape(predicted.shape)
-        values = np.concatenate([predicted - target, scatter], axis=-1)
+        steps = np.diff(by_bank, axis=-1, prepend=by_bank[..., :1]).reshape(predicted.shape)
+        values = np.concatenate([predicted - target, scatter, steps], axis=-1)
         if validation.n_groups > 1:
             values = centred(values, len(values) // per_unit)
         moments.add(values, np.arange(start, start + len(values)) // per_unit % n_parts)
-    squares = moments.mean_squares().reshape(n_parts, 2, len(banks), repeats)
-    bessel = repeats / (repeats - 1) if repeats > 1 else np.nan
+    squares = moments.mean_squares().reshape(n_parts, 3, len(banks), repeats)
     return {
-        key: Score(
-            *_estimate(squares[:, 0, i], moments.counts),
-            *_estimate(bessel * squares[:, 1, i], moments.counts),
-        )
-        for i, key in enumerate(banks)
+        key: _score(squares[:, :, i], moments.counts, allow_for_correlation) for i, key in enumerate(banks)
     }
 
 
+def _score(
+    squares: Float[np.ndarray, "parts 3 repeats"],
+    counts: Float[np.ndarray, "parts"],
+    allow_for_correlation: bool,
+) -> Score:
+    repeats = squares.shape[-1]
+    bessel = repeats / (repeats - 1) if repeats > 1 else np.nan
+    residuals, scatter, successive = squares[:, 0], bessel * squares[:, 1], bessel * squares[:, 2] / 2
+    correlation = lag_correlation(_estimate(scatter, counts)[0], _estimate(successive, counts)[0], repeats)
+    widening = 1.0
+    if allow_for_correlation and np.isfinite(correlation):
+        scatter = scatter / expected_scatter(correlation, repeats)
+        widening = max(1.0, (1 + correlation) / (1 - correlation))
+    return Score(*_estimate(residuals, counts, widening), *_estimate(scatter, counts, widening), correlation)
+
+
 def _estimate(
-    table: Float[np.ndarray, "parts repeats"], counts: Float[np.ndarray, "parts"]
+    table: Float[np.ndarray, "parts repeats"], counts: Float[np.ndarray, "parts"], widening: float = 1.0
 ) -> tuple[float, float]:
     """The mean of the table, and the standard error from the scatter along both axes."""
     by_repeat, by_part = np.average(table, axis=0, weights=counts), table.mean(axis=1)
-    squared_error = sum(spread(means) / len(means) for means in (by_repeat, by_part))
+    squared_error = widening * spread(by_repeat) / len(by_repeat) + spread(by_part) / len(by_part)
     return float(by_repeat.mean()), float(np.sqrt(squared_error))

@@ -1,4 +1,4 @@
-"""Independent repeats of an update at one fixed checkpoint."""
+"""Repeats of an update at one fixed checkpoint."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -36,11 +36,18 @@ class Resampler:
     """
 
     def __init__(
-        self, psi: Wavefunction, source: Source, validation: Batch, budget: int, rate: float = 0.0
+        self,
+        psi: Wavefunction,
+        source: Source,
+        validation: Batch,
+        budget: int,
+        rate: float = 0.0,
+        allow_for_correlation: bool = False,
     ) -> None:
         check_chains(validation)
         self.psi, self.source, self.validation, self.budget = psi, source, validation, budget
         self.rate = rate  # of the gradient descent that a rule is told will follow its direction
+        self.allow_for_correlation = allow_for_correlation
         self._batches: dict[int, dict[Stream, Batch]] = defaultdict(dict)
         self._spectra: dict[int, dict[Hashable, Spectrum]] = defaultdict(dict)
 
@@ -60,7 +67,8 @@ class Resampler:
                 held = sum(s.vectors.nbytes for kept in self._spectra.values() for s in kept.values())
                 if isinstance(key, Stream) and held + spectrum.vectors.nbytes <= self.budget // 4:
                     self._spectra[repeat][key] = spectrum
-        return score(self.psi, self.validation, {key: np.array([r[key] for r in made]) for key in made[0]})
+        banks = {key: np.array([r[key] for r in made]) for key in made[0]}
+        return score(self.psi, self.validation, banks, self.allow_for_correlation)
 
     def sweep(
         self, shifts: Sequence[float], k: int, repeats: Iterable[int]

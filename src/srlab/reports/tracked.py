@@ -9,6 +9,7 @@ import pandas as pd
 
 from srlab.config.schema import Config
 from srlab.errors import InputError, RunError, suggestion
+from srlab.reports.quantiles import COINCIDENT, ended_coincident
 from srlab.stages.results import TRAIN, Label, Record, Stage
 from srlab.tracking.run import ENTERED, ERROR, WARNINGS, Run
 from srlab.tracking.store import PARENT, STAGE, RunInfo, Store
@@ -104,7 +105,8 @@ class Tracked:
             elif not run.finished:
                 verb = "was stopped" if run.status == "KILLED" else condition(run)
                 notices.append(f"'{run.name}' {verb}: {run.tags.get(ERROR) or 'no cause was recorded'}")
-            for message in run.tags.get(WARNINGS, "").splitlines():
+            messages = run.tags.get(WARNINGS, "").splitlines()
+            for message in [*messages, COINCIDENT] if ended_coincident(run) else messages:
                 warned.setdefault(message, []).append(run.name)
         for message, names in warned.items():
             more = f" and {len(names) - 4} more" if len(names) > 4 else ""

@@ -1,12 +1,11 @@
 """The ablate stage, and the whole study of a checkpoint that leads up to it."""
 
 from srlab.config.physics import UpdateSection
-from srlab.stages.context import Context, Done, log_once
+from srlab.stages.context import Done, log_once
 from srlab.stages.factories import method_name, rule_of, section_identity, training_shift
 from srlab.stages.offline import Offline
 from srlab.stages.results import ABLATE, Ablated, Record, Tuned
 from srlab.stages.sweep import score_metrics, sweep
-from srlab.stages.train import Training
 from srlab.stages.tune import tune, tuned_shift
 from srlab.tracking.run import Run
 from srlab.updates import MSSR, SR, BaggedSR, Rule
@@ -15,17 +14,11 @@ from srlab.updates.shared import SharedBatch
 _KEY = "diagnostics.extra"
 
 
-def study_checkpoints(context: Context, training: Training, steps: list[int]) -> list[Record]:
-    """Sweep, tune and ablate at each step."""
-    jobs = context.map(_study, [(training, step) for step in steps], "checkpoints")
-    return [record for records in jobs for record in records]
-
-
-def _study(context: Context, training: Training, step: int) -> list[Record]:
-    offline = Offline(context, training, step)
+def study(offline: Offline) -> list[Record]:
+    """Sweep, tune and ablate."""
     swept = sweep(offline)
-    tuned = tune(offline, swept)
-    ablated = ablate(offline, tuned)
+    tuned = tune(offline, swept, offline.training.config.tune)
+    ablated, step = ablate(offline, tuned), offline.step
     return [
         swept.record("sweep", step=step),
         tuned.record("tune", step=step),

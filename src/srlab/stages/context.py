@@ -80,6 +80,9 @@ class Context:
             return [function(self, *call) for call in progress(calls, label)]
         return self.launcher.map(partial(function, replace(self, launcher=None)), calls, label)
 
+    def result(self, stage: Stage[Item], run_id: str) -> Item:
+        return stage.read(Run(self.store, run_id).load() or {}, run_id)
+
     def stage(
         self,
         stage: Stage[Item],
@@ -99,12 +102,12 @@ class Context:
         with claim_revised(self.store, stage.name, identity, revisions, name, parent or self.parent) as run:
             if self.store.info(run.id).finished:
                 try:
-                    return Done(run.id, stage.read(run.load() or {}, run.id))
+                    return Done(run.id, self.result(stage, run.id))
                 except DamagedError:
                     run.warn(f"The result of '{name}' was damaged, and was computed again.")
             with run.working(revised(identity, revisions)):
                 run.save(RESULT, asdict(compute(run)))  # type: ignore[call-overload]
-            return Done(run.id, stage.read(run.load() or {}, run.id))  # as a later command will see it
+            return Done(run.id, self.result(stage, run.id))  # as a later command will see it
 
 
 def log_once(run: Run, metrics: Mapping[str, object], step: int = 0) -> None:

@@ -5,13 +5,14 @@ import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
-from numbers import Integral, Real
+from numbers import Real
 
 from srlab.config.coercion import dump
 from srlab.config.physics import Factory, UpdateSection
-from srlab.errors import SettingError, require
+from srlab.errors import InputError, SettingError
 from srlab.tracking.formats import fingerprint
 from srlab.updates import Rule
+from srlab.updates.contract import check_instance
 
 _USUAL_SHIFT = 1e-4
 
@@ -49,10 +50,10 @@ def rule_of(section: UpdateSection, key: str = "update") -> Rule:
     if not isinstance(rule, Rule):
         cause = f"'{section.factory}' must give an instance of srlab.Rule, not a {type(rule).__name__}"
         raise SettingError(f"{key}.factory", cause)
-    for name in ("revision", "n_batches"):
-        value = getattr(rule, name)
-        cause = f"{type(rule).__name__}.{name} must be a whole number, at least 1, not {value!r}"
-        require(isinstance(value, Integral) and int(value) >= 1, f"{key}.factory", cause)
+    try:
+        check_instance(rule)
+    except InputError as error:
+        raise SettingError(f"{key}.factory", str(error)) from None
     return rule
 
 

@@ -28,10 +28,10 @@ class Offline:
     @property
     def identity(self) -> dict[str, object]:
         """What the draws depend on."""
-        keys = ("repeats", "n_validation", "samples_per_field", "sweeps", "burn_in")
-        return {"train": self.training.run_id, "step": self.step} | {
-            key: getattr(self.settings, key) for key in keys
-        }
+        keys = ["repeats", "n_validation", "samples_per_field", "sweeps", "burn_in"]
+        keys += ["allow_for_correlation"] if self.settings.allow_for_correlation else []
+        settings = {key: getattr(self.settings, key) for key in keys}
+        return {"train": self.training.run_id, "step": self.step, **settings}
 
     @cached_property
     def _resampler(self) -> Resampler:
@@ -45,9 +45,8 @@ class Offline:
         held_out = Chains(setup.system, self._validation_layout(layout), seed, start)
         validation = held_out.draw(psi, VALIDATION, Stopwatch())
         rate = config.train.rate(self.step - 1)
-        return Resampler(
-            psi, Chains(setup.system, layout, seed, start), validation, self.context.budget, rate
-        )
+        chains, budget = Chains(setup.system, layout, seed, start), self.context.budget
+        return Resampler(psi, chains, validation, budget, rate, settings.allow_for_correlation)
 
     def _validation_layout(self, training: Layout) -> Layout:
         total, per_field = self.settings.n_validation, self.settings.samples_per_field

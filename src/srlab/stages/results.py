@@ -1,5 +1,6 @@
 """The shared stages and what each stores. Runs write these types and reports read them. Loads no JAX."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -111,6 +112,7 @@ class Scored:
     residual_se: float
     variance: float
     variance_se: float
+    correlation: float = field(default=math.nan, kw_only=True)  # between one repeat and the next
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,10 @@ class Tuned:
     lambda_single: float
     study: str
     rows: list[ShiftScore]
+
+    @property
+    def best_bagged(self) -> ShiftScore:
+        return min((row for row in self.rows if row.method == "bagged"), key=lambda row: row.residual)
 
     def at_single(self, method: str) -> ShiftScore:
         return next(row for row in self.rows if row.method == method and row.shift == self.lambda_single)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from srlab.diagnostics.grid import Side, ladder
 from srlab.stages.context import Done, log_once
 from srlab.stages.offline import Offline
 from srlab.stages.results import SWEEP, Scored, Swept
@@ -15,9 +16,11 @@ def score_metrics(scores: Iterable[tuple[str, Scored]]) -> dict[str, float]:
     }
 
 
-def sweep(offline: Offline) -> Done[Swept]:
+def sweep(offline: Offline, beyond: Side | None = None) -> Done[Swept]:
+    """On the config's grid, or on the decades `beyond` one of its ends."""
     settings = offline.settings
-    shifts = sorted(settings.shifts)
+    shifts = sorted(ladder(settings.shifts, beyond) if beyond else settings.shifts)
+    name = f"sweep step {offline.step}" + (f", {beyond} decades" if beyond else "")
 
     def compute(run: Run) -> Swept:
         curve = rows = offline.sweep(shifts, settings.k, "sweep")
@@ -30,4 +33,4 @@ def sweep(offline: Offline) -> Done[Swept]:
         return Swept(rows, [row for row in curve if row.method != "bagged"])
 
     identity = offline.identity | {"shifts": shifts, "k": settings.k, "curve_repeats": settings.curve_repeats}
-    return offline.context.stage(SWEEP, f"sweep step {offline.step}", identity, compute)
+    return offline.context.stage(SWEEP, name, identity, compute)

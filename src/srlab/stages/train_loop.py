@@ -17,6 +17,7 @@ from srlab.stepping import Taken, take_step
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
 from srlab.tracking.run import RESULT
 from srlab.updates import Rule
+from srlab.updates.contract import first_state
 
 
 class Observer(NamedTuple):
@@ -37,7 +38,7 @@ class Loop:
 
     def run(self, now: Checkpoint, wanted: list[int], name: str) -> None:
         run, config, first = self.checkpoints.run, self.config, now.step
-        now = replace(now, rule_state=self.rule.initial_state(len(now.coordinates)) | now.rule_state)
+        now = replace(now, rule_state=first_state(self.rule, len(now.coordinates)) | now.rule_state)
         run.save(RESULT, asdict(Trained(len(now.coordinates), config.sampling.n_samples)))
         logged, good = max(run.store.history(run.id, "energy"), default=-1), None
         try:

@@ -5,6 +5,7 @@ from functools import cache, partial
 from typing import cast
 
 from srlab.config.coercion import dump
+from srlab.config.stages import Tune
 from srlab.stages.context import Done, log_once
 from srlab.stages.offline import Offline
 from srlab.stages.results import TRIAL, TUNE, ShiftScore, ShiftTrial, Swept, Tuned
@@ -13,9 +14,8 @@ from srlab.tracking.run import Run
 from srlab.tracking.studies import Range, Space, Trial, best, propose
 
 
-def tune(offline: Offline, swept: Done[Swept]) -> Done[Tuned]:
-    config = offline.training.config
-    settings, grid = config.tune, sorted(offline.settings.shifts)
+def tune(offline: Offline, swept: Done[Swept], settings: Tune, name: str = "tune") -> Done[Tuned]:
+    config, grid = offline.training.config, sorted(offline.settings.shifts)
 
     def compute(run: Run) -> Tuned:
         if settings.sampler == "grid":
@@ -32,7 +32,7 @@ def tune(offline: Offline, swept: Done[Swept]) -> Done[Tuned]:
         return study.result()
 
     identity = {"sweep": swept.run_id, "tune": dump(settings, defaults=False)}
-    return offline.context.stage(TUNE, f"tune step {offline.step}", identity, compute, inner=[TRIAL])
+    return offline.context.stage(TUNE, f"{name} step {offline.step}", identity, compute, inner=[TRIAL])
 
 
 def tuned_shift(offline: Offline, tuned: Tuned) -> float:

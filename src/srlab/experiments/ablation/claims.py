@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from srlab.experiments.ablation.rows import ablation_rows, sweep_rows
+from srlab.experiments.ablation.rows import ablation_rows, extended_rows
 from srlab.reports.document import Document
 from srlab.reports.statistics import Interval, paired_interval
 from srlab.reports.tracked import Tracked
@@ -90,10 +90,9 @@ def _ordering(rows: pd.DataFrame, score: str, lower: str, higher: str) -> Claim:
 
 def _claims(tracked: Tracked, system: str) -> Iterator[Claim]:
     if system != "j1j2":
-        curve = sweep_rows(tracked, curve=True).query("method == 'sr'")
+        curve = extended_rows(tracked, "sr").query("method == 'sr'")
         residuals, variances = (
-            curve.pivot(index="step", columns="shift", values=score).dropna(axis=1)
-            for score in ("residual", "variance")
+            curve.pivot(index="step", columns="shift", values=score) for score in ("residual", "variance")
         )
         yield from (u_shape(residuals), falling(variances))
     rows = ablation_rows(tracked)

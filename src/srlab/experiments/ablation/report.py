@@ -9,7 +9,7 @@ from srlab.experiments.ablation.rows import ablation_rows
 from srlab.reports import training, wording
 from srlab.reports.document import Document
 from srlab.reports.plots import BLUE, ORANGE, RESIDUAL, VARIANCE, literal, panels
-from srlab.reports.scores import target_note
+from srlab.reports.scores import check_draws, target_note
 from srlab.reports.statistics import over_checkpoints
 from srlab.reports.tracked import Tracked
 from srlab.stages.results import ABLATE
@@ -45,6 +45,7 @@ def methods(tracked: Tracked, document: Document) -> None:
         method=_label,
     )
     _bars(document, means)
+    check_draws(tracked, document, rows, "sr")
     _reductions(tracked, document, means)
 
 
@@ -86,4 +87,13 @@ def _reductions(tracked: Tracked, document: Document, means: pd.DataFrame) -> No
     )
 
 
-SECTIONS = [methods, shifts.curves, claims.verdicts, shifts.baselines, training.curve, training.endpoint]
+SECTIONS = [
+    methods,
+    shifts.u_curve,
+    claims.verdicts,
+    shifts.bagged,
+    shifts.baselines,
+    shifts.continuous,
+    training.curve,
+    training.endpoint,
+]

@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from srlab.experiments.ablation.rows import ablation_rows, sweep_rows
+from srlab.experiments.ablation.rows import ablation_rows, extended_rows, sweep_rows
 from srlab.reports.document import Document
 from srlab.reports.plots import GREY, ORANGE, RESIDUAL, SHIFT, VARIANCE, log_if_positive, panels
 from srlab.reports.scores import target_note
@@ -30,19 +30,24 @@ _SHIFT_HEADERS = {
 }
 
 
-def _against_shift(table: pd.DataFrame, method: str, label: str) -> tuple[Figure, list[Axes]]:
+def _against_shift(
+    tracked: Tracked, table: pd.DataFrame, method: str, label: str
+) -> tuple[Figure, list[Axes]]:
     figure, axes = panels(2)
     rows = table[table["method"] == method]
     for ax, name, title in zip(axes, ("residual", "variance"), (RESIDUAL, VARIANCE), strict=True):
         ax.errorbar(rows["shift"], rows[name], rows[f"{name}_se"], fmt="o-", capsize=2, label=label)
         ax.set(xscale="log", xlabel=SHIFT, ylabel=title)
         log_if_positive(ax, rows[name])
+        if (settings := tracked.config.diagnostics).has_papers_grid:
+            ends = min(settings.shifts), max(settings.shifts)
+            ax.axvspan(*ends, color=GREY, alpha=0.12, lw=0, label="the paper's grid")
     return figure, axes
 
 
-def curves(tracked: Tracked, document: Document) -> None:
+def u_curve(tracked: Tracked, document: Document) -> None:
     document.heading("The shift as a filter")
-    single = over_checkpoints(sweep_rows(tracked, curve=True), ["method", "shift"])
+    single = over_checkpoints(extended_rows(tracked, "sr"), ["method", "shift"])
     none, best = (
         single.query("method == 'none'").iloc[0],
         single.query("method == 'sr'").nsmallest(1, "residual").iloc[0],
@@ -52,15 +57,18 @@ def curves(tracked: Tracked, document: Document) -> None:
         f"{number(none['residual'])} for no update.",
         {"best_shift": best["shift"]},
     )
-    figure, axes = _against_shift(single, "sr", "single SR")
+    figure, axes = _against_shift(tracked, single, "sr", "single SR")
     axes[0].axhline(none["residual"], color=GREY, ls=":", label="no update")
     axes[0].legend()
     document.figure(
         "u_curve", figure, "Single SR at fixed checkpoints: means over them, with one standard error."
     )
+    document.table("u_curve", single, f"The same as numbers. {target_note(tracked)}")
 
-    table = over_checkpoints(sweep_rows(tracked), ["method", "shift"])
-    figure, axes = _against_shift(table, "bagged", "bagged SR")
+
+def bagged(tracked: Tracked, document: Document) -> None:
+    table = over_checkpoints(extended_rows(tracked, "bagged"), ["method", "shift"])
+    figure, axes = _against_shift(tracked, table, "bagged", "bagged SR")
     mssr = over_checkpoints(ablation_rows(tracked), ["method"]).set_index("method").loc["mssr"]
     for ax, name in zip(axes, ("residual", "variance"), strict=True):
         ax.axhline(mssr[name], color=ORANGE, ls="--", label="MS-SR")
@@ -72,7 +80,10 @@ def curves(tracked: Tracked, document: Document) -> None:
         figure,
         "Bagged SR at each shift, and MS-SR on the same draws, with one standard error.",
     )
-    document.table("sweep", table, f"The sweep: means over checkpoints. {target_note(tracked)}")
+    table = over_checkpoints(sweep_rows(tracked), ["method", "shift"])
+    document.table(
+        "sweep", table, f"The sweep on the grid alone: means over checkpoints. {target_note(tracked)}"
+    )
 
 
 def baselines(tracked: Tracked, document: Document) -> None:
@@ -103,3 +114,20 @@ def baselines(tracked: Tracked, document: Document) -> None:
         rows.append(row)
     caption = "The oracles' shifts, and what the adaptive methods chose, at each checkpoint."
     document.table("shifts", rows, caption, headers=_SHIFT_HEADERS)
+
+
+def continuous(tracked: Tracked, document: Document) -> None:
+    on_grid, rows = {found.labels["step"]: found.result for found in tracked.results(TUNE)}, []
+    for found in tracked.results(TUNE, "continuous", required=False):
+        row: dict[str, object] = {"step": found.labels["step"]}
+        for name, tuned in (("grid", on_grid.get(found.labels["step"])), ("continuous", found.result)):
+            if tuned:
+                row |= {f"{name}_shift": tuned.lambda_tuned, f"{name}_residual": tuned.best_bagged.residual}
+        rows.append(row)
+    if rows:
+        tried = [score.shift for score in found.result.rows if score.method == "bagged"]
+        caption = f"Bagged SR's best shift on the paper's grid, and among {len(tried)} trials of Optuna's TPE over a "
+        caption += (
+            "continuous range that reaches beyond it. Both are oracles, scored on the data that chose them."
+        )
+        document.table("continuous_search", rows, caption)

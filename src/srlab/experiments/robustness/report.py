@@ -7,7 +7,7 @@ import pandas as pd
 from srlab.experiments.robustness.results import VARY
 from srlab.reports import wording
 from srlab.reports.document import Document
-from srlab.reports.scores import method_rows, target_note
+from srlab.reports.scores import check_draws, method_rows, target_note
 from srlab.reports.statistics import over_checkpoints
 from srlab.reports.tracked import Tracked
 from srlab.reports.wording import number
@@ -16,9 +16,12 @@ from srlab.stages.results import ABLATE, TUNE
 _ORACLE = ", lambda_single (oracle)"
 
 
+def _rows(tracked: Tracked) -> pd.DataFrame:
+    return method_rows((found.labels, found.result.methods) for found in tracked.results(VARY))
+
+
 def _means(tracked: Tracked) -> pd.DataFrame:
-    rows = method_rows((found.labels, found.result.methods) for found in tracked.results(VARY))
-    return over_checkpoints(rows, ["method"], "sd").set_index("method")
+    return over_checkpoints(_rows(tracked), ["method"], "sd").set_index("method")
 
 
 def candidates(tracked: Tracked, document: Document) -> None:
@@ -40,6 +43,7 @@ def candidates(tracked: Tracked, document: Document) -> None:
         f"single-SR residual over all checkpoints. {target_note(tracked)}",
         headline=True,
     )
+    check_draws(tracked, document, _rows(tracked), "single")
     table = pd.DataFrame({"k": first.ks})
     table["predicted"] = (
         means.loc["single", "residual"] - (1 - 1 / table["k"]) * means.loc["single", "variance"]

@@ -5,7 +5,7 @@ from srlab.config.schema import Config
 from srlab.config.stages import QUANTILES_BY_K
 from srlab.experiments.robustness.results import VARY, Varied
 from srlab.experiments.robustness.settings import Robustness
-from srlab.stages.ablate import study_checkpoints
+from srlab.stages.ablate import study
 from srlab.stages.context import Context, log_once
 from srlab.stages.factories import training_shift
 from srlab.stages.offline import Offline
@@ -23,7 +23,7 @@ def peak(config: Config) -> int:
 def run(context: Context) -> list[Record]:
     config, steps = context.config, context.config.diagnosed_steps
     training = train(context, config, needed=steps)
-    studied = study_checkpoints(context, training, steps)
+    studied = _study_checkpoints(context, training, steps)
     reference = _common_shift(context, studied)
     records = [training.record(), *studied]
     records += context.map(_vary, [(training, step, reference) for step in steps], "K and quantiles")
@@ -32,18 +32,27 @@ def run(context: Context) -> list[Record]:
         settings = replace(config.diagnostics, extra=(), curve_repeats=None)
         other = replace(config, update=SR(shift=shift), diagnostics=settings)
         source = train(context, other, f"train at shift {shift:g}", needed=three)
-        for record in [source.record(), *study_checkpoints(context, source, three)]:
+        for record in [source.record(), *_study_checkpoints(context, source, three)]:
             records.append(
                 Record(f"source_{record.role}", record.run_id, {**record.labels, "source_shift": shift})
             )
     return records
 
 
+def _study_checkpoints(context: Context, training: Training, steps: list[int]) -> list[Record]:
+    jobs = context.map(_study, [(training, step) for step in steps], "checkpoints")
+    return [record for records in jobs for record in records]
+
+
+def _study(context: Context, training: Training, step: int) -> list[Record]:
+    return study(Offline(context, training, step))
+
+
 def _common_shift(context: Context, records: list[Record]) -> float:
     """The paper's reference here: the shift with the lowest single-SR residual over all checkpoints."""
     totals: dict[float, float] = defaultdict(float)
     for run_id in (record.run_id for record in records if record.role == "sweep"):
-        for row in SWEEP.read(Run(context.store, run_id).load() or {}, run_id).rows:
+        for row in context.result(SWEEP, run_id).rows:
             if row.method == "sr":
                 totals[row.shift] += row.residual
     return min(totals, key=lambda shift: totals[shift])
