@@ -11,13 +11,13 @@ PAPER := tfim-train tfim-ablation tfim-robustness update-cost j1j2-train j1j2-ab
 	j1j2-continuation exact-regression update-tracking tune-training
 
 .NOTPARALLEL:
-.PHONY: help install test lint report ui studies paper bench soak $(PRESETS)
+.PHONY: help install test quick lint report ui studies paper bench soak $(PRESETS)
 
 help:
 	@echo "Experiments (SCALE=smoke, desk or paper; ARGS=\"key=value ...\"):"
 	@printf '  %s\n' $(PRESETS) "paper (all but the shootout)"
 	@echo "Results: report, ui, studies"
-	@echo "Checks: test, lint, bench, soak"
+	@echo "Checks: test, quick, lint, bench, soak"
 
 install: $(READY)
 
@@ -39,6 +39,9 @@ report ui studies: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+quick: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,16 +1,20 @@
 """Running srlab as a user does, and reading what it stored."""
 
+import io
 import os
 import socket
 import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest.mock import DEFAULT, patch
 
 import numpy as np
+import pytest
 
+from srlab import cli
 from srlab.experiments.catalog import load
 from srlab.experiments.reporting import publish
 from srlab.reports.document import folder_name
@@ -38,6 +42,22 @@ def finish(process, code=0):
 
 def srlab(folder, *arguments, code=0, env=None):
     return finish(start(folder, *arguments, env=env), code)
+
+
+def command(*arguments, code=0):
+    """The command line in this process, which keeps its own devices and signal handlers."""
+    output, inert = io.StringIO(), dict.fromkeys(["configure", "stop_on_signals"], DEFAULT)
+    with (
+        patch.multiple("srlab.launch.process", **inert),
+        patch("sys.argv", ["srlab", *arguments]),
+        patch("sys.path", list(sys.path)),
+        redirect_stdout(output),
+        redirect_stderr(output),
+        pytest.raises(SystemExit) as ended,
+    ):
+        cli.main()
+    assert (ended.value.code or 0) == code, output.getvalue()
+    return output.getvalue()
 
 
 def run_here(source, *overrides):

@@ -1,3 +1,4 @@
+import io
 import os
 import tempfile
 from pathlib import Path
@@ -32,3 +33,24 @@ settings.load_profile("seeded")
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _undrawn():
+    """Drawing is over half of a tiny experiment's cost, so in this process only tests marked `draws` do it."""
+    from matplotlib.figure import Figure
+
+    real = Figure.savefig
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            Figure,
+            "savefig",
+            lambda figure, to, **options: isinstance(to, io.BytesIO) or real(figure, to, **options),
+        )
+        yield real
+
+
+@pytest.fixture(autouse=True)
+def _draws(request, _undrawn, monkeypatch):
+    if request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", _undrawn)

@@ -2,10 +2,13 @@
 
 import inspect
 import re
+import shlex
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
+from commands import command
 
 import srlab
 from docs import make_api
@@ -52,8 +55,9 @@ def test_the_api_pages_examples_run(folder):
 
 
 @pytest.mark.slow
-def test_the_guide_goes_from_a_file_to_a_trained_state(folder, monkeypatch):
-    blocks = examples((Path(__file__).parents[1] / "docs" / "own-rule.md").read_text())
+def test_the_guide_goes_from_a_file_to_a_comparison_page(folder, monkeypatch):
+    guide = (Path(__file__).parents[1] / "docs" / "own-rule.md").read_text()
+    blocks = examples(guide)
     in_file = [block for block in blocks if block.startswith("# my_rules.py")]
     (folder / "my_rules.py").write_text("\n".join(in_file))
     monkeypatch.syspath_prepend(folder)
@@ -61,7 +65,14 @@ def test_the_guide_goes_from_a_file_to_a_trained_state(folder, monkeypatch):
     scope = {}
     try:
         exec("\n".join(block for block in blocks if block not in in_file), scope)
+        (folder / "mine.yaml").write_text(re.search(r"```yaml\n(.*?)```", guide, re.DOTALL)[1])
+        command(*shlex.split(re.search(r"```sh\nsrlab (.*?)```", guide, re.DOTALL)[1]))
     finally:
         sys.modules.pop("my_rules", None)
     assert scope["log"]["Energy"].Mean[-10:].mean().real == pytest.approx(-7.7274, abs=0.1)
     assert scope["log"]["sr"]["scale"].values.min() < 1
+    medians = pd.read_csv("reports/mine-sweep/medians.csv")
+    assert (
+        medians["group"].tolist() == ["update.name=my_rules:CappedSPRING", "update.name=sr"]
+        and medians["pairs"][1] == 2
+    )

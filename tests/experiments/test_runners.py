@@ -9,9 +9,14 @@ from commands import TINY, query, run_here, runs
 
 from srlab.errors import InputError, RunError
 from srlab.experiments.catalog import load
+from srlab.experiments.reporting import compose
 from srlab.experiments.runner import plan
+from srlab.stages.revisions import recorded
 from srlab.stages.train import training_identity
+from srlab.tracking.run import Run
+from srlab.updates.shifts import PAPER_GRID
 
+pytestmark = pytest.mark.slow
 FACTORIES = """
 import netket as nk
 
@@ -36,9 +41,14 @@ def home(tmp_path_factory):
 
 
 def run(kind, *overrides):
-    _, report = run_here(TINY, *OWN, f"experiment={kind}", f"name={kind}", *overrides)
+    context, report = run_here(TINY, *OWN, f"experiment={kind}", f"name={kind}", *overrides)
     page = (report / "index.html").read_text()
     assert "left out" not in page
+    parent = context.store.info(context.parent)
+    assert parent.metrics and 2 <= len(compose(context.store, parent).findings) <= 3
+    # An experiment's identity has the revision of every stage and rule that it runs.
+    for record in Run(context.store, parent.id).load()["records"]:
+        assert recorded(context.store.info(record["run_id"])).items() <= recorded(parent).items()
     return lambda name: pd.read_csv(report / f"{name}.csv"), page
 
 
@@ -53,7 +63,22 @@ def test_robustness_reuses_the_ablation(home):
     assert len(table("quantile_robustness")) == len(table("training_shift_robustness")) == 3
 
 
-@pytest.mark.parametrize(("variant", "batches"), [("algorithm1", 8), ("historical", 10)])
+def test_the_papers_grid_is_extended_and_searched_but_the_oracle_stays_on_it():
+    table, page = run(
+        "ablation", f"diagnostics.shifts={list(PAPER_GRID)}", "sampling.n_samples=8", "diagnostics.repeats=4"
+    )
+    curve = table("u_curve").query("method == 'sr'").set_index("shift")["residual"]
+    assert curve.index[-1] > max(PAPER_GRID) and curve[list(PAPER_GRID)].idxmin() == max(PAPER_GRID)
+    assert set(table("sweep")["shift"]) == {0, *PAPER_GRID} >= set(table("shifts")["lambda_tuned"])
+    searched = table("continuous_search")
+    assert searched["grid_shift"].equals(table("shifts")["lambda_tuned"])
+    assert not set(searched["continuous_shift"]) & set(PAPER_GRID)
+    assert "The paper makes no claim about this system" in page and "have a correlation of" in page
+
+
+@pytest.mark.parametrize(
+    ("variant", "batches"), [pytest.param("algorithm1", 8, marks=pytest.mark.draws), ("historical", 10)]
+)
 def test_continuations_are_paired_and_counted(variant, batches):
     table, page = run(
         "continuation",
@@ -70,6 +95,7 @@ def test_continuations_are_paired_and_counted(variant, batches):
     assert (abs(ends["energy"] - ends["summed_energy"]) < 5 * ends["energy_error"]).all()
 
 
+@pytest.mark.draws
 def test_exact_regression_and_its_visible_failure():
     settings = "exact_regression={frozen_step: 8, large_checkpoints: [4], noise_batches: 4, small_model: {name: rbm, alpha: 1}}"
     table, _ = run("exact_regression", settings, "model.args.alpha=2")
@@ -85,6 +111,7 @@ def test_exact_regression_and_its_visible_failure():
         )
 
 
+@pytest.mark.draws
 def test_update_tracking_lists_what_did_not_complete():
     sweeps = "[{learning_rate: 1e-5, seeds: [0]}, {learning_rate: 1e6, seeds: [0]}]"
     table, page = run(
@@ -99,12 +126,14 @@ def test_update_tracking_lists_what_did_not_complete():
     assert "completed 2 of 4" in page
 
 
+@pytest.mark.draws
 def test_update_cost_pairs_its_draws():
     table, page = run("update_cost", "cost={seeds: 2, repetitions: 2}")
     assert table("update_cost")[["batches", "solves"]].values.tolist() == [[1, 1], [4, 4], [4, 4]]
     assert "match between methods in 4 of 4" in page
 
 
+@pytest.mark.draws
 def test_tune_training_prunes_and_survives_divergence(home):
     table, _ = run("tune_training", "search={n_trials: 9, wave: 3, learning_rate: [1e-4, 30]}")
     trials = table("trials")
@@ -112,6 +141,7 @@ def test_tune_training_prunes_and_survives_divergence(home):
     assert query(home, "SELECT COUNT(*) FROM trials WHERE state = 'RUNNING'", "optuna.db") == [(0,)]
 
 
+@pytest.mark.draws
 def test_the_shootout_gives_every_rule_the_same_samples():
     arena = (
         f"{{label: $own, system: {SYSTEM}, model: {MODEL}, sampling: {{n_samples: 32}}, train: {{steps: 8}}}}"

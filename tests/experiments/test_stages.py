@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from commands import TINY, arrays, checkpoints, energies, query, run_here, runs, srlab, tables
+from commands import TINY, arrays, checkpoints, command, energies, query, run_here, runs, srlab, tables
 
 from srlab.errors import InputError, NumericalError
 
@@ -124,7 +124,7 @@ def test_a_divergence_fails_keeps_its_last_good_state_and_is_named(copied):
     )
     context, _ = run_here(TINY)
     context.store._client.delete_run(runs(copied, "ablate")[0][0])
-    output = srlab(copied, "report")
+    output = command("report")
     assert "'wild' diverged: " in output and "'ablate step 4' was deleted" in output
 
 
@@ -139,7 +139,7 @@ def test_stuck_chains_are_in_the_log_and_the_report(folder, capsys):
 def test_a_store_of_format_1_opens_reports_and_resumes(folder):
     with tarfile.open(Path(TINY).with_name("store-format-1.tar.xz")) as archive:
         archive.extractall(folder, filter="data")
-    srlab(folder, "report", "--out", "rebuilt")
+    command("report", "--out", "rebuilt")
     for name in ("ablation.csv", "sweep.csv", "endpoint.csv"):
         pd.testing.assert_frame_equal(
             pd.read_csv(folder / "rebuilt/tiny" / name), pd.read_csv(folder / "expected" / name)

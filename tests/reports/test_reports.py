@@ -32,6 +32,7 @@ def test_the_papers_error_bars():
     assert over_checkpoints(rows, ["method"]).iloc[0].tolist() == ["sr", 2, 0.5, 2, 0]
 
 
+@pytest.mark.draws
 def test_names_stay_text():
     document, (figure, (ax,)) = Document(NAMES[1], notices=NAMES), panels()
     ax.set_title(literal(NAMES[6]))

@@ -86,6 +86,7 @@ class Document:
                     buffer = io.BytesIO()
                     block.content.savefig(buffer, format=suffix, dpi=130, metadata=metadata)
                     files[f"{block.name}.{suffix}"] = buffer.getvalue()
+                    block.content.set_layout_engine("none")  # it is laid out now, which is half of the cost
         pages = jinja2.Environment(loader=jinja2.PackageLoader("srlab.reports", "."), autoescape=True)
         page = pages.get_template("page.html").render(
             document=self, image=lambda name: base64.b64encode(files[f"{name}.png"]).decode()

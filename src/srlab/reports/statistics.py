@@ -28,12 +28,12 @@ class Interval(NamedTuple):
         return f"{number(self.mean, 2)} ({ends})"
 
 
-def paired_interval(differences: Iterable[float]) -> Interval:
-    """The 95% Student-t interval for the mean of paired differences."""
+def paired_interval(differences: Iterable[float], looks: int = 1) -> Interval:
+    """The 95% Student-t interval for the mean of paired differences, widened for that many `looks` at the data."""
     values = np.fromiter(differences, float)
     if len(values) < 2:
         return Interval(float(values[0]) if len(values) else np.nan, np.nan, np.nan)
-    half = t.ppf(0.975, len(values) - 1) * values.std(ddof=1) / np.sqrt(len(values))
+    half = t.ppf(1 - 0.025 / looks, len(values) - 1) * values.std(ddof=1) / np.sqrt(len(values))
     return Interval(values.mean(), values.mean() - half, values.mean() + half)
 
 

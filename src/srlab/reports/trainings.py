@@ -104,7 +104,7 @@ def _training(tracked: Tracked, record: Record, others: Iterable[RunInfo]) -> Tr
     if steps := record.steps or (end and end.params["step"]):
         settings["train.steps"] = str(steps)
     endpoint = tracked.result(EVALUATE, end.id) if end and not end.deleted else None
-    return TrainingRun(tracked.info.name, tracked, record, settings, endpoint)
+    return TrainingRun(tracked.info.name, tracked, record, _settings(settings), endpoint)
 
 
 def _flat(section: Mapping[str, object], prefix: str = "") -> dict[str, str]:
@@ -119,4 +119,9 @@ def _flat(section: Mapping[str, object], prefix: str = "") -> dict[str, str]:
 
 
 def _settings(params: Mapping[str, str]) -> dict[str, str]:
-    return {key: value for key, value in params.items() if key.partition(".")[0] not in _NOT_SETTINGS}
+    """A factory stands as its section's name."""
+    settings = {key: value for key, value in params.items() if key.partition(".")[0] not in _NOT_SETTINGS}
+    for section in ("system", "model", "update"):
+        if settings.get(f"{section}.name") == "factory":
+            settings[f"{section}.name"] = settings.pop(f"{section}.factory", "factory")
+    return settings

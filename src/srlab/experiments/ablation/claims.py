@@ -69,7 +69,11 @@ def u_shape(residuals: pd.DataFrame) -> Claim:
 def falling(variances: pd.DataFrame) -> Claim:
     """It must fall from end to end, and rise beyond the noise at no step of the grid."""
     shifts, text = variances.columns, "Single SR's variance falls as the shift grows"
-    rises = [(a, b) for a, b in pairwise(shifts) if paired_interval(variances[b] - variances[a]).low > 0]
+    rises = [
+        (a, b)
+        for a, b in pairwise(shifts)
+        if paired_interval(variances[b] - variances[a], len(shifts) - 1).low > 0
+    ]
     start, end = rises[0] if rises else (shifts[0], shifts[-1])
     difference = paired_interval(variances[end] - variances[start])
     return Claim(text, f"Shift {number(end)} minus {number(start)}", difference, verdict(difference))

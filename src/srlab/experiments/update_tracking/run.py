@@ -47,7 +47,7 @@ def _track(context: Context, config: Config) -> list[Record]:
     shift, observer, records = training_shift(config.update), Observer("update_error", relative_error), []
     rules: dict[str, Rule] = {
         "sr": SR(shift=shift),
-        "spring": SPRING(shift=shift),
+        "spring": SPRING(shift=shift, momentum=config.section(UpdateTracking).momentum),
         "mssr": MSSR(weights="separate_batch", smoothing=0.9),
     }
     labels: dict[str, Label] = {

@@ -5,12 +5,14 @@ from srlab.config.checks import check_enumerable, check_sample_count
 from srlab.config.coercion import Bound
 from srlab.config.physics import (
     ModelSection,
+    NonNegative,
     Positive,
     SystemSection,
     Whole,
 )
 from srlab.config.schema import Config
 from srlab.config.stages import check_distinct
+from srlab.errors import require
 from srlab.experiments.definition import Experiment
 from srlab.stages.results import TRAIN
 from srlab.updates import MSSR, SPRING, SR
@@ -28,9 +30,11 @@ class UpdateTracking:
     models: tuple[ModelSection, ...] = ()
     n_samples: tuple[Annotated[int, Bound(4)], ...] = (512, 1024, 2048)
     sweeps: tuple[Sweep, ...] = (Sweep(0.01, (0, 1)), Sweep(0.005, (0, 1, 2)))
+    momentum: NonNegative = 0.9  # SPRING's
 
     def __post_init__(self) -> None:
         check_distinct(self, "n_samples", "sweeps")
+        require(self.momentum < 1, "momentum", "must stay below 1")
 
 
 def trainings(config: Config) -> list[Config]:
