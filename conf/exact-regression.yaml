@@ -1,14 +1,18 @@
 # Exact gap and excess risk of an RBM and a ViT, at matched noise and in a matched state
 experiment: exact_regression
 system: {name: j1j2, size: [4, 4], j2: 0.5, graph: legacy_nnn_open_x, units: spin, sector: full}
-model: {name: vit, patch: 2, depth: 2, width: 12, heads: 4, expansion: 4, head_scale: 0.3}
-sampling: {n_samples: 1024}
+model: {name: vit, patch: 2, depth: 2, width: 12, heads: 4, expansion: 4}
+sampling: {n_samples: 1024, n_chains: 16}
 update: {name: sr, shift: 1e-3}
-train: {steps: 500, learning_rate: 1e-3, checkpoint_every: 50}
+train: {steps: 600, learning_rate: 1e-3, checkpoint_every: 50}
 exact_regression:
   small_model: {name: rbm, alpha: 1}
-  large_checkpoints: [10, 100, 200]
-  frozen_step: 150
+  large_checkpoints: [10]
+  # The RBM is nearly uniform for as long as it stays in the ViT's sector, so the ViT is the one to freeze.
+  frozen_model: large
+  frozen_step: 100
+  cutoff: 1e-10
+  cutoff_floor: 1
   noise_batches: 40
   state_batches: 10
 
@@ -18,9 +22,9 @@ scales:
     model: {depth: 1, width: 8, heads: 2}
     sampling: {n_samples: 64}
     train: {steps: 40, checkpoint_every: 20}
-    exact_regression: {large_checkpoints: [10], frozen_step: 20, noise_batches: 5, state_batches: 5}
+    exact_regression: {frozen_step: 20, noise_batches: 5, state_batches: 5}
   paper:
-    model: {width: 24, head_scale: 1}
+    model: {width: 24}
     sampling: {n_samples: 4096}
     train: {checkpoint_every: 10}
     exact_regression:

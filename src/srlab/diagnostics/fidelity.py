@@ -39,6 +39,14 @@ def fit_state(
     )
 
 
+def log_fidelity_gradient(
+    psi: Wavefunction, states: Real[np.ndarray, "states sites"], target: Inexact[np.ndarray, "states"]
+) -> Float[np.ndarray, "P"]:
+    """Of log F against the normalised `target`, summed over all states."""
+    _, gradient = _loss_and_gradient(psi.coordinates, psi, *_by_orbit(psi, states, target))
+    return -to_host(gradient).astype(float)
+
+
 def fidelity_ceiling(
     psi: Wavefunction, states: Real[np.ndarray, "states sites"], target: Inexact[np.ndarray, "states"]
 ) -> float:

@@ -47,8 +47,8 @@ def infidelity(a: Inexact[np.ndarray, "states"], b: Inexact[np.ndarray, "states"
 class Population:
     """The target is `scale` * H_loc,c. With `amplitude`, only Re log psi and Re H_loc enter.
 
-    S and g are summed in blocks that fit `budget`. Eigenvalues of S under `cutoff` times the largest
-    are left out of its pseudo-inverse.
+    S and g are summed in blocks that fit `budget`. Eigenvalues of S under
+    `cutoff` * max(the largest, `cutoff_floor`) are left out of its pseudo-inverse.
     """
 
     def __init__(
@@ -60,6 +60,7 @@ class Population:
         amplitude: bool = False,
         scale: float = 1.0,
         cutoff: float = CUTOFF,
+        cutoff_floor: float = 0.0,
     ) -> None:
         states = to_host(system.hilbert.all_states())
         vector = state_vector(psi, states)
@@ -68,7 +69,7 @@ class Population:
         local_energies = (system.sparse @ vector)[support] / vector[support]
         self.energy = float((self.probabilities @ local_energies).real)
         self.psi = psi.replace(apply=_Amplitude(psi.apply), is_complex=False) if amplitude else psi
-        self.cutoff, self._budget = cutoff, budget
+        self.cutoff, self.cutoff_floor, self._budget = cutoff, cutoff_floor, budget
         self.values = scale * channels(local_energies, self.psi.is_complex)
         self.problem = self._regression(np.arange(len(self.states)), self.probabilities)
         self.target_variance = float(self.probabilities @ (self.centred(self.values) ** 2).sum(axis=1))
@@ -97,7 +98,7 @@ class Population:
 
     def _kept(self, cutoff: float | None = None) -> np.ndarray:
         values = self._modes[0]
-        return values > (self.cutoff if cutoff is None else cutoff) * values.max()
+        return values > (self.cutoff if cutoff is None else cutoff) * max(values.max(), self.cutoff_floor)
 
     @cached_property
     def optimum(self) -> Float[np.ndarray, "P"]:

@@ -8,17 +8,18 @@ from srlab.diagnostics.population import infidelity, state_vector
 from srlab.errors import RunError
 from srlab.experiments.exact_regression.results import FIT, Fit
 from srlab.experiments.exact_regression.settings import ExactRegression
-from srlab.experiments.exact_regression.states import StoredState
+from srlab.experiments.exact_regression.states import StoredState, load_state, save_state
 from srlab.launch.progress import progress
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context, Done, log_once
 from srlab.stages.setup import setup_for
 from srlab.stages.train import training_identity
-from srlab.tracking.formats import decode_arrays, encode_arrays
 from srlab.tracking.run import Run
 
-_STATE = "state.npz"
-_ADVICE = "Freeze another step (exact_regression.frozen_step)"
+_STATE = "state"
+_ADVICE = (
+    "Freeze the large model (exact_regression.frozen_model) or another step (exact_regression.frozen_step)"
+)
 
 
 def fit(context: Context, frozen: StoredState) -> Done[Fit]:
@@ -39,7 +40,7 @@ def fit(context: Context, frozen: StoredState) -> Done[Fit]:
         if not fidelity >= goal:
             cause = f"the fit stopped at a fidelity of {fidelity:.4f}, under {goal}"
             raise RunError(f"matched state: {cause}. {_ADVICE}, or raise exact_regression.fit_iterations")
-        context.store.write(run.id, _STATE, encode_arrays({}, {"coordinates": psi.coordinates}))
+        save_state(context, run.id, _STATE, psi)
         result = Fit(fidelity, ceiling, next(bar))
         log_once(run, asdict(result))
         return result
@@ -51,7 +52,6 @@ def fit(context: Context, frozen: StoredState) -> Done[Fit]:
 
 def fitted_state(context: Context, fitted: Done[Fit]) -> StoredState:
     def load() -> Wavefunction:
-        _, arrays = decode_arrays(context.store.read(fitted.run_id, _STATE) or b"", "the fitted state")
-        return setup_for(context.config).template().at(arrays["coordinates"])
+        return load_state(context, fitted.run_id, _STATE, setup_for(context.config).template())
 
     return StoredState({"fit": fitted.run_id}, load)

@@ -66,17 +66,22 @@ class Study:
         return self.context.stage(RISK, name, self._identity(state) | sizes, compute)
 
     def _identity(self, state: StoredState) -> dict[str, object]:
-        return state.identity | {"channel": self.settings.channel, "cutoff": self.settings.cutoff}
+        settings = self.settings
+        floor = {"cutoff_floor": settings.cutoff_floor} if settings.cutoff_floor else {}
+        return state.identity | {"channel": settings.channel, "cutoff": settings.cutoff} | floor
 
     def _population(self, state: StoredState) -> Population:
         if self._last is None or self._last[0] != state.identity:
             self._last = None  # free it first
-            system, amplitude = setup_for(self.context.config).system, self.settings.channel == "amplitude"
-            budget, cutoff = self.context.budget, self.settings.cutoff
-            self._last = (
-                state.identity,
-                Population(state.load(), system, budget, amplitude=amplitude, cutoff=cutoff),
+            population = Population(
+                state.load(),
+                setup_for(self.context.config).system,
+                self.context.budget,
+                amplitude=self.settings.channel == "amplitude",
+                cutoff=self.settings.cutoff,
+                cutoff_floor=self.settings.cutoff_floor,
             )
+            self._last = (state.identity, population)
         return self._last[1]
 
 

@@ -4,18 +4,20 @@ from dataclasses import asdict
 
 import pandas as pd
 
-from srlab.experiments.exact_regression.results import FIT, GAP, RISK, Risk
+from srlab.experiments.exact_regression.report_matching import MODEL_COLOURS, matched_state, why_empty
+from srlab.experiments.exact_regression.results import GAP, RISK, Risk
 from srlab.experiments.exact_regression.settings import ExactRegression
 from srlab.reports.document import Document
-from srlab.reports.plots import BLUE, GREY, ORANGE, SHIFT, literal, log_if_positive, panels
+from srlab.reports.plots import GREY, SHIFT, literal, log_if_positive, panels
 from srlab.reports.tracked import Found, Tracked
 from srlab.reports.wording import number
 
-_PUBLISHED = {  # the paper's gap variance and excess risk
-    ("noise", "small"): (0.8088, 0.53),
-    ("noise", "large"): (0.7957, 3.39),
-    ("state", "small"): (1.9469, 2.53),
-    ("state", "large"): (0.8161, 1.59),
+# The paper's gap variance and excess risk, and the standard deviation over batches where that is known.
+_PUBLISHED = {
+    ("noise", "small"): (0.8088, 0.53, 0.08),
+    ("noise", "large"): (0.7957, 3.39, 0.73),
+    ("state", "small"): (1.9469, 2.53, None),
+    ("state", "large"): (0.8161, 1.59, None),
 }
 _COLUMNS = ("n_parameters", "energy", "gap", "risk", "risk_se", "bias", "variance", "training_residual")
 _AGREES = {True: "as in the paper", False: "unlike in the paper"}
@@ -34,40 +36,47 @@ def _title(tracked: Tracked, comparison: str, model: str, risk: Risk) -> str:
     return literal(f"matched {comparison}: {name}, P = {risk.n_parameters:,}")
 
 
+def _row(found: Found[Risk], published: tuple[float, float, float | None]) -> dict[str, object]:
+    risk, (paper_gap, paper_risk, paper_spread) = found.result, published
+    return {
+        **found.labels,
+        **{column: getattr(risk, column) for column in _COLUMNS},
+        "paper_gap": paper_gap,
+        "paper_risk": paper_risk,
+        "target_variance": risk.target_variance,
+        "spread": risk.risk_se * risk.batches**0.5,
+        "paper_spread": paper_spread,
+    }
+
+
 def comparisons(tracked: Tracked, document: Document) -> None:
-    risks, settings, fit = (
-        _risks(tracked),
-        tracked.config.section(ExactRegression),
-        tracked.results(FIT)[0].result,
-    )
-    rows = [
-        {**found.labels, **{column: getattr(found.result, column) for column in _COLUMNS}}
-        | dict(zip(("paper_gap", "paper_risk"), _PUBLISHED[key], strict=True))
-        for key, found in risks.items()
-    ]
+    risks, settings = _risks(tracked), tracked.config.section(ExactRegression)
     document.heading("Gap and excess risk")
     document.table(
         "exact_regression",
-        rows,
+        [_row(found, _PUBLISHED[key]) for key, found in risks.items()],
         f"{settings.channel.capitalize()} channel, target H_loc,c, in {tracked.units}; Born-resampled batches of "
-        f"{tracked.config.sampling.n_samples:,} at shift {settings.shift:g}. The paper's figures are for its own "
-        f"checkpoints. The matched state has the fidelity {fit.fidelity:.4f}; the large model's symmetry allows "
-        f"{fit.ceiling:.4f}.",
+        f"{tracked.config.sampling.n_samples:,} at shift {settings.shift:g}. The risk has its standard error. "
+        "The spread is its standard deviation over batches, which is what the paper's error bars at matched "
+        "noise are. The paper's figures are for its own checkpoints.",
         headline=True,
         headers={"comparison": "Matched"},
     )
     if len(risks) == len(_PUBLISHED):
-        _findings(document, {key: found.result for key, found in risks.items()})
+        _findings(tracked, document, {key: found.result for key, found in risks.items()})
 
 
-def _findings(document: Document, risks: dict[tuple[str, str], Risk]) -> None:
+def _findings(tracked: Tracked, document: Document, risks: dict[tuple[str, str], Risk]) -> None:
     for comparison, opening in (("noise", "At matched noise"), ("state", "In the matched state")):
         small, large = risks[comparison, "small"], risks[comparison, "large"]
         gap, risk = large.gap / (small.gap or float("nan")), large.risk / (small.risk or float("nan"))
         agrees = risk > 1 if comparison == "noise" else gap < 1 and risk < 1
+        verdict = _AGREES[agrees]
+        if comparison == "state" and why_empty(tracked):
+            verdict = "but that state leaves little to compare"
         document.found(
             f"{opening} the large model has {number(gap, 2)} times the gap and {number(risk, 2)} times the excess risk of "
-            f"the small one, {_AGREES[agrees]}.",
+            f"the small one, {verdict}.",
             {f"gap_ratio/{comparison}": gap, f"risk_ratio/{comparison}": risk},
         )
 
@@ -82,7 +91,7 @@ def predictions(tracked: Tracked, document: Document) -> None:
             ".",
             ms=3,
             alpha=0.4,
-            color=BLUE if model == "small" else ORANGE,
+            color=MODEL_COLOURS[model],
         )
         ax.axline((0, 0), slope=1, color=GREY, lw=0.8)
         ax.set(
@@ -119,8 +128,10 @@ def gaps(tracked: Tracked, document: Document) -> None:
         | {f"cutoff_{c}": gap for c, gap in found.result.gap_by_cutoff.items()}
         for (comparison, model), found in _risks(tracked).items()
     ]
-    caption = "The gap when the pseudo-inverse drops eigenvalues under this fraction of the largest."
-    caption += f" The rest uses {tracked.config.section(ExactRegression).cutoff:g}."
+    settings = tracked.config.section(ExactRegression)
+    floor = f", or of {settings.cutoff_floor:g} if that is more" if settings.cutoff_floor else ""
+    caption = f"The gap when the pseudo-inverse drops eigenvalues under this fraction of the largest{floor}."
+    caption += f" The rest uses {settings.cutoff:g}."
     document.table("gap_by_cutoff", rows, caption, headers={"comparison": "Matched"})
     table = pd.DataFrame(
         {**found.labels, **asdict(found.result)} for found in tracked.results(GAP, "summary")
@@ -130,4 +141,4 @@ def gaps(tracked: Tracked, document: Document) -> None:
     document.table("gaps", table[["model", "step", "energy", "target_variance", "gap"]], caption)
 
 
-SECTIONS = [comparisons, predictions, proxies, gaps]
+SECTIONS = [comparisons, predictions, matched_state, proxies, gaps]

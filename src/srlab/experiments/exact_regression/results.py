@@ -51,6 +51,27 @@ class Fit:
     iterations: int
 
 
+@dataclass(frozen=True)
+class SmallFit:
+    fidelities: list[float]  # with the frozen large model: at the start, and after each step
+
+
+@dataclass(frozen=True)
+class Turn:
+    model: str  # the one that moved
+    fidelities: list[float]  # after each step
+
+
+@dataclass(frozen=True)
+class Polished:
+    fidelity: float
+    frozen_fidelity: float  # of the polished large model with the checkpoint that it began as
+    uniform_fidelity: float  # and with the uniform state
+    turns: list[Turn]
+
+
 GAP = Stage("exact", Gap)
 RISK = Stage("risk", Risk)
 FIT = Stage("fit", Fit)
+FIT_SMALL = Stage("fit_small", SmallFit)
+POLISH = Stage("polish", Polished)

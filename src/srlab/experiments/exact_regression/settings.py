@@ -5,15 +5,17 @@ from srlab.config.checks import check_enumerable, check_saved
 from srlab.config.physics import (
     Count,
     ModelSection,
+    NonNegative,
     Positive,
     Rbm,
     Several,
+    Whole,
 )
 from srlab.config.schema import Config
 from srlab.config.stages import check_distinct
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
-from srlab.experiments.exact_regression.results import FIT, GAP, RISK
+from srlab.experiments.exact_regression.results import FIT, FIT_SMALL, GAP, POLISH, RISK
 from srlab.stages.results import TRAIN
 
 
@@ -21,11 +23,16 @@ from srlab.stages.results import TRAIN
 class ExactRegression:
     small_model: ModelSection = Rbm()
     large_checkpoints: tuple[Count, ...] = (10,)
+    frozen_model: Literal["small", "large"] = "small"
     frozen_step: Count = 50
     fidelity: Positive = 0.98
-    fit_iterations: Count = 2000
+    fit_iterations: Count = 2000  # of L-BFGS, when the small model is frozen
+    natural_steps: Count = 50  # this and the next two: when the large model is frozen
+    polish_turns: Whole = 40
+    polish_steps: Count = 6
     channel: Literal["amplitude", "full"] = "amplitude"
     cutoff: Positive = 1e-12
+    cutoff_floor: NonNegative = 0.0
     shift: Positive = 1e-9
     noise_batches: Several = 100
     state_batches: Several = 10
@@ -36,18 +43,20 @@ class ExactRegression:
         require(self.cutoff < 1, "cutoff", "must be below 1")
 
 
-def _trainings(config: Config) -> list[Config]:
-    return [config, replace(config, model=config.section(ExactRegression).small_model)]
+def model_configs(config: Config) -> dict[str, Config]:
+    return {"large": config, "small": replace(config, model=config.section(ExactRegression).small_model)}
 
 
 def _check(config: Config) -> None:
-    check_saved(config, config.section(ExactRegression).frozen_step, "exact_regression.frozen_step")
+    settings = config.section(ExactRegression)
+    if settings.frozen_model == "small":  # the large model trains for as long as its steps need
+        check_saved(config, settings.frozen_step, "exact_regression.frozen_step")
     check_enumerable(config)
 
 
 EXPERIMENT = Experiment(
     sections={"exact_regression": ExactRegression},
-    stages=(TRAIN, GAP, RISK, FIT),
-    trainings=_trainings,
+    stages=(TRAIN, GAP, RISK, FIT, FIT_SMALL, POLISH),
+    trainings=lambda config: list(model_configs(config).values()),
     check=_check,
 )

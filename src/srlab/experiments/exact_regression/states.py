@@ -6,6 +6,7 @@ from typing import NamedTuple
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
 from srlab.stages.train import Training
+from srlab.tracking.formats import decode_arrays, encode_arrays
 
 
 class StoredState(NamedTuple):
@@ -20,3 +21,12 @@ def at_step(context: Context, training: Training, step: int) -> StoredState:
         return training.wavefunction(training.checkpoint(context, step))
 
     return StoredState({"train": training.run_id, "step": step}, load)
+
+
+def save_state(context: Context, run_id: str, name: str, psi: Wavefunction) -> None:
+    context.store.write(run_id, f"{name}.npz", encode_arrays({}, {"coordinates": psi.coordinates}))
+
+
+def load_state(context: Context, run_id: str, name: str, like: Wavefunction) -> Wavefunction:
+    data = context.store.read(run_id, f"{name}.npz") or b""
+    return like.at(decode_arrays(data, f"the fitted state of run {run_id}")[1]["coordinates"])
