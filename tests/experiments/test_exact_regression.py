@@ -61,12 +61,13 @@ def test_both_models_are_scored_in_one_state(home, first):
     vectors = {model: polished_vector(home, context.config, model) for model in ("small", "large")}
     fidelity = abs(np.vdot(*vectors.values())) ** 2
     assert fidelity >= 0.98 and f"the two have {fidelity:.4f}" in page and "After 0 turns" not in page
-    hamiltonian = setup_for(context.config).system.hamiltonian.to_dense()
+    hamiltonian = setup_for(context.config).system.sparse
     for row in table[table["comparison"] == "state"].itertuples():
         vector = vectors[row.model]
         born, local = np.abs(vector) ** 2, (hamiltonian @ vector / vector).real
         assert row.target_variance == pytest.approx(born @ (local - born @ local) ** 2)
     np.testing.assert_allclose(table["spread"], table["risk_se"] * np.sqrt(3))
+    assert table["gap"][1] > 2 * table["gap"][0] and "near enough to count as matched" in page
     assert len(table) == 4 and "little to compare" not in page and "left out" not in page
 
 

@@ -20,6 +20,7 @@ _PUBLISHED = {
     ("state", "large"): (0.8161, 1.59, None),
 }
 _COLUMNS = ("n_parameters", "energy", "gap", "risk", "risk_se", "bias", "variance", "training_residual")
+_MATCHED_GAPS = 2  # the widest ratio
 _AGREES = {True: "as in the paper", False: "unlike in the paper"}
 
 
@@ -74,6 +75,8 @@ def _findings(tracked: Tracked, document: Document, risks: dict[tuple[str, str],
         verdict = _AGREES[agrees]
         if comparison == "state" and why_empty(tracked):
             verdict = "but that state leaves little to compare"
+        if comparison == "noise" and not 1 / _MATCHED_GAPS < gap < _MATCHED_GAPS:
+            verdict = "but no pair of checkpoints has gaps near enough to count as matched"
         document.found(
             f"{opening} the large model has {number(gap, 2)} times the gap and {number(risk, 2)} times the excess risk of "
             f"the small one, {verdict}.",
