@@ -3,18 +3,21 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from srlab.errors import NumericalError
 from srlab.regression.backends import Backend, default_backend
+from srlab.regression.own_solver import OwnSolver
 from srlab.regression.step import Displacement, Step
 from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, Batch, Source, Stream
 from srlab.sampling.statistics import check_chains
 from srlab.sampling.wavefunction import Wavefunction
+from srlab.timing import Stopwatch
 from srlab.updates.contract import checked_update
 from srlab.updates.rule import Rule, State, Update
 
+OTHER = "other"  # the phase of all that has no other
 _TOO_FAR = "The likely cause is too large a learning rate, or too small a shift."
 _BAD_START = "The likely cause is a model that overflows or vanishes at its starting parameters."
 
@@ -29,6 +32,7 @@ class Taken:
     batches: dict[Stream, Batch]
     n_solves: int
     seconds: dict[str, float]  # by phase
+    info: PyTree  # what the solver reports
 
     @property
     def batch(self) -> Batch:
@@ -45,11 +49,22 @@ def take_step(
     index: int = 0,
     displacement: Displacement = np.zeros_like,
     backend: Backend | None = None,
+    solver: OwnSolver | None = None,
+    stopwatch: Stopwatch | None = None,
 ) -> Taken:
-    work = Workspace(psi, source, budget, rule.diagonalises, backend=backend or default_backend())
+    work = Workspace(
+        psi,
+        source,
+        budget,
+        rule.diagonalises,
+        backend=backend or default_backend(),
+        stopwatch=stopwatch or Stopwatch(),
+        own_solver=solver,
+    )
     update, state = apply_rule(rule, state, work, index, displacement)
     check_chains(work.batch())
-    return Taken(update, state, work.psi, work.batches, work.n_solves, dict(work.stopwatch.seconds))
+    info = {"solver_fallback": work.fell_back} if solver is None else solver.info
+    return Taken(update, state, work.psi, work.batches, work.n_solves, dict(work.stopwatch.seconds), info)
 
 
 @np.errstate(over="ignore")  # a diverging run gets one clear error instead
@@ -57,7 +72,7 @@ def apply_rule(
     rule: Rule, state: State, work: Workspace, index: int, displacement: Displacement
 ) -> tuple[Update, State]:
     """Raises `NumericalError` at the first value that is not finite."""
-    with work.stopwatch("other"):
+    with work.stopwatch(OTHER):
         try:
             work.batch()  # its energy is logged, whether or not the rule uses it
             update, state = checked_update(rule, Step(work, index, displacement), state)

@@ -1,7 +1,7 @@
 """Which diagonal shift generalises, for a user's own state."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import netket as nk
@@ -17,6 +17,7 @@ from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, VALIDATION
 from srlab.sampling.state import StateSource
 from srlab.sampling.statistics import standard_error
+from srlab.sampling.supported import check_sampled
 from srlab.timing import Stopwatch
 from srlab.updates.settings import check_count, check_positive, check_shift, is_number
 from srlab.updates.shifts import PAPER_GRID
@@ -71,10 +72,12 @@ class Diagnosis:
     def __repr__(self) -> str:
         lines = [f"{'shift':>9}  {'held-out residual':>20}  {'variance':>20}  {'leave-one-chain-out':>20}"]
         for row in self._table.to_dict("records"):
-            cells = [f"{row[c]:.3e} ± {row[f'{c}_se']:.1e}" for c in ("residual", "variance", "leave_out")]
+            cells = [_cell(row[c], row[f"{c}_se"]) for c in ("residual", "variance", "leave_out")]
             mark = "  <- best" if row["shift"] == self.best_shift else ""
             lines.append(f"{row['shift']:9.1e}  " + "  ".join(f"{cell:>20}" for cell in cells) + mark)
-        lines.append(f"no update   {self._no_update.residual:.3e} ± {self._no_update.residual_se:.1e}")
+        lines.append(f"no update   {_cell(self._no_update.residual, self._no_update.residual_se)}".rstrip())
+        if self._table.isna().any(axis=None):
+            lines.append("A blank cannot be estimated from one Markov chain. Give the sampler more.")
         lines.append(f"Best shift for one step: {self.best_shift:g}. Training often prefers a smaller one.")
         if self.at_edge:
             lines.append("It lies at the edge of the grid: the true optimum may be beyond it.")
@@ -83,9 +86,16 @@ class Diagnosis:
         return "\n".join(lines)
 
 
+def _cell(value: float, error: float) -> str:
+    """What cannot be estimated is left blank."""
+    if np.isnan(value):
+        return ""
+    return f"{value:.3e}" + (" " * 10 if np.isnan(error) else f" ± {error:.1e}")
+
+
 def diagnose(
     vstate: nk.vqs.MCState,
-    hamiltonian: nk.operator.DiscreteOperator,
+    hamiltonian: nk.operator.AbstractOperator,
     *,
     shifts: Sequence[float] | None = None,
     repeats: int = 8,
@@ -101,7 +111,7 @@ def diagnose(
 
     Args:
         vstate: a `netket.vqs.MCState`.
-        hamiltonian: any discrete NetKet operator.
+        hamiltonian: a NetKet operator.
         shifts: the grid; by default the paper's, 1e-8 to 0.1, extended by decades until the best is bracketed.
         repeats: independent batches of `vstate.n_samples`, each solved at every shift.
         n_validation: held-out samples; by default eight batches' worth.
@@ -124,15 +134,13 @@ def diagnose(
     if memory_gib is not None:
         check_positive(memory_gib, "memory_gib")
     grid, budget = sorted(set(map(float, shifts))), budget_bytes(memory_gib)
+    check_sampled(vstate, "diagnose")
     source = StateSource(vstate, hamiltonian, lead=False, seed=seed)
     psi = source.wavefunction()
     Footprint(source.n_samples * psi.n_channels, psi.n_parameters, budget).check("memory_gib")
     n_validation = n_validation or 8 * source.n_samples
     psi = psi.tabulated((n_validation + repeats * source.n_samples) * vstate.hilbert.size)
     validation = source.draw(psi, VALIDATION, Stopwatch(), n_validation)
-    if vstate.sampler.is_exact:  # its one chain is made of independent samples, whose scatter is an error
-        energies = validation.local_energies.reshape(-1, 1)
-        validation = replace(validation, inputs=validation.flat_inputs[:, None], local_energies=energies)
     resampler = Resampler(psi, source, validation, budget, allow_for_correlation=True)
     table, no_update = _sweep(resampler, grid, repeats)
     if extends:

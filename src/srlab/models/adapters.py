@@ -1,15 +1,18 @@
-"""One calling convention, `apply(variables, x)`, for Flax linen and nnx models.
+"""One calling convention, `apply(variables, x)`, for every kind of model that NetKet takes.
 
 Every pass goes through here, so a model need not ask for true float32 itself.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import cast
 
 import jax
+import netket as nk
 from flax import linen, nnx
 from jaxtyping import Inexact, PRNGKeyArray, PyTree, Real
+from netket.utils.model_frameworks import maybe_wrap_module
 
 from srlab.devices import Array
 from srlab.errors import InputError
@@ -29,7 +32,7 @@ class _Linen:
 
     @true_float32()
     def __call__(self, variables: Variables, x: Inputs) -> Logs:
-        return cast(Logs, self.module.apply(variables, x))
+        return _unsqueezed(cast(Logs, self.module.apply(variables, x)), x)
 
 
 @dataclass(frozen=True)
@@ -38,21 +41,36 @@ class _Nnx:
 
     @true_float32()
     def __call__(self, variables: Variables, x: Inputs) -> Logs:
-        return nnx.merge(self.graph, variables["params"], variables["model_state"])(x)
+        return _unsqueezed(nnx.merge(self.graph, variables["params"], variables["model_state"])(x), x)
+
+
+def _unsqueezed(logs: Logs, x: Inputs) -> Logs:
+    """A model that ends in `squeeze()` loses the axis of a batch of one."""
+    return logs.reshape(x.shape[:-1]) if math.prod(x.shape[:-1]) == 1 and logs.ndim == 0 else logs
+
+
+def model_of(vstate: nk.vqs.VariationalState) -> Model:
+    """A `FullSumState` that was made from an `apply_fun` has its model only under a private name."""
+    model = vstate.model
+    return vstate._model if model is None else model
 
 
 def apply_function(model: Model) -> Apply:
     if isinstance(model, nnx.Module):
         return _Nnx(nnx.graphdef(model))
+    model = maybe_wrap_module(model)[1]  # Equinox and stax get linen's `apply`
     if not callable(getattr(model, "apply", None)):
-        raise InputError(f"the model must be a Flax linen or nnx module, not a {type(model).__name__}")
+        raise InputError(
+            f"the model must be a Flax linen or nnx module, or an Equinox one, not a {type(model).__name__}"
+        )
     return _Linen(model)
 
 
 @true_float32()
 def initial_variables(model: Model, key: PRNGKeyArray, x: Real[Array, "n inputs"]) -> Variables:
-    """Variables in NetKet's layout. An nnx module brings its own."""
+    """Variables in NetKet's layout. An nnx or Equinox module brings its own."""
     if isinstance(model, nnx.Module):
         _, params, *rest = nnx.split(model, nnx.Param, ...)
         return {"params": nnx.to_pure_dict(params), "model_state": nnx.to_pure_dict(rest[0])}
-    return jax.jit(model.init)(key, x)
+    own, wrapped = maybe_wrap_module(model)
+    return jax.jit(wrapped.init)(key, x) if own is None else own

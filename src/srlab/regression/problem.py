@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from srlab.devices import to_host
 from srlab.errors import InputError
 from srlab.regression.arguments import real_array
 from srlab.regression.centring import centred
@@ -52,7 +51,7 @@ class Problem:
     @property
     def sample_targets(self) -> Float[np.ndarray, "N C"]:
         """2 (H_loc - its mean) on each sample, shape (N, C). In a family the mean is that of the sample's field."""
-        return centred(self._work.targets(self._batch), self._batch.n_groups)
+        return centred(self._work.targets(self._batch), self._batch.n_groups, self._batch.probabilities)
 
     def centre(self, values: Float[np.ndarray, "*m N C"]) -> Float[np.ndarray, "*m R"]:
         """Values on samples as rows, shape (R,) or (m, R). It takes `sample_targets` to y.
@@ -90,6 +89,9 @@ class Problem:
         if regression.is_degenerate():
             regression.n_solves += len(grid)
             updates = np.zeros((len(grid), n))
+        elif (solver := self._work.own_solver) is not None:
+            with self._work.stopwatch("solve"):
+                updates = np.array([solver(regression, shift, target, prior) for shift in grid])
         else:
             with self._work.stopwatch("solve"):
                 regression.features.hold()
@@ -121,9 +123,7 @@ class Problem:
 
     def kernel(self) -> Float[np.ndarray, "R R"]:
         """A A^T, shape (R, R), for a solver of your own. This copy is outside the memory budget."""
-        features = self._prepared().features
-        lower = np.tril(to_host(features.kernel())) if features.n_rows else np.zeros((0, 0))
-        return lower + np.tril(lower, -1).T
+        return self._prepared().symmetric(of_rows=True)
 
     def eigenvalues(self, *, diagonalise: bool = False) -> Float[np.ndarray, "rank"]:
         """The eigenvalues of S that are above round-off, in ascending order, shape (rank,).

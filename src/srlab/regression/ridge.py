@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from srlab.devices import Array
+from srlab.devices import Array, to_host
 from srlab.errors import NumericalError, SamplingWarning
 from srlab.regression.backends import Matrix
 from srlab.regression.features import Features
@@ -38,6 +38,7 @@ class RidgeProblem:
         self.target = features.centre(values[..., None])[:, 0]
         self.in_sample_space = features.n_rows <= features.psi.n_parameters
         self.n_solves = 0
+        self.fell_back = False  # whether Cholesky could not be trusted with a shift
         self._matrix: Array | None = None
 
     @cached_property
@@ -114,6 +115,18 @@ class RidgeProblem:
         merged_away = (mass * centred**2).sum() - self.target @ self.target  # scatter within merged rows
         return float(((self.predict(update[None])[:, 0] - self.target) ** 2).sum() + merged_away)
 
+    def symmetric(self, of_rows: bool) -> Float[np.ndarray, "side side"]:
+        """A copy of A A^T or, unless `of_rows`, of A^T A, with both triangles."""
+        features = self.features
+        side = features.n_rows if of_rows else features.psi.n_parameters
+        if features.n_rows == 0:
+            return np.zeros((side, side))
+        matrix = self._matrix if of_rows == self.in_sample_space else None
+        if matrix is None:
+            matrix = features.kernel() if of_rows else features.gram()
+        lower = np.tril(to_host(matrix)[:side, :side])
+        return lower + np.tril(lower, -1).T
+
     def release(self) -> None:
         """Free the Jacobian and the kernel. They are computed again if needed."""
         self.features.release()
@@ -157,6 +170,7 @@ class RidgeProblem:
         matrix, trace = self._normal_matrix()
         safe = _WELL_CONDITIONED * self.resolution * trace
         if shift <= safe and not self.in_sample_space:
+            self.fell_back = True
             return by_spectrum
         factor = [backend.cholesky(matrix, shift)]
 
@@ -167,6 +181,7 @@ class RidgeProblem:
                 if np.isfinite(x).all() and (shift > safe or np.vdot(x, rhs) > safe * np.vdot(x, x)):
                     return x
                 factor[0] = None  # its memory is needed
+            self.fell_back = True
             return by_spectrum(rhs)
 
         return by_factor

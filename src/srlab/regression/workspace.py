@@ -10,6 +10,7 @@ from srlab.errors import NumericalError
 from srlab.regression.backends import Backend, default_backend
 from srlab.regression.centring import TARGET_SCALE, channels
 from srlab.regression.features import Features
+from srlab.regression.own_solver import OwnSolver
 from srlab.regression.problem import Problem
 from srlab.regression.ridge import RidgeProblem, Spectrum
 from srlab.sampling.batch import MAIN, Batch, Source, Stream
@@ -36,6 +37,7 @@ class Workspace:
     spectra: MutableMapping[Hashable, Spectrum] | None = None
     backend: Backend = field(default_factory=default_backend)
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
+    own_solver: OwnSolver | None = None  # for a rule's solves
     _regressions: dict[Hashable, RidgeProblem] = field(default_factory=dict)
     _factorised: dict[tuple[Hashable, bytes], Solver] = field(default_factory=dict)  # the last one only
 
@@ -72,6 +74,7 @@ class Workspace:
                 self.backend,
                 self.budget,
                 self.stopwatch,
+                probabilities=batch.probabilities,
                 diagonalises=self.diagonalises,
             )
             self._regressions[key] = RidgeProblem(features, self.targets(batch))
@@ -98,6 +101,10 @@ class Workspace:
     @property
     def n_solves(self) -> int:
         return sum(regression.n_solves for regression in self._regressions.values())
+
+    @property
+    def fell_back(self) -> bool:
+        return any(regression.fell_back for regression in self._regressions.values())
 
     def _make_room(self, wanted: RidgeProblem) -> None:
         others = [p for p in self._regressions.values() if p is not wanted]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 
 if TYPE_CHECKING:
-    from jaxtyping import Inexact, Real
+    from jaxtyping import Float, Inexact, Real
 
     from srlab.sampling.wavefunction import Wavefunction
     from srlab.timing import Stopwatch
@@ -25,6 +25,11 @@ class Stream(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.purpose}-{self.number}"
+
+    @classmethod
+    def named(cls, name: str) -> Stream:
+        purpose, number = name.rsplit("-", 1)
+        return cls(purpose, int(number))
 
     def seed(self, *parents: int) -> int:
         return derive_seed(*parents, str(self))
@@ -54,6 +59,7 @@ class Batch:
     local_energies: Inexact[np.ndarray, "chains length"]
     n_groups: int = 1
     acceptance: float = 1.0
+    probabilities: Float[np.ndarray, " samples"] | None = None  # of an exact sum, which is one unit
 
     @property
     def n_samples(self) -> int:
@@ -99,6 +105,7 @@ def pool(batches: Sequence[Batch]) -> Batch:
         join([b.local_energies for b in batches]),
         first.n_groups * len(batches) if first.n_groups > 1 else 1,
         float(np.mean([b.acceptance for b in batches])),
+        first.probabilities,  # an exact sum is the only batch of its source
     )
 
 

@@ -1,86 +1,117 @@
-"""A user's NetKet `MCState` as a wave function and a source of batches."""
-
-import zlib
+"""A user's NetKet state as a wave function and a source of batches."""
 
 import jax
 import netket as nk
+import numpy as np
+from jaxtyping import Inexact, Real
 
 from srlab.devices import to_host
-from srlab.errors import InputError
-from srlab.models.adapters import apply_function
+from srlab.models.adapters import apply_function, model_of
+from srlab.precision import true_float32
 from srlab.sampling.batch import MAIN, Batch, Stream
+from srlab.sampling.chain_states import Stored, moved_to, restore_chains, same_count, save_chains, seed_of
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.local_energy import local_energies
-from srlab.sampling.wavefunction import Wavefunction
+from srlab.sampling.supported import check_operator, check_sampled, check_state
+from srlab.sampling.wavefunction import Wavefunction, default_chunk
 from srlab.timing import Stopwatch
 
+VariationalState = nk.vqs.MCState | nk.vqs.FullSumState
 _BURN_IN = 20  # sweeps that part a new stream from the chains it was copied from
 
 
 class StateSource:
     """Every stream is a copy of the state with chains of its own, drawn by the user's sampler.
 
-    With `lead`, the main stream is the state itself. Without, the state is only read.
+    With `lead`, the main stream is the state itself. Without, the state is only read. A `FullSumState` has one
+    batch: every configuration, with its probability.
     """
 
     def __init__(
         self,
-        vstate: nk.vqs.MCState,
-        hamiltonian: nk.operator.DiscreteOperator,
+        vstate: VariationalState,
+        hamiltonian: nk.operator.AbstractOperator,
         *,
         lead: bool,
         mixed: bool = False,
         seed: int | None = None,
     ):
-        _check(vstate, hamiltonian)
+        check_state(vstate)
+        check_operator(hamiltonian, vstate)
         self.vstate, self.hamiltonian = vstate, hamiltonian
-        self._seed = _seed_of(vstate.sampler_state) if seed is None else seed
+        self._sums = isinstance(vstate, nk.vqs.FullSumState)
+        self._seed = seed_of(None if self._sums else vstate.sampler_state) if seed is None else seed
         self._lead = lead
         self._copies: dict[Stream, nk.vqs.MCState] = {}
-        model, hilbert = vstate.model, vstate.hilbert
+        model, hilbert = model_of(vstate), vstate.hilbert
         self._psi = Wavefunction.create(
             apply_function(model),
             vstate.variables,
-            jax.ShapeDtypeStruct((2, hilbert.size), vstate.sampler.dtype),
-            chunk=vstate.chunk_size,
+            jax.ShapeDtypeStruct((2, hilbert.size), float if self._sums else vstate.sampler.dtype),
             mixed=mixed,
-            enumeration=enumerate_space(hilbert, getattr(model, "invariances", None)),
+            enumeration=None if self._sums else enumerate_space(hilbert, getattr(model, "invariances", None)),
         )
 
     @property
     def n_samples(self) -> int:
-        return self.vstate.n_samples
+        return self.vstate.hilbert.n_states if self._sums else self.vstate.n_samples
 
     def wavefunction(self) -> Wavefunction:
-        return self._psi.with_variables(self.vstate.variables)
+        psi = self._psi.with_variables(self.vstate.variables)
+        return psi.replace(chunk=self.vstate.chunk_size or default_chunk())
 
+    @true_float32()  # NetKet's sampler calls the model itself
     def draw(
         self, psi: Wavefunction, stream: Stream, stopwatch: Stopwatch, n_samples: int | None = None
     ) -> Batch:
+        if stream != MAIN:
+            check_sampled(self.vstate, "this rule")
+        if self._sums:
+            with stopwatch("local_energies"):
+                return _whole_space(self.vstate, self.hamiltonian)
         with stopwatch("sampling"):
             state = self.vstate if self._lead and stream == MAIN else self._copy(stream, n_samples)
             inputs = to_host(state.samples)
+        if state.sampler.is_exact:  # NetKet calls them one chain, but each sample is independent
+            inputs = inputs.reshape(-1, 1, inputs.shape[-1])
         with stopwatch("local_energies"):
-            energies = local_energies(psi, inputs.reshape(-1, inputs.shape[-1]), self.hamiltonian)
+            energies = self._local_energies(psi, state, inputs.reshape(-1, inputs.shape[-1]))
         acceptance = getattr(state.sampler_state, "acceptance", None)
         return Batch(
             inputs, energies.reshape(inputs.shape[:2]), 1, 1.0 if acceptance is None else float(acceptance)
         )
 
+    def save(self) -> Stored:
+        """The chains of every stream but the state's own, and the seed of streams yet to start."""
+        if self._sums:
+            return {}
+        live = {stream: s for stream, s in self._copies.items() if s.sampler is self.vstate.sampler}
+        return {"seed": self._seed, "chains": {str(k): save_chains(s.sampler_state) for k, s in live.items()}}
+
+    def restore(self, stored: Stored) -> None:
+        """A stream that was not saved, or had another number of chains, starts anew."""
+        self._seed, self._copies = int(stored.get("seed", self._seed)), {}
+        for name, chains in stored.get("chains", {}).items():
+            if same_count(self.vstate.sampler_state, chains):
+                stream = Stream.named(name)
+                state = self._copies[stream] = self._new_copy(stream)
+                state.sampler_state = restore_chains(state.sampler_state, chains)
+
+    def _local_energies(
+        self, psi: Wavefunction, state: nk.vqs.MCState, inputs: Real[np.ndarray, "n sites"]
+    ) -> Inexact[np.ndarray, " n"]:
+        if isinstance(self.hamiltonian, nk.operator.DiscreteOperator):
+            return local_energies(psi, inputs, self.hamiltonian)
+        values = to_host(state.local_estimators(self.hamiltonian, chunk_size=self.vstate.chunk_size).data)
+        return values.astype(np.promote_types(values.dtype, float)).ravel()
+
     def _copy(self, stream: Stream, n_samples: int | None) -> nk.vqs.MCState:
         original = self.vstate
         state = self._copies.get(stream)
         if state is None or state.sampler is not original.sampler:
-            state = self._copies[stream] = nk.vqs.MCState(
-                original.sampler,
-                original.model,
-                variables=original.variables,
-                n_samples=original.n_samples,
-                sampler_seed=stream.seed(self._seed) % 2**31,
-            )
+            state = self._copies[stream] = self._new_copy(stream)
             if not original.sampler.is_exact:
-                if hasattr(state.sampler_state, "σ"):
-                    state.sampler_state = state.sampler_state.replace(σ=original.sampler_state.σ)
+                state.sampler_state = moved_to(state.sampler_state, original.sampler_state)
                 for _ in range(-(-_BURN_IN // state.chain_length)):  # whole batches: nothing new to compile
                     state.sample(n_discard_per_chain=0)
         state.variables = original.variables
@@ -88,31 +119,22 @@ class StateSource:
         state.n_discard_per_chain = original.n_discard_per_chain
         return state
 
-
-def _seed_of(sampler_state: nk.sampler.SamplerState) -> int:
-    """Follows the state's own seed, so that seeded scripts repeat and unseeded ones differ."""
-    seed = 0
-    for leaf in jax.tree.leaves(sampler_state):
-        is_key = jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
-        seed = zlib.crc32(to_host(jax.random.key_data(leaf) if is_key else leaf).tobytes(), seed)
-    return seed
-
-
-def _check(vstate: nk.vqs.MCState, hamiltonian: nk.operator.DiscreteOperator) -> None:
-    if type(vstate) is nk.vqs.MCMixedState or not isinstance(vstate, nk.vqs.MCState):
-        raise InputError(
-            f"srlab needs a netket.vqs.MCState, not a {type(vstate).__name__}; "
-            "to sample without Markov chains, give it netket.sampler.ExactSampler"
+    def _new_copy(self, stream: Stream) -> nk.vqs.MCState:
+        return nk.vqs.MCState(
+            self.vstate.sampler,
+            self.vstate.model,
+            variables=self.vstate.variables,
+            n_samples=self.vstate.n_samples,
+            sampler_seed=stream.seed(self._seed) % 2**31,
         )
-    if not isinstance(hamiltonian, nk.operator.DiscreteOperator):
-        raise InputError(f"srlab needs a discrete NetKet operator, not a {type(hamiltonian).__name__}")
-    if hamiltonian.hilbert != vstate.hilbert:
-        raise InputError(
-            f"the operator acts on {hamiltonian.hilbert} but the state lives in {vstate.hilbert}"
-        )
-    if vstate.sampler.machine_pow != 2:
-        raise InputError("SR needs samples from |psi|^2, so the sampler's machine_pow must be 2")
-    if vstate.mutable:
-        raise InputError("models with mutable state, such as batch normalisation, are not supported")
-    if vstate.n_samples < 2:
-        raise InputError("SR needs at least 2 samples per batch")
+
+
+def _whole_space(vstate: nk.vqs.FullSumState, hamiltonian: nk.operator.DiscreteOperator) -> Batch:
+    vector = vstate.to_array()
+    applied, amplitudes = to_host(nk.operator.to_sparse_cached(hamiltonian) @ vector), to_host(vector)
+    probabilities = np.abs(amplitudes).astype(float) ** 2
+    kept = probabilities != 0  # a node has no local energy, and no weight
+    with np.errstate(invalid="ignore"):  # the step reports a NaN
+        energies = (applied[kept] / amplitudes[kept]).astype(np.promote_types(applied.dtype, float))
+    inputs = to_host(vstate.hilbert.all_states())[kept]
+    return Batch(inputs[None], energies[None], probabilities=probabilities[kept] / probabilities.sum())

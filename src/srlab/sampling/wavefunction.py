@@ -13,6 +13,10 @@ from srlab.sampling.enumeration import Enumeration
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
 
 
+def default_chunk() -> int:
+    return chunk_rows(128)
+
+
 class Wavefunction(struct.PyTreeNode):
     """`mixed` runs sampling and local energies in single precision. Derivatives never are."""
 
@@ -39,7 +43,7 @@ class Wavefunction(struct.PyTreeNode):
     ) -> "Wavefunction":
         """`example` is any batch of inputs; it shows whether log psi is complex."""
         is_complex = jnp.iscomplexobj(jax.eval_shape(apply, variables, example))
-        return cls(apply, variables, bool(is_complex), chunk or chunk_rows(128), mixed, enumeration)
+        return cls(apply, variables, bool(is_complex), chunk or default_chunk(), mixed, enumeration)
 
     @property
     def n_parameters(self) -> int:

@@ -8,6 +8,7 @@ from srlab.regression.step import Step
 from srlab.updates.metric import Metric, equalising_scales, phases_first, running_curvature, steer_gains
 from srlab.updates.pieces import capped_move, clip, departure, second_order, steer_shift, with_momentum
 from srlab.updates.rule import Rule, State, Update
+from srlab.updates.settings import by_keyword
 
 # None of these has the units of the Hamiltonian. Pairs are for the amplitude and the phase.
 _MOMENTUM = 0.93
@@ -22,6 +23,7 @@ _PHASES_FIRST = 5.0
 _CURVATURE_EVERY, _CURVATURE_MEMORY, _CURVATURE_FLOOR = 8, 2 / 3, 1e-3
 
 
+@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class AutoSR(Rule):
     """SPRING with no setting but the optimizer's learning rate. It is meant for `optax.sgd`.

@@ -6,9 +6,10 @@ import numpy as np
 
 from srlab.regression.step import Step
 from srlab.updates.rule import Rule, State, Update
-from srlab.updates.settings import Shift, at_step, check_count, check_shift
+from srlab.updates.settings import Shift, at_step, by_keyword, check_count, check_shift
 
 
+@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class BaggedSR(Rule):
     """The mean of `k` SR updates on independent batches: the same bias, and 1/k of the variance.

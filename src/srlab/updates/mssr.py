@@ -8,7 +8,7 @@ import numpy as np
 from srlab.errors import require, suggestion
 from srlab.regression.step import Step
 from srlab.updates.rule import Rule, State, Update
-from srlab.updates.settings import check_fraction, check_shift, is_number
+from srlab.updates.settings import by_keyword, check_fraction, check_shift, is_number
 from srlab.updates.shifts import PAPER_QUANTILES, SpectrumKind, quantile_shifts
 from srlab.updates.stacking import error_gram, held_out_weights, leave_one_batch_out_weights
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 Weights = Literal["leave_one_out", "separate_batch", "uniform"]
 
 
+@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class MSSR(Rule):
     """Multi-shift SR: K batches, each solved at its own shift. The defaults are the paper's Algorithm 1.

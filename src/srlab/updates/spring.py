@@ -7,9 +7,10 @@ import numpy as np
 from srlab.regression.step import Step
 from srlab.updates.pieces import with_momentum
 from srlab.updates.rule import Rule, State, Update
-from srlab.updates.settings import Shift, at_step, check_fraction, check_shift
+from srlab.updates.settings import Shift, at_step, by_keyword, check_fraction, check_shift
 
 
+@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class SPRING(Rule):
     """SR that shrinks towards the last update (Goldshlager, Abrahamsen and Lin, 2024).
@@ -18,7 +19,7 @@ class SPRING(Rule):
 
     Args:
         shift: a number, zero or more, or a schedule: a function of the step's index.
-        momentum: at least 0 and below 1.
+        momentum: at least 0 and below 1, or a schedule.
 
     Example:
         rule = srlab.SPRING(shift=1e-3, momentum=0.8)
@@ -26,16 +27,19 @@ class SPRING(Rule):
     """
 
     shift: Shift = 1e-4
-    momentum: float = 0.9
+    momentum: Shift = 0.9
 
     def __post_init__(self) -> None:
         check_shift(self.shift)
-        check_fraction(self.momentum, "momentum")
+        if not callable(self.momentum):
+            check_fraction(self.momentum, "momentum")
 
     def initial_state(self, n_parameters: int) -> State:
         return {"previous": np.zeros(n_parameters)}
 
     def update(self, step: Step, state: State) -> tuple[Update, State]:
         problem, shift = step.problem(), at_step(self.shift, step.index)
-        direction = with_momentum(problem, shift, self.momentum, state["previous"], problem.target)
+        momentum = at_step(self.momentum, step.index, "momentum")
+        check_fraction(momentum, "momentum")
+        direction = with_momentum(problem, shift, momentum, state["previous"], problem.target)
         return Update(direction, [shift]), {"previous": direction}

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from srlab.regression.step import Step
 from srlab.updates.rule import Rule, State, Update
-from srlab.updates.settings import Shift, at_step, check_shift
+from srlab.updates.settings import Shift, at_step, by_keyword, check_shift
 
 
+@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class SR(Rule):
     """Stochastic reconfiguration on one batch: the update of `netket.driver.VMC_SR`.

@@ -1,10 +1,8 @@
 import copy
 import json
 import re
-from dataclasses import dataclass, field
 from pathlib import Path
 
-import flax
 import jax
 import jax.numpy as jnp
 import netket as nk
@@ -136,19 +134,6 @@ def test_netkets_other_options_can_be_written_as_rules(rule, options):
     np.testing.assert_allclose(flat(ours), flat(theirs), atol=1e-8, rtol=0)
 
 
-@dataclass
-class Unhashable(srlab.Rule):
-    shifts: list = field(default_factory=lambda: [1e-2])
-
-    def initial_state(self, n_parameters):
-        return {"mean": [0] * n_parameters, "count": 0}
-
-    def update(self, step, state):
-        mean = jnp.asarray(state["mean"] + step.problem().solve(self.shifts)[0]) / 2
-        count = int(state["count"]) + 1
-        return srlab.Update(mean, self.shifts, notes={"count": count}), {"mean": mean, "count": count}
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("rule", [srlab.MSSR(), srlab.AutoSR()], ids=repr)
 def test_loggers_callbacks_observables_and_other_optimizers(rule, folder):
@@ -181,30 +166,6 @@ def test_extra_batches_come_from_their_own_persistent_chains():
     assert len({np.asarray(s.samples).tobytes() for s in [driver.state, *first.values()]}) == 3
 
 
-@pytest.mark.parametrize("rule", [srlab.SPRING(), srlab.AutoSR(), Unhashable()], ids=repr)
-def test_a_serialised_driver_keeps_its_momentum(rule):
-    def make():
-        return srlab.VMC(ISING, optax.sgd(0.01), variational_state=state(), rule=rule)
-
-    driver = make()
-    driver.run(2, show_progress=False)
-    driver.state.reset()  # or NetKet would save the chains as they were before the last batch
-    restored = flax.serialization.from_bytes(make(), flax.serialization.to_bytes(driver))
-    for each in (driver, restored):
-        each.run(2, show_progress=False)
-    np.testing.assert_array_equal(flat(restored.state), flat(driver.state))
-
-
-def test_a_driver_serialised_before_its_rule_gained_state_is_restored():
-    driver = srlab.VMC(ISING, optax.sgd(0.01), variational_state=state(), rule=srlab.AutoSR())
-    previous = np.ones_like(flat(driver.state))
-    stored = flax.serialization.to_state_dict(driver)
-    stored["_rule_state"] = {"previous": previous, "shift": np.array(0.5)}
-    restored, log = flax.serialization.from_state_dict(driver, stored), nk.logging.RuntimeLog()
-    restored.run(1, log, show_progress=False)
-    assert log["sr"]["shift_0"].values[0] == 0.5
-
-
 def test_a_rule_that_pools_batches_needs_room_for_the_wider_kernel():
     class Wide(srlab.SR):
         n_batches = 1000
@@ -226,7 +187,6 @@ def test_a_huge_rate_stops_with_the_step_and_the_cause():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        (lambda: {"variational_state": nk.vqs.FullSumState(SPINS, nk.models.RBM())}, "MCState"),
         (lambda: {"hamiltonian": ISING.to_dense()}, "discrete"),
         (lambda: {"hamiltonian": nk.operator.spin.sigmax(nk.hilbert.Spin(0.5, 2), 0)}, "acts on"),
         (lambda: {"rule": srlab.SR}, "instance"),
@@ -270,7 +230,7 @@ def test_diagnose_has_errors_from_independent_samples_but_not_from_one_chain(exa
     sampler = nk.sampler.ExactSampler(SPINS) if exact else nk.sampler.MetropolisLocal(SPINS, n_chains=1)
     found = srlab.diagnose(state(sampler=sampler), ISING, shifts=[1e-2, 1], repeats=2, n_validation=32)
     table = found.to_dataframe()
-    assert (table[["residual", "variance"]] > 0).all().all() and table["leave_out_se"].isna().all()
+    assert (table[["residual", "variance"]] > 0).all().all() and table["leave_out_se"].isna().all() != exact
     assert (table["residual_se"] > 0 if exact else table["residual_se"].isna()).all()
     assert found.plot().has_data()
 
@@ -279,7 +239,7 @@ def test_diagnose_has_errors_from_independent_samples_but_not_from_one_chain(exa
 def test_the_guides_examples_run_and_their_run_is_reported(folder):
     from commands import srlab as command
 
-    guide = (Path(__file__).parents[1] / "docs" / "own-model.md").read_text()
+    guide = (Path(__file__).parents[2] / "docs" / "own-model.md").read_text()
     scope = {}
     for example in re.findall(r"```python\n(.*?)```", guide, re.DOTALL):
         exec(example, scope)

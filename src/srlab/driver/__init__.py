@@ -1,0 +1,5 @@
+"""The NetKet driver."""
+
+from srlab.driver.vmc import VMC
+
+__all__ = ["VMC"]
