@@ -9,6 +9,7 @@ from pathlib import Path
 import srlab
 from srlab.diagnostics.diagnose import Diagnosis
 from srlab.regression.problem import Problem
+from srlab.results.loading import Result
 
 PAGE = Path(__file__).with_name("api.md")
 FIRST = (
@@ -24,7 +25,11 @@ FIRST = (
     "Update",
     "Step",
 )
-RETURNED = {"diagnose": Diagnosis, "Step": Problem}  # classes that a user meets but never names
+RETURNED = {
+    "diagnose": Diagnosis,
+    "Step": Problem,
+    "load": Result,
+}  # classes that a user meets but never names
 NOT_CONSTRUCTED = (srlab.Rule, srlab.Step, *RETURNED.values())
 
 HEAD = """\

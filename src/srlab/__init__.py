@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from srlab.diagnostics.diagnose import diagnose
     from srlab.driver import VMC
     from srlab.regression.step import Step
+    from srlab.results.loading import load
     from srlab.tracking.logger import MLflowLog
     from srlab.updates import MSSR, SPRING, SR, AutoSR, BaggedSR
     from srlab.updates.rule import Rule, Update
@@ -28,10 +29,12 @@ __all__ = [
     "Update",
     "check_rule",
     "diagnose",
+    "load",
 ]
 
 # Loaded on first use: importing NetKet takes seconds and reconfigures JAX.
 _HOMES = {
+    "load": "results.loading",
     "VMC": "driver",
     "diagnose": "diagnostics.diagnose",
     "MLflowLog": "tracking.logger",

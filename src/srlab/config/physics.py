@@ -146,8 +146,10 @@ class Train:
     decay: Literal["constant", "cosine"] = "constant"
     checkpoint_every: Count = 50
     ramp: tuple[Phase, ...] = ()
+    init: str | None = None
 
     def __post_init__(self) -> None:
+        require(self.init != "", "init", "must be a run's name or id")
         require(all(a.start < b.start for a, b in pairwise(self.ramp)), "ramp", "the starts must increase")
 
     def phase(self, step: int) -> Phase:

@@ -7,6 +7,7 @@ from functools import partial
 from srlab.config.schema import Config
 from srlab.errors import InputError, RunError
 from srlab.experiments.combinations import Sweep
+from srlab.experiments.pinning import pinned
 from srlab.experiments.runner import (
     checked_location,
     claim_experiment,
@@ -26,10 +27,11 @@ from srlab.tracking.run import claim
 @contextmanager
 def sweep(settings: Sweep) -> Iterator[tuple[Context, list[Record]]]:
     """Runs it, and holds its lock while the caller writes the reports."""
-    calls = [(config, _plan(label, config)) for label, config in settings.configs.items()]
+    configs = {label: pinned(config) for label, config in settings.configs.items()}
+    calls = [(config, _plan(label, config)) for label, config in configs.items()]
     first = calls[0][0]
     location = checked_location(first)
-    members = [fingerprint(revised(*identify(config))) for config in settings.configs.values()]
+    members = [fingerprint(revised(*identify(config))) for config in configs.values()]
     store = open_store(location, first.tracking.experiment)
     with claim(store, "experiment", {"sweep": settings.name, "members": members}, settings.name) as run:
         with run.working(

@@ -6,12 +6,15 @@ from contextlib import contextmanager
 from srlab.config.coercion import dump
 from srlab.config.physics import Factory, UpdateSection
 from srlab.config.schema import Config
+from srlab.config.trials import variants
 from srlab.errors import redact_values
 from srlab.experiments.catalog import EXPERIMENTS, part
+from srlab.experiments.pinning import pinned, store_of
 from srlab.memory import GIB
 from srlab.stages.context import Context, budget_of, launcher_of, open_store, open_studies
 from srlab.stages.factories import rule_of, section_identity
-from srlab.stages.results import Record
+from srlab.stages.init import source_of
+from srlab.stages.results import SEARCH, Record
 from srlab.stages.revisions import Identity, Revisions, claim_revised, revisions_of
 from srlab.stages.setup import setup_for
 from srlab.stages.train import training_identity
@@ -23,7 +26,11 @@ PLACE = ("compute", "tracking", "jobs")  # where and on what it runs is no part 
 
 def plan(config: Config) -> dict[str, float]:
     """Its size. Raises `InputError` for a job that cannot be built, or cannot fit."""
-    trainings = EXPERIMENTS[config.experiment].trainings(config)
+    config, definition = pinned(config), EXPERIMENTS[config.experiment]
+    trainings = definition.trainings(config)
+    for each in trainings + (variants(config) if SEARCH in definition.stages else []):
+        if each.train.init:
+            source_of(store_of(config), each)
     n_parameters, n_samples = setup_for(trainings[0]).template().n_parameters, trainings[0].sampling.n_samples
     peak = max(map(part(config.experiment, "run").peak, trainings))
     return {
@@ -75,6 +82,7 @@ def perform(context: Context, sizes: dict[str, float]) -> None:
 @contextmanager
 def experiment(config: Config) -> Iterator[Context]:
     """Runs it, and holds its lock while the caller writes the report."""
+    config = pinned(config)
     sizes = plan(config)
     with claim_experiment(config, checked_location(config)) as context:
         perform(context, sizes)

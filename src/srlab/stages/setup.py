@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from functools import cache, cached_property
+from typing import cast
 
 import jax
 import netket as nk
@@ -13,7 +14,7 @@ from jaxtyping import Float, PyTree
 from srlab.config.physics import J1J2, Factory, ModelSection, Rbm, ShastrySutherland, SystemSection, Tfim
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError, require
-from srlab.models.adapters import apply_function, initial_variables
+from srlab.models.adapters import Model, apply_function, initial_variables
 from srlab.models.projection import Projected, coset_representatives
 from srlab.models.rbm import rbm
 from srlab.models.vit import ViT
@@ -25,6 +26,7 @@ from srlab.stages.factories import call_factory
 from srlab.systems import heisenberg, lattice
 from srlab.systems.system import System
 from srlab.systems.tfim import tfim
+from srlab.tracking.formats import fingerprint
 
 _TRAINING_EXACT_STATES = 2**16  # a Lanczos run that nobody notices
 
@@ -44,29 +46,43 @@ def build_system(section: SystemSection) -> System:
     if not isinstance(operator, nk.operator.DiscreteOperator):
         cause = f"must return a discrete NetKet operator, not a {type(operator).__name__}"
         raise SettingError("system.factory", cause)
+    return system_with(operator)
+
+
+def system_with(operator: nk.operator.DiscreteOperator) -> System:
     with suppress(AttributeError, NotImplementedError):
         operator = operator.to_jax_operator()
     return System(operator)
 
 
-def _build_model(section: ModelSection, system: System, default_complex: bool) -> object:
+def build_model(section: ModelSection, system: SystemSection, hilbert: nk.hilbert.DiscreteHilbert) -> Model:
+    """A built-in model takes only the number of sites from `hilbert`."""
     if isinstance(section, Factory):
-        return call_factory(section, "model", system.hilbert)
-    is_complex = default_complex if section.complex is None else section.complex
+        return cast(Model, call_factory(section, "model", hilbert))
+    is_complex = not isinstance(system, Tfim) if section.complex is None else section.complex
     if isinstance(section, Rbm):
         return rbm(section.alpha, is_complex)
-    shape = system.shape or (system.hilbert.size,)
+    shape = (hilbert.size,) if isinstance(system, Factory) else system.size
     require(shape[0] % section.patch == 0, "model.patch", f"must divide the {shape[0]} sites")
     settings = {key: value for key, value in asdict(section).items() if key != "complex"}
     return ViT(shape, is_complex=is_complex, **settings)
 
 
-class Setup:
-    """One system with one model. Get it from `setup_for`, so that compiled code is shared."""
+def shapes_of(model: Model, n_inputs: int) -> str:
+    """Two models with the same fingerprint read a vector of coordinates alike."""
+    variables = jax.eval_shape(lambda: initial_variables(model, jax.random.key(0), np.ones((2, n_inputs))))
+    return _shapes(variables)
 
-    def __init__(self, system: SystemSection, model: ModelSection, mixed: bool) -> None:
-        self.system, self._mixed = build_system(system), mixed
-        self.model = _build_model(model, self.system, not isinstance(system, Tfim))
+
+def _shapes(variables: PyTree) -> str:
+    return fingerprint([(leaf.shape, leaf.dtype.kind) for leaf in jax.tree.leaves(variables["params"])])
+
+
+class Setup:
+    """One system with one model. Get a config's from `setup_for`, so that compiled code is shared."""
+
+    def __init__(self, system: System, model: Model, mixed: bool) -> None:
+        self.system, self.model, self._mixed = system, model, mixed
         sites, family = self.system.hilbert.size, self.system.is_family
         self._example = np.ones((2, sites + family), float if family else np.int8)
         self._templates: dict[str, Wavefunction] = {}
@@ -90,6 +106,11 @@ class Setup:
             shape == (2,), "model", f"must map 2 configurations to 2 log amplitudes, not to the shape {shape}"
         )
         return variables
+
+    @property
+    def shapes(self) -> str:
+        """As `shapes_of` gives them."""
+        return _shapes(self._layout_of_variables)
 
     def template(self, symmetry: str = "identity") -> Wavefunction:
         """The wave function under a projection. `at` gives it parameters."""
@@ -132,7 +153,10 @@ class Setup:
             )
 
 
-_setup = cache(Setup)
+@cache
+def _setup(system: SystemSection, model: ModelSection, mixed: bool) -> Setup:
+    built = build_system(system)
+    return Setup(built, build_model(model, system, built.hilbert), mixed)
 
 
 def setup_for(config: Config) -> Setup:

@@ -11,6 +11,7 @@ from srlab.sampling.batch import MAIN
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
 from srlab.stages.factories import rule_of, section_identity
+from srlab.stages.init import SHAPES, first_checkpoint
 from srlab.stages.results import TRAIN, Label, Record
 from srlab.stages.revisions import Identity, claim_revised, revised, revisions_of
 from srlab.stages.setup import setup_for
@@ -44,7 +45,10 @@ class Training:
 
 
 def training_identity(config: Config) -> dict[str, object]:
-    """All that the trajectory depends on. At a constant rate the number of steps is not part of it."""
+    """All that the trajectory depends on. At a constant rate the number of steps is not part of it.
+
+    `train.init` must be pinned to a run's id and a step, as the runner does before anything else.
+    """
     train = dump(config.train, defaults=False)
     train.pop("checkpoint_every", None)
     train["steps"] = config.train.steps if config.train.decay == "cosine" else None
@@ -102,7 +106,8 @@ def _complete(context: Context, loop: Loop, wanted: list[int], origin: Training 
     if missing or not context.store.info(run.id).finished:
         with run.working(_params(loop.config, checkpoints.identity)):
             if missing:
-                start = checkpoints.latest_before(missing[0]) or _first(context, loop.config, origin)
+                context.store.log(run.id, tags={SHAPES: setup_for(loop.config).shapes})
+                start = checkpoints.latest_before(missing[0]) or _first(context, loop, origin)
                 loop.run(start, missing, name)
 
 
@@ -112,7 +117,10 @@ def _params(config: Config, identity: Identity) -> dict[str, object]:
     return {**identity, **resolved, "n_parameters": setup_for(config).template().n_parameters}
 
 
-def _first(context: Context, config: Config, origin: Training | None) -> Checkpoint:
+def _first(context: Context, loop: Loop, origin: Training | None) -> Checkpoint:
+    config = loop.config
+    if origin is None and config.train.init:
+        return first_checkpoint(loop.checkpoints.run, config)
     if origin is None:
         return Checkpoint(0, setup_for(config).initial_coordinates(config.seed), {}, {}, {})
     source = origin.checkpoint(context)

@@ -1,0 +1,148 @@
+"""`srlab.load`. NetKet is imported only when a state or a Hamiltonian is asked for."""
+
+import warnings
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from omegaconf import DictConfig
+
+from srlab.errors import InputError, require
+from srlab.experiments.catalog import restore
+from srlab.experiments.sources import Source, only, sources
+from srlab.reports.tracked import Tracked, experiments, find
+from srlab.results.options import Options
+from srlab.results.records import config_of, metrics_of, revisions
+from srlab.stages.revisions import differences
+from srlab.tracking.location import Location
+from srlab.tracking.store import Store
+
+if TYPE_CHECKING:
+    import netket as nk
+
+    from srlab.models.adapters import Model
+    from srlab.systems.system import System
+
+
+def load(
+    run: str,
+    *,
+    step: int | None = None,
+    field: float | None = None,
+    trust: bool = False,
+    model: "Model | None" = None,
+    hamiltonian: "nk.operator.DiscreteOperator | None" = None,
+) -> "Result":
+    """A tracked run's state, Hamiltonian, config and metrics. [Loading a result](results.md) is the guide.
+
+    It reads the store that the commands use: `mlruns/` in the working directory, or `MLFLOW_TRACKING_URI`.
+
+    Args:
+        run: a name, which means the run of that name last worked on, or the id of an experiment, a training
+            run or a script's run.
+        step: a saved checkpoint. By default the one at which the run ended, or else its last good one.
+        field: for a family, the field of the state and of the Hamiltonian.
+        trust: whether the run's system and model factories may be imported, which runs their code.
+        model: a Flax module to use in place of the run's model factory.
+        hamiltonian: a NetKet operator to use in place of the run's system factory.
+
+    Example:
+        driver.run(3, out=srlab.MLflowLog("to-load"))
+        run = srlab.load("to-load")
+        print(run.config.n_samples, run.metrics["energy"])
+    """
+    require(isinstance(run, str), "run", f"must be a name or an id, not {run!r}")
+    is_step = step is None or (isinstance(step, Integral) and not isinstance(step, bool))
+    require(is_step, "step", f"must be a whole number, not {step!r}")
+    options = Options(field, trust, model, hamiltonian)
+    store = Store(Location.here().require_existing())
+    return Result(Tracked(store, find(store, experiments(store), run), restore), step, options)
+
+
+class Result:
+    """What `srlab.load` returns. Each part is read when it is first used, and then kept."""
+
+    def __init__(self, tracked: Tracked, step: int | None, options: Options) -> None:
+        self._tracked, self._sources, self._options, self._step = tracked, sources(tracked), options, step
+        if step is not None:
+            self._source.saved.require_step(step)
+        if len(self._sources) == 1 and self._source.saved.steps:
+            self._check()
+
+    def __repr__(self) -> str:
+        at = "" if self._step is None else f" at step {self._step}"
+        return f"<srlab run {self._tracked.info.name!r}{at}, {self._tracked.info.id}>"
+
+    @property
+    def state(self) -> "nk.vqs.MCState":
+        """The `netket.vqs.MCState`, with the run's sampler, chains and symmetry projection."""
+        return self._state
+
+    @property
+    def hamiltonian(self) -> "nk.operator.DiscreteOperator":
+        """The NetKet operator, in the run's units."""
+        from srlab.results.parts import hamiltonian_of
+
+        return hamiltonian_of(self._source.saved, self._system, self._options)
+
+    @property
+    def config(self) -> DictConfig:
+        """The resolved config, or a script's params, as a read-only OmegaConf `DictConfig`."""
+        return self._config
+
+    @property
+    def metrics(self) -> pd.DataFrame:
+        """A pandas `DataFrame` with one row a step. Several training runs are indexed by run id and step."""
+        return self._metrics
+
+    @property
+    def step(self) -> int:
+        """The number of updates that `state` has had."""
+        return self._source.last_good_step() if self._step is None else int(self._step)
+
+    @property
+    def revisions(self) -> dict[str, int]:
+        """The revisions of the training stage and of the update rule that made the run."""
+        return revisions(self._source.saved)[0]
+
+    @property
+    def _source(self) -> Source:
+        return only(self._tracked, self._sources)
+
+    @cached_property
+    def _state(self) -> "nk.vqs.MCState":
+        """Each kind of run that saves a state is told apart here."""
+        saved, step = self._source.saved, self.step
+        from srlab.results.state import state_of
+
+        return state_of(saved, step, self._system, self._options)
+
+    @cached_property
+    def _system(self) -> "System":
+        from srlab.results.parts import system_of
+
+        return system_of(self._source.saved, self._options)
+
+    @cached_property
+    def _config(self) -> DictConfig:
+        return config_of(self._tracked, self._sources)
+
+    @cached_property
+    def _metrics(self) -> pd.DataFrame:
+        return metrics_of(self._tracked, self._sources, self._step)
+
+    def _check(self) -> None:
+        """Fixes the step, as a live run goes on, and says what a user would not expect."""
+        source = self._source
+        if self._step is None:
+            try:
+                self._step = source.last_good_step()
+            except InputError as error:  # its metrics and config are still of use
+                warnings.warn(str(error), stacklevel=4)
+                return
+            if cause := source.shortfall(self._step):
+                warnings.warn(f"{cause}; loading its last good checkpoint, step {self._step}", stacklevel=4)
+        self._options.check(source.saved.config)
+        if changed := differences(*revisions(source.saved)):
+            warnings.warn(f"'{source.name}' was trained by {changed}", stacklevel=4)

@@ -1,0 +1,85 @@
+"""A checkpoint as a NetKet `MCState`."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import netket as nk
+import numpy as np
+from jaxtyping import Int, PRNGKeyArray, Real
+
+from srlab.devices import chunk_rows
+from srlab.errors import require
+from srlab.hardware import n_devices
+from srlab.models.adapters import Apply, Inputs, Logs, Model, Variables, initial_variables
+from srlab.results.options import Options
+from srlab.results.parts import model_of
+from srlab.sampling.batch import MAIN, derive_seed
+from srlab.sampling.moves import metropolis
+from srlab.stages.init import check_parameters, holds
+from srlab.stages.saved import Saved
+from srlab.stages.setup import Setup
+from srlab.systems.system import System
+
+_PASSES = 1024  # through the network at once, on a CPU
+
+
+@dataclass(frozen=True)
+class Network:
+    """A model under its projection and at its field, with the model's own variables. NetKet needs no more."""
+
+    model: Model = field(compare=False)
+    forward: Apply = field(repr=False)
+    transverse_field: float | None
+    invariances: Int[np.ndarray, "elements sites"] | None = field(compare=False, repr=False)
+
+    def init(self, key: PRNGKeyArray, x: Inputs) -> Variables:
+        return initial_variables(self.model, key, self._inputs(x))
+
+    def apply(self, variables: Variables, x: Inputs, mutable: object = False) -> Logs:
+        require(not mutable, "mutable", "a loaded state has no mutable variables")
+        return self.forward(variables, self._inputs(x)).reshape(x.shape[:-1])
+
+    def _inputs(self, x: Inputs) -> Inputs:
+        x = x.reshape(-1, x.shape[-1])
+        if self.transverse_field is None:
+            return x
+        return jnp.concatenate([x, jnp.full((len(x), 1), self.transverse_field, float)], axis=1)
+
+
+def state_of(saved: Saved, step: int, system: System, options: Options) -> nk.vqs.MCState:
+    config, checkpoint, symmetry = saved.config, saved.checkpoints.load(step), saved.symmetry(step)
+    at, positions = options.field_for(config), checkpoint.positions.get(str(MAIN))
+    cause = f"the run's configurations are not in {system.hilbert}"
+    require(positions is None or holds(system.hilbert, positions), "hamiltonian", cause)
+    setup = Setup(system, model_of(saved, system, options), mixed=False)
+    check_parameters(saved, checkpoint, setup)
+    psi, model = setup.template(symmetry).at(checkpoint.coordinates), setup.model
+    is_plain = symmetry == "identity" and at is None
+
+    layout = setup.layout(config, step - 1)
+    n_chains = layout.n_chains + -layout.n_chains % n_devices()
+    passes = len(getattr(psi.apply, "permutations", [0]))
+    chunk = 2 ** max(3, (chunk_rows(_PASSES) // passes).bit_length() - 1)
+    sampler = metropolis(system, n_chains, layout.global_flips)
+    state = nk.vqs.MCState(
+        sampler.replace(sweep_size=sampler.sweep_size * layout.sweeps, chunk_size=chunk),
+        model if is_plain else Network(model, psi.apply, at, getattr(model, "invariances", None)),
+        variables=psi.variables,
+        n_samples=n_chains * layout.length,
+        chunk_size=chunk,
+        sampler_seed=derive_seed(config.seed, "load", step) % 2**31,
+    )
+    if positions is not None:
+        _place(state, positions)
+    if positions is None or at is not None or step == 0:  # these chains were not drawn from this state
+        state.sample(n_discard_per_chain=layout.burn_in)
+        state.reset()
+    return state
+
+
+def _place(state: nk.vqs.MCState, positions: Real[np.ndarray, "chains sites"]) -> None:
+    """Chains repeat where the devices need more than the run had."""
+    old = state.sampler_state.σ
+    rows = positions[np.arange(len(old)) % len(positions)].astype(old.dtype)
+    state.sampler_state = state.sampler_state.replace(σ=jax.device_put(rows, old.sharding))

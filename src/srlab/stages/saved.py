@@ -1,0 +1,58 @@
+"""A training run read from its checkpoints alone. Nothing is written, and nothing that it names is imported."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+from srlab.config.coercion import build
+from srlab.config.schema import MAX_NAME, Config
+from srlab.errors import InputError, RunError
+from srlab.tracking.checkpoints import Checkpoint, Checkpoints
+from srlab.tracking.formats import DamagedError, decode_arrays
+from srlab.tracking.run import Run
+from srlab.tracking.store import Store
+
+SECTIONS = ("system", "model", "sampling", "update", "train")  # with the seed and the precision, all of a run
+
+
+class Saved:
+    def __init__(self, store: Store, run_id: str) -> None:
+        self.run, self.info = Run(store, run_id), store.info(run_id)
+        self.steps = Checkpoints(self.run, {}).steps()
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """Every checkpoint's header has it."""
+        for step in self.steps:
+            data = self.run.store.read(self.run.id, f"checkpoints/step_{step:06d}.npz")
+            with suppress(DamagedError):
+                return decode_arrays(data or b"", f"checkpoint {step} of run {self.run.id}")[0]["identity"]
+        raise RunError(f"run {self.run.id} has no sound checkpoint")
+
+    @cached_property
+    def config(self) -> Config:
+        """Keys that its trajectory does not depend on are at their defaults."""
+        sections = {key: dict(self.identity[key]) for key in SECTIONS}
+        for section in sections.values():
+            section.pop("code", None)
+        sections["train"].setdefault("steps", max(1, self.steps[-1]))
+        rest = {"name": self.info.name[:MAX_NAME], "seed": self.identity["seed"]}
+        return build(Config, sections | rest | {"compute": {"precision": self.identity["precision"]}})
+
+    @property
+    def checkpoints(self) -> Checkpoints:
+        return Checkpoints(self.run, self.identity)
+
+    def require_step(self, step: int) -> None:
+        if step not in self.steps:
+            known = ", ".join(map(str, self.steps)) or "none"
+            raise InputError(f"step {step} of '{self.info.name}' is not saved; the saved steps are: {known}")
+
+    def symmetry(self, step: int) -> str:
+        """The projection of the state after `step` updates."""
+        return self.config.train.phase(step - 1).symmetry
+
+    def sound(self, step: int) -> Checkpoint | None:
+        with suppress(RunError):
+            return self.checkpoints.load(step)
+        return None
