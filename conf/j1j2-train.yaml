@@ -29,10 +29,12 @@ scales:
         - {start: 20, symmetry: translations_c4, n_samples: 192}
     evaluation: {n_samples: 4096}
     diagnostics: {n_checkpoints: 2, repeats: 3, n_validation: 2000}
+  desk:
+    sampling: {exchanges: two_bonds}
   paper:
     system: {size: [8, 8]}
     model: {depth: 6, width: 48, heads: 8, head_scale: 1}
-    sampling: {n_samples: 8192}
+    sampling: {n_samples: 8192, sweeps: 6, exchanges: two_bonds}
     train:
       steps: 7200
       checkpoint_every: 100
@@ -44,5 +46,7 @@ scales:
       checkpoints: [900, 1600, 2300, 3000, 3700, 4400, 5100, 5800, 6500, 7200]
       repeats: 20
       n_validation: 100000
+      sweeps: 6
       burn_in: 100
+      allow_for_correlation: true
     compute: {precision: double}

@@ -16,11 +16,13 @@ scales:
     train: {steps: 40, learning_rate: 0.01, checkpoint_every: 20}
     evaluation: {n_samples: 2048, n_fields: 5}
     diagnostics: {n_checkpoints: 2, repeats: 3, n_validation: 1280}
+  desk:
+    diagnostics: {allow_for_correlation: true}
   paper:
     system: {size: [100]}
     model: {depth: 6, width: 72, heads: 12}
     sampling: {n_samples: 12000, global_flips: false}
     train: {steps: 2000, checkpoint_every: 100}
     evaluation: {n_samples: 120000, sweeps: 5, burn_in: 1000}
-    diagnostics: {n_checkpoints: 10, repeats: 20, curve_repeats: 100, n_validation: 120000, sweeps: 5, burn_in: 100}
+    diagnostics: {n_checkpoints: 10, repeats: 20, n_validation: 120000, sweeps: 5, burn_in: 100, allow_for_correlation: true}
     compute: {precision: double}

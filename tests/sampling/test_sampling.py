@@ -13,6 +13,7 @@ from srlab.sampling.batch import MAIN, Batch, candidate
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.local_energy import local_energies
+from srlab.sampling.moves import Moves
 from srlab.sampling.statistics import check_chains
 from srlab.sampling.wavefunction import log_psi
 from srlab.systems.heisenberg import j1j2
@@ -52,7 +53,7 @@ def test_samples_follow_the_born_distribution(kind):
         rbm(kind == "exchange", kind == "family"),
         np.array([-3.0, 3.0]) if kind == "family" else None,
     )
-    batch = Chains(physical, Layout(16_000, 1, fields, burn_in=30, global_flips=kind == "global"), 0).draw(
+    batch = Chains(physical, Layout(16_000, 1, fields, burn_in=30, moves=Moves(kind == "global")), 0).draw(
         psi, MAIN, Stopwatch()
     )
     states = np.asarray(physical.hilbert.all_states())

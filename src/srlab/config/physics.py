@@ -129,6 +129,8 @@ class Sampling:
     sweeps: Count = 1
     burn_in: Whole = 20
     global_flips: bool = False
+    exchanges: Literal["plaquette", "two_bonds"] = "plaquette"
+    sampler: Factory | None = None
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ _LATEX = {c: rf"\{c}" for c in "&%$#_{}"} | {
 class Table:
     """A column `x` is shown together with its `x_se`, `x_sd` or `x_error`.
 
-    `headers` renames columns for the reader, or with None leaves them to the CSV file. `method` words that column.
+    `headers` renames columns for the reader, or with None leaves them to the CSV file. `method` words the methods.
     """
 
     frame: pd.DataFrame
@@ -82,7 +82,7 @@ class Table:
         if isinstance(value, Integral):
             return str(value) if column == "seed" else f"{value:,}"
         if not isinstance(value, float):
-            return self.method(str(value)) if column == "method" else str(value)
+            return self.method(str(value)) if column in ("method", "rule") else str(value)
         is_energy = "energy" in column and not re.search("error|variance", column)
         digits = 8 if is_energy else 4 if column == "r_hat" else 3
         return wording.measured(value, error if isinstance(error, float) else 0.0, digits)

@@ -14,7 +14,7 @@ from srlab.hardware import n_devices
 from srlab.precision import require_x64, true_float32
 from srlab.sampling.batch import Batch, Stream
 from srlab.sampling.local_energy import local_energies
-from srlab.sampling.moves import metropolis
+from srlab.sampling.moves import USUAL, Moves, metropolis
 from srlab.sampling.wavefunction import Wavefunction, log_psi
 from srlab.systems.system import System
 from srlab.timing import Stopwatch
@@ -32,7 +32,7 @@ class Layout:
     fields: Float[np.ndarray, " fields"] | None = None
     sweeps: int = 1  # between two samples of a chain
     burn_in: int = 0  # sweeps before a stream's first sample
-    global_flips: bool = False
+    moves: Moves = USUAL
 
     @property
     def chain_fields(self) -> Float[np.ndarray, " chains"] | None:
@@ -64,7 +64,7 @@ class Chains:
             # NetKet wants the same number of chains on every device; the extra ones are dropped.
             padded = layout.n_chains + -layout.n_chains % n_devices()
             samples, accepted = _sample(
-                metropolis(self.system, padded, layout.global_flips),
+                metropolis(self.system, padded, layout.moves),
                 (psi, None if fields is None else pad_rows(fields, padded)),
                 pad_rows(positions, padded),
                 stream.seed(self.seed, count),

@@ -14,6 +14,7 @@ from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.statistics import energy
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context, Done, log_once
+from srlab.stages.moves import moves_of
 from srlab.stages.results import EVALUATE, ByField, Endpoint, Label, Record
 from srlab.stages.setup import setup_for
 from srlab.stages.train import Training
@@ -61,8 +62,8 @@ def evaluate(
 def _replicas(config: Config, psi: Wavefunction, fields: Fields | None, stream: str) -> list[Batch]:
     settings, n_groups = config.evaluation, 1 if fields is None else len(fields)
     per_group = max(2, -(-settings.n_samples // (settings.replicas * settings.length * n_groups)))
-    flips = config.sampling.global_flips
-    layout = Layout(per_group * n_groups, settings.length, fields, settings.sweeps, settings.burn_in, flips)
+    moves = moves_of(config.sampling)
+    layout = Layout(per_group * n_groups, settings.length, fields, settings.sweeps, settings.burn_in, moves)
     chains = Chains(setup_for(config).system, layout, derive_seed(config.seed, stream))
     replicas = [chains.draw(psi, Stream("replica", i), Stopwatch()) for i in range(settings.replicas)]
     if not all(np.isfinite(replica.local_energies).all() for replica in replicas):

@@ -24,10 +24,10 @@ def import_factory(section: Factory, key: str) -> Callable[..., object]:
         raise SettingError(f"{key}.factory", f"cannot load '{section.factory}': {error}") from None
 
 
-def call_factory(section: Factory, key: str, *arguments: object) -> object:
+def call_factory(section: Factory, key: str, *arguments: object, **keywords: object) -> object:
     function = import_factory(section, key)
     try:
-        return function(*arguments, **section.args)
+        return function(*arguments, **keywords, **section.args)
     except Exception as error:
         cause = f"'{section.factory}' raised {type(error).__name__}: {error}"
         raise SettingError(f"{key}.factory", cause) from None

@@ -4,7 +4,9 @@ import numpy as np
 
 from srlab.config.physics import is_family
 from srlab.config.schema import Config
+from srlab.hardware import n_devices
 from srlab.memory import Footprint
+from srlab.sampling.moves import metropolis
 from srlab.stages.context import budget_of
 from srlab.stages.factories import rule_of
 from srlab.stages.setup import setup_for
@@ -13,7 +15,11 @@ from srlab.updates import SR, Rule
 
 def training_peak(config: Config, rule: Rule | None = None, budget: int | None = None) -> int:
     """Bytes for steps of `rule`, or of the config's own."""
-    rule = rule or rule_of(config.update)
+    rule, setup = rule or rule_of(config.update), setup_for(config)
+    layout = setup.layout(config, 0)
+    metropolis(
+        setup.system, layout.n_chains + -layout.n_chains % n_devices(), layout.moves
+    )  # a user's own is checked
     pooled, separate = (rule.n_batches, 1) if rule.pools_batches else (1, rule.n_batches)
     return _footprint(config, _samples(config) * pooled, rule.diagonalises, budget).peak(separate)
 

@@ -23,6 +23,7 @@ from srlab.sampling.chains import Layout
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.factories import call_factory
+from srlab.stages.moves import moves_of
 from srlab.systems import heisenberg, lattice
 from srlab.systems.system import System
 from srlab.systems.tfim import tfim
@@ -144,7 +145,7 @@ class Setup:
         sampling, n = config.sampling, config.n_samples(step)
         chains, fields = sampling.n_chains or n, self.system.training_fields(n // sampling.samples_per_field)
         burn_in = sampling.burn_in if burn_in is None else burn_in
-        return Layout(chains, n // chains, fields, sweeps or sampling.sweeps, burn_in, sampling.global_flips)
+        return Layout(chains, n // chains, fields, sweeps or sampling.sweeps, burn_in, moves_of(sampling))
 
     def require_enumerable(self) -> None:
         if self.template().enumeration is None:

@@ -52,11 +52,14 @@ def training_identity(config: Config) -> dict[str, object]:
     train = dump(config.train, defaults=False)
     train.pop("checkpoint_every", None)
     train["steps"] = config.train.steps if config.train.decay == "cosine" else None
+    sampling = dump(config.sampling, defaults=False)
+    if config.sampling.sampler:
+        sampling["sampler"] = section_identity(config.sampling.sampler, None, "sampling.sampler")
     return {
         "seed": config.seed,
         "system": section_identity(config.system, SystemSection, "system"),
         "model": section_identity(config.model, ModelSection, "model"),
-        "sampling": dump(config.sampling, defaults=False),
+        "sampling": sampling,
         "update": section_identity(config.update, UpdateSection, "update"),
         "train": {key: value for key, value in train.items() if value is not None},
         "precision": config.compute.precision,

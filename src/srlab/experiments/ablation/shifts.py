@@ -20,6 +20,11 @@ _BASELINES = {
     "bagged_tuned": "bagged SR, lambda_tuned (oracle)",
     "mssr": "MS-SR",
 }
+_SYMBOLS = {
+    "lambda_train": "training shift",
+    "lambda_single": "its best shift",
+    "lambda_tuned": "its best shift",
+}
 _SHIFT_HEADERS = {
     "lambda_single": "Best for single SR",
     "lambda_tuned": "Best for bagged SR",
@@ -67,6 +72,7 @@ def u_curve(tracked: Tracked, document: Document) -> None:
 
 
 def bagged(tracked: Tracked, document: Document) -> None:
+    document.heading("Bagging at each shift")
     table = over_checkpoints(extended_rows(tracked, "bagged"), ["method", "shift"])
     figure, axes = _against_shift(tracked, table, "bagged", "bagged SR")
     mssr = over_checkpoints(ablation_rows(tracked), ["method"]).set_index("method").loc["mssr"]
@@ -86,6 +92,12 @@ def bagged(tracked: Tracked, document: Document) -> None:
     )
 
 
+def _plain(rule: str) -> str:
+    for symbol, words in _SYMBOLS.items():
+        rule = rule.replace(symbol, words)
+    return rule[0].upper() + rule[1:]
+
+
 def baselines(tracked: Tracked, document: Document) -> None:
     tunes, methods = (
         tracked.results(TUNE),
@@ -101,7 +113,7 @@ def baselines(tracked: Tracked, document: Document) -> None:
     ]
     document.heading("Baselines and selected shifts")
     caption = f"Mean and standard deviation over checkpoints. {target_note(tracked)}"
-    document.table("baselines", over_checkpoints(pd.DataFrame(rows), ["rule"], "sd"), caption)
+    document.table("baselines", over_checkpoints(pd.DataFrame(rows), ["rule"], "sd"), caption, method=_plain)
     rows = []
     for tune in tunes:
         step, found = tune.labels["step"], tune.result
