@@ -11,6 +11,7 @@ from srlab.errors import InputError
 from srlab.experiments.catalog import EXPERIMENTS, part, restore
 from srlab.reports import comparison, training
 from srlab.reports.document import Document, folder_name
+from srlab.reports.notices import notices
 from srlab.reports.overview import FINDINGS, overview
 from srlab.reports.tracked import MissingError, Tracked, condition, experiments
 from srlab.reports.trainings import trainings
@@ -26,7 +27,7 @@ _DESCRIPTION = "mlflow.note.content"
 
 def compose(store: Store, info: RunInfo) -> Document:
     tracked = Tracked(store, info, restore)
-    document = Document(info.name, _facts(info), notices=tracked.notices())
+    document = Document(info.name, _facts(info), notices=notices([tracked]))
     for section in (_outdated, *_sections(tracked)):
         try:
             section(tracked, document)
@@ -109,11 +110,9 @@ def _sweep(tracked: Tracked, document: Document) -> None:
 
 def _compare(compared: Sequence[Tracked], document: Document) -> None:
     runs = {(run.name, run.record.run_id): run for tracked in compared for run in trainings(tracked)}
-    for tracked in dict.fromkeys(run.tracked for run in runs.values()):
-        own = [f"'{tracked.info.name}' "]
-        document.notices += [
-            n if n.startswith(own[0]) else f"{tracked.info.name}: {n}" for n in tracked.notices()
-        ]
+    shown = list(dict.fromkeys(run.tracked for run in runs.values()))
+    document.notices += notices(shown)
+    for tracked in shown:
         _outdated(tracked, document)
     if not runs:
         raise InputError("there are no training runs to compare")

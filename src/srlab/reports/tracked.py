@@ -9,9 +9,8 @@ import pandas as pd
 
 from srlab.config.schema import Config
 from srlab.errors import InputError, RunError, suggestion
-from srlab.reports.quantiles import COINCIDENT, ended_coincident
 from srlab.stages.results import TRAIN, Label, Record, Stage
-from srlab.tracking.run import ENTERED, ERROR, WARNINGS, Run
+from srlab.tracking.run import ENTERED, ERROR, Run
 from srlab.tracking.store import PARENT, STAGE, RunInfo, Store
 
 Result = TypeVar("Result")
@@ -92,26 +91,6 @@ class Tracked:
         if system.get("name", "factory") == "factory":
             return "the Hamiltonian's own units"
         return "spin-1/2 units" if system.get("units") == "spin" else "Pauli units"
-
-    def notices(self) -> list[str]:
-        notices = []
-        warned: dict[str, list[str]] = {}
-        for run in ({self.info.id: self.info} | self.runs).values():
-            if run.deleted:
-                notices.append(f"'{run.name}' was deleted, and is left out.")
-                continue
-            if run.status == "RUNNING":
-                notices.append(f"'{run.name}' is unfinished: it is still running, or was killed.")
-            elif not run.finished:
-                verb = "was stopped" if run.status == "KILLED" else condition(run)
-                notices.append(f"'{run.name}' {verb}: {run.tags.get(ERROR) or 'no cause was recorded'}")
-            messages = run.tags.get(WARNINGS, "").splitlines()
-            for message in [*messages, COINCIDENT] if ended_coincident(run) else messages:
-                warned.setdefault(message, []).append(run.name)
-        for message, names in warned.items():
-            more = f" and {len(names) - 4} more" if len(names) > 4 else ""
-            notices.append(f"{message} (In {'; '.join(names[:4])}{more}.)")
-        return notices
 
     def records(self, role: str, required: bool = True) -> list[Record]:
         found = [record for record in self.manifest if record.role == role]

@@ -82,7 +82,8 @@ def falling(variances: pd.DataFrame) -> Claim:
 def _ordering(rows: pd.DataFrame, score: str, lower: str, higher: str) -> Claim:
     wide = rows.pivot(index="step", columns="method", values=score)
     differences = wide[lower] - wide[higher]
-    measured = f"{change(wide[lower].mean(), wide[higher].mean())} on average, and lower at {(differences < 0).sum()} of {len(wide)}"
+    average = change(wide[lower].mean(), wide[higher].mean())
+    measured = f"{average} on average, and lower at {(differences < 0).sum()} of {len(wide)}"
     interval = paired_interval(differences)
     return Claim(
         f"{score.capitalize()}: {method(lower)} is below {method(higher)}",
