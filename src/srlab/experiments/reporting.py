@@ -18,7 +18,7 @@ from srlab.reports.trainings import trainings
 from srlab.stages.revisions import differences, recorded, revisions_of
 from srlab.tracking.formats import DamagedError
 from srlab.tracking.run import Run
-from srlab.tracking.store import RunInfo, Store
+from srlab.tracking.store import PARENT, RunInfo, Store
 from srlab.updates import Rule
 
 Section = Callable[[Tracked, Document], None]
@@ -77,6 +77,8 @@ def publish(store: Store, info: RunInfo, out: Path) -> Document:
 
 def write_overview(store: Store, out: Path) -> Path:
     runs = experiments(store)
+    ids = {run.id for run in runs}
+    runs = [run for run in runs if run.tags.get(PARENT) not in ids]  # a sweep links to its own members
     folders = {run.name: folder_name(run.name) for run in runs}
     overview(runs, {name: f for name, f in folders.items() if (out / f / "index.html").exists()}).write(out)
     return out / "index.html"
