@@ -12,7 +12,7 @@ update_tracking:
     - {name: rbm, alpha: 2, complex: true}
     - {name: rbm, alpha: 4, complex: true}
     - {name: vit, depth: 1, width: 8, heads: 2, head_scale: 0.3, complex: true}
-  n_samples: [128, 256]
+  n_samples: [256]
   sweeps:
     - {learning_rate: 0.01, seeds: [0]}
     - {learning_rate: 0.005, seeds: [0, 1]}
