@@ -16,6 +16,7 @@ import srlab as lab
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.experiments.combinations import load_sweep
+from srlab.stages.search import _own_values, _space
 
 SWEEP = ["run", "-m", TINY, "experiment=train", "seed=0,1,2", "train.learning_rate=0.02,0.005,1e6"]
 
@@ -188,3 +189,18 @@ def test_a_space_merges_with_overrides_and_with_the_named_ranges(folder):
     assert search.dimensions() == {"update.shift": (1e-6, 1, False)} and list(search.named_ranges()) == [
         "momentum"
     ]
+
+
+def test_trial_0_has_the_configs_values_and_a_range_its_keys_type():
+    model = "model={factory: 'm:f', args: {alpha: 2, clip: 2.5}}"
+    space = "{model.args.alpha: [1, 2, 4], model.args.clip: {low: 1, high: 5}, model.args.new: {low: 1, high: 5}, "
+    space += "system.size: {low: 4, high: 8}, update: [{name: sr}, {name: spring}]}"
+    config = load(TINY, ["experiment=tune_training", model, f"search.space={space}"])
+    found = _space(config)
+    assert [found[key].integer for key in ("model.args.clip", "model.args.new", "system.size")] == [
+        False,
+        True,
+        True,
+    ]
+    own = {"model.args.alpha": 2, "model.args.clip": 2.5, "system.size": 6, "update": {"name": "spring"}}
+    assert _own_values(config, found) == own

@@ -6,7 +6,6 @@ from typing import TypeVar
 from srlab.config.coercion import build, dump
 from srlab.config.merging import as_layer, merge
 from srlab.config.schema import Config
-from srlab.config.shapes import bare, inner_annotations
 from srlab.config.text import Data
 from srlab.errors import require, suggestion
 
@@ -26,26 +25,11 @@ def with_values(config: C, values: Mapping[str, object], check: bool = True) -> 
 
 def value_at(config: Config, key: str) -> Data:
     """Plain data. Raises `SettingError` if the config, with its present choices, has no such key."""
-    return _find(config, key)[0]
-
-
-def annotation_at(config: Config, key: str) -> object:
-    """The key's type, without bounds or `| None`: `int` for any whole number.
-
-    A factory's argument has the type of its value. Raises `SettingError` as `value_at` does.
-    """
-    value, annotation = _find(config, key)
-    return type(value) if annotation is None else bare(annotation)
-
-
-def _find(config: Config, key: str) -> tuple[Data, object]:
     value: Data = dump(config)
-    annotation: object = type(config)
     parts = key.split(".")
     for depth, part in enumerate(parts):
         section = value if isinstance(value, dict) else {}
-        above = ".".join(parts[:depth])
-        hint = suggestion(part, section) if section else f"{above} has no keys"
+        hint = suggestion(part, section) if section else f"{'.'.join(parts[:depth])} has no keys"
         require(part in section, ".".join(parts[: depth + 1]), f"unknown key; {hint}")
-        value, annotation = section[part], inner_annotations(annotation, section).get(part)
-    return value, annotation
+        value = section[part]
+    return value

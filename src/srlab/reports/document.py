@@ -3,7 +3,7 @@
 import base64
 import io
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -67,8 +67,9 @@ class Document:
         headline: bool = False,
         headers: Mapping[str, str | None] | None = None,
         method: Callable[[str], str] = wording.method,
+        settings: Sequence[str] = (),
     ) -> None:
-        table = Table(pd.DataFrame(rows), headers or {}, method)
+        table = Table(pd.DataFrame(rows), headers or {}, method, settings)
         self.blocks.append(Block("table", caption, name, table))
         self.headline = table if headline else self.headline
 

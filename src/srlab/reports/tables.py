@@ -35,6 +35,7 @@ class Table:
     frame: pd.DataFrame
     headers: Mapping[str, str | None] = field(default_factory=dict)
     method: Callable[[str], str] = wording.method
+    settings: Sequence[str] = ()  # columns that are no measurements: they keep all their digits
 
     def columns(self) -> list[str]:
         names = [str(column) for column in self.frame.columns]
@@ -73,12 +74,15 @@ class Table:
 
     def _error_of(self, column: str) -> str | None:
         found = [column + suffix for suffix in _ERRORS if column + suffix in self.frame]
-        return found[0] if found and self.is_numeric(column) else None
+        is_measured = self.is_numeric(column) and not {column, *found} & set(self.settings)
+        return found[0] if found and is_measured else None
 
     def _cell(self, row: Mapping[str, object], column: str) -> str:
         value, error = row[column], row.get(self._error_of(column) or "")
         if pd.isna(value):
             return ""
+        if column in self.settings:
+            return f"{value:.15g}" if isinstance(value, float) else str(value)
         if isinstance(value, Integral):
             return str(value) if column == "seed" else f"{value:,}"
         if not isinstance(value, float):

@@ -7,15 +7,25 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from srlab.reports.tracked import Tracked, condition
 from srlab.stages.results import EVALUATE, SEARCH, TRAIN, Endpoint, Record
 from srlab.tracking.run import ERROR
-from srlab.tracking.store import PARENT, STAGE, RunInfo
+from srlab.tracking.store import STAGE, RunInfo
 
 _SETTINGS = ("seed", "system", "model", "sampling", "update", "train", "precision")  # among a run's params
 _NOT_SETTINGS = ("name", "scale", "tracking", "jobs", "n_parameters")
-_METRICS = ("energy", "energy_error", "energy_variance", "relative_error", "batches", "seconds/step")
+_METRICS = (
+    "energy",
+    "energy_error",
+    "energy_variance",
+    "relative_error",
+    "batches",
+    "samples",
+    "seconds/step",
+)
+FINAL = ("energy", "energy_error", "relative_error", "energy_variance", "summed_energy")
 
 
 @dataclass(frozen=True)
@@ -55,15 +65,22 @@ class TrainingRun:
         seconds = history["seconds/step"].copy()
         if len(seconds) > 1:
             seconds.iloc[0] = seconds.iloc[1:].median()
-        samples = history["batches"].fillna(1) * self._batch_sizes(history.index.to_numpy())
+        samples = history["samples"].fillna(history["batches"] * self._batch_sizes(history.index.to_numpy()))
+        samples *= np.diff(history.index, prepend=-1)  # a script may log only some of its steps
         return history.assign(samples=samples.cumsum(), seconds=seconds.cumsum())
 
-    def _batch_sizes(self, steps: np.ndarray) -> np.ndarray:
-        params = self.info.params
-        usual = float(params.get("sampling.n_samples") or params.get("n_samples") or 0) or np.nan
-        sizes = np.full(len(steps), usual)
-        for phase in json.loads(params.get("train.ramp", "[]")) if "sampling.n_samples" in params else ():
-            sizes[steps >= phase["start"]] = phase["n_samples"] or usual
+    def final(self) -> dict[str, float]:
+        """What it cost, and those of `FINAL` that are known: from its evaluation, or else from its last step."""
+        last = self.history.iloc[-1].to_dict() if len(self.history) else {}
+        known = vars(self.endpoint) if self.endpoint else {} if self.failure else last
+        figures = {key: known[key] for key in FINAL if known.get(key) is not None}
+        return figures | {key: last[key] for key in ("samples", "seconds") if key in last}
+
+    def _batch_sizes(self, steps: Int[np.ndarray, " steps"]) -> Float[np.ndarray, " steps"]:
+        params = {} if self.info.tags.get(STAGE) == "script" else self.info.params
+        sizes = np.full(len(steps), float(params.get("sampling.n_samples", "nan")))
+        for phase in json.loads(params.get("train.ramp", "[]")):
+            sizes[steps >= phase["start"]] = phase["n_samples"] or float(params["sampling.n_samples"])
         return sizes
 
 
@@ -76,19 +93,26 @@ def trainings(tracked: Tracked) -> list[TrainingRun]:
         return [TrainingRun(tracked.info.name, tracked, tracked.manifest[0], _settings(tracked.info.params))]
     records = [r for r in tracked.manifest if tracked.runs[r.run_id].tags.get(STAGE) == TRAIN.name]
     others = list(tracked.runs.values())
-    if not records and (searches := tracked.results(SEARCH, required=False)):
-        records = [Record("train", search.result.best.run_id) for search in searches]
-        others = [child for search in searches for child in tracked.store.tagged(PARENT, search.run_id)]
-    elif tracked.info.tags[STAGE] == TRAIN.name:
-        others = tracked.store.tagged(STAGE, EVALUATE.name)
-    runs = [_training(tracked, record, others) for record in records]
+    if not records or tracked.info.tags[STAGE] == TRAIN.name:  # no manifest lists their evaluations
+        records, others = records or _best_trials(tracked), tracked.store.tagged(STAGE, EVALUATE.name)
+    runs, whole = (
+        [_training(tracked, record, others) for record in records],
+        _settings(_flat(tracked.stored_config)),
+    )
     if len(runs) > 1:
         return [replace(run, name=f"{run.name}: {run.info.name}") for run in runs]
-    whole = _settings(_flat(tracked.stored_config))
-    if not runs:
+    if not runs and not tracked.is_complete:
         return [TrainingRun(tracked.info.name, tracked, Record("train", tracked.info.id), whole)]
-    is_own = tracked.manifest[0].run_id == runs[0].record.run_id and whole
-    return [replace(runs[0], settings=whole)] if is_own else runs
+    # Its own config says more than a run's params. For a search it also keeps the seeds together, whatever won.
+    return [replace(run, settings=whole or run.settings) for run in runs]
+
+
+def _best_trials(tracked: Tracked) -> list[Record]:
+    records = []
+    for best in (search.result.best for search in tracked.results(SEARCH, required=False)):
+        steps = best.params.get("train.steps", tracked.stored_config["train"]["steps"])
+        records.append(Record("train", best.run_id, {"steps": int(float(str(steps)))}))
+    return [record for record in records if not tracked.store.info(record.run_id).deleted]
 
 
 def _training(tracked: Tracked, record: Record, others: Iterable[RunInfo]) -> TrainingRun:
@@ -100,7 +124,9 @@ def _training(tracked: Tracked, record: Record, others: Iterable[RunInfo]) -> Tr
         for run in others
         if run.tags.get(STAGE) == EVALUATE.name and run.finished and run.params.get("train") == record.run_id
     ]
-    end = max(ends, key=lambda run: int(run.params["step"]), default=None)
+    end = max(
+        ends, key=lambda run: (run.params["step"] == str(record.steps), int(run.params["step"])), default=None
+    )
     if steps := record.steps or (end and end.params["step"]):
         settings["train.steps"] = str(steps)
     endpoint = tracked.result(EVALUATE, end.id) if end and not end.deleted else None

@@ -1,12 +1,13 @@
 """The search stage: Optuna over training settings, each trial scored by an endpoint evaluation."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from srlab.config.coercion import dump
-from srlab.config.keys import annotation_at, value_at
+from srlab.config.keys import value_at, with_values
 from srlab.config.physics import Factory
 from srlab.config.schema import Config
 from srlab.config.search import Dimension, Span
@@ -86,10 +87,19 @@ def _space(config: Config) -> dict[str, Range | Choices]:
 def _distribution(config: Config, key: str, dimension: Dimension) -> Range | Choices:
     if not isinstance(dimension, Span):
         return Choices(tuple(dimension))
-    if ".args." in key:  # a factory's arguments have no schema, so the ends say
-        return Range(*dimension, integer=isinstance(dimension.low, int) and isinstance(dimension.high, int))
-    holder = next(variant for variant in variants(config) if has_key(variant, key))
-    return Range(*dimension, integer=annotation_at(holder, key) is int)
+    value = _own_value(config, key)
+    if value is None:  # the key has the type that it takes in a trial
+        value = _own_value(next(variant for variant in variants(config) if has_key(variant, key)), key)
+    whole_ends = all(float(end).is_integer() for end in dimension[:2])
+    return Range(*dimension, integer=whole_ends and np.asarray(value).dtype.kind == "i")
+
+
+def _own_value(config: Config, key: str) -> object:
+    """None if the config leaves it open. A factory's rule may have a default of its own."""
+    with suppress(SettingError):
+        return value_at(config, key)
+    name = key.removeprefix("update.args.")
+    return setting_of(config.update, name) if name != key else None
 
 
 def _own_values(config: Config, space: Mapping[str, Range | Choices]) -> dict[str, object]:
@@ -97,18 +107,22 @@ def _own_values(config: Config, space: Mapping[str, Range | Choices]) -> dict[st
     own: dict[str, object] = {}
     for name, distribution in space.items():
         key = _key_of(config, name)
-        if key.startswith("update.args."):
-            given = getattr(config.update, "args", {}).get(key.removeprefix("update.args."))
-            value = setting_of(config.update, key.removeprefix("update.args.")) if given is None else given
-        else:
-            value = value_at(config, key) if has_key(config, key) and ".args." not in key else None
+        value = _own_value(config, key)
         if isinstance(distribution, Choices):
-            if value in distribution.values:
-                own[name] = distribution.values[distribution.values.index(value)]
-        elif isinstance(value, int | float):
-            clipped = min(max(value, distribution.low), distribution.high)
+            same = [
+                choice for choice in distribution.values if choice == value or _keeps(config, key, choice)
+            ]
+            own |= {name: same[0]} if same else {}
+        elif value is not None and np.asarray(value).size == 1:
+            clipped = np.clip(np.ravel(np.asarray(value))[0], distribution.low, distribution.high)
             own[name] = int(clipped) if distribution.integer else float(clipped)
     return own
+
+
+def _keeps(config: Config, key: str, choice: object) -> bool:
+    with suppress(SettingError):
+        return with_values(config, {key: choice}, check=False) == config
+    return False
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,12 @@ from srlab.reports.wording import change, count, method, number
 HOLDS, REVERSED, OPEN = "holds", "reversed", "not resolved"
 
 # Each says that the first method's score is below the second's.
-_BOTH = [
+_GENERAL = [
     ("residual", "mssr", "sr"),
     ("variance", "mssr", "sr"),
-    ("residual", "bagged_tuned", "mssr"),
-    ("variance", "bagged_tuned", "mssr"),
     ("variance", "independent_uniform", "shared_uniform"),
 ]
+_BOTH = [*_GENERAL, ("residual", "bagged_tuned", "mssr"), ("variance", "bagged_tuned", "mssr")]
 _ORDERINGS = {
     "tfim": [
         *_BOTH,
@@ -101,7 +100,7 @@ def _claims(tracked: Tracked, system: str) -> Iterator[Claim]:
         )
         yield from (u_shape(residuals), falling(variances))
     rows = ablation_rows(tracked)
-    yield from (_ordering(rows, *ordering) for ordering in _ORDERINGS.get(system, _BOTH))
+    yield from (_ordering(rows, *ordering) for ordering in _ORDERINGS.get(system, _GENERAL))
 
 
 def verdicts(tracked: Tracked, document: Document) -> None:

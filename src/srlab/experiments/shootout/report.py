@@ -39,6 +39,8 @@ def _metric(runs: pd.DataFrame) -> str:
 def results(tracked: Tracked, document: Document) -> None:
     tracked.records("run")
     runs = pd.DataFrame(map(_outcome, trainings(tracked)))
+    has_no_exact_energy = runs["error"].isna().groupby(runs["arena"]).transform("any")
+    runs.loc[has_no_exact_energy, "error"] = np.nan
     arenas = {str(arena): own for arena, own in runs.groupby("arena", sort=False)}
     rows = [
         {"system": arena, "method": method, **group[["error", "variance", "seconds", "batches"]].median()}
