@@ -13,7 +13,7 @@ from srlab.tracking.store import STAGE, Store
 def script(folder):
     store = Store(Location.here())
 
-    def script(name, energy, status="FINISHED", every=1, **params):
+    def script(name, energy, status="FINISHED", /, every=1, **params):
         run = Run(store, store.create(name, {STAGE: "script"}))
         run.describe(params)
         for step in range(0, 5 * every, every):

@@ -51,8 +51,8 @@ def test_an_error_that_cannot_be_estimated_is_blank(spread):
     assert math.isnan(alone.low) and alone.includes_zero
 
 
-def curves(*means, noise):
-    rng = np.random.default_rng(0)
+def curves(*means, noise, seed=0):
+    rng = np.random.default_rng(seed)
     # Checkpoints differ far more than shifts do, which only pairing sees through.
     values = np.add(means, rng.normal(0, noise, (6, len(means)))) + rng.uniform(0, 50, (6, 1))
     return pd.DataFrame(values, columns=10.0 ** np.arange(len(means)))
@@ -68,10 +68,16 @@ def test_a_minimum_within_the_noise_is_no_u(means, verdict):
 
 @pytest.mark.parametrize(
     ("means", "verdict"),
-    [((3, 3, 2, 1), "holds"), ((1, 1, 1, 1), "not resolved"), ((3, 4, 2, 1), "reversed")],
+    [((3, 3, 2, 1), "holds"), ((3, 4, 2, 1), "reversed")],
 )
 def test_a_falling_variance(means, verdict):
     assert falling(curves(*means, noise=0.05)).verdict == verdict
+
+
+@pytest.mark.parametrize("claim", [u_shape, falling])
+def test_noise_alone_seldom_gets_a_verdict(claim):
+    verdicts = [claim(curves(*[1] * 8, noise=0.05, seed=seed)).verdict for seed in range(100)]
+    assert verdicts.count("not resolved") >= 88
 
 
 def test_only_quantile_shifts_that_coincide_are_noticed():

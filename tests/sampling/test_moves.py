@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from commands import TINY, run_here
 
+import srlab
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.experiments.runner import plan
@@ -43,13 +44,21 @@ def home(folder, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("own", [[], ["sampling.sampler={factory: 'own_moves:hops', args: {reach: 2}}"]])
+@pytest.mark.parametrize("own", [[], ["sampling.sampler={factory: 'own_moves:hops', args: {reach: 1}}"]])
 def test_fermions_are_sampled_rightly_and_without_a_warning(own):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*MetropolisFermionHop")
         _, report = run_here(*HUBBARD, *own)
     end = pd.read_csv(report / "endpoint.csv").iloc[0]
     assert abs(end["energy"] - end["summed_energy"]) < 4 * end["energy_error"]
+    if own:
+        with pytest.warns(UserWarning, match="usual moves"):
+            untrusted = srlab.load("tiny", hamiltonian=sys.modules["own_moves"].hubbard()).state
+        assert (
+            len(untrusted.sampler.rule.clusters)
+            == 12
+            != len(srlab.load("tiny", trust=True).state.sampler.rule.clusters)
+        )
 
 
 @pytest.mark.parametrize(

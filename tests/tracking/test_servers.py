@@ -11,12 +11,15 @@ from types import SimpleNamespace
 
 import pytest
 from commands import (
+    TINY,
+    command,
     free_port,
     is_listening,
     srlab,
     wait_until,
 )
 
+from srlab import load
 from srlab.errors import InputError
 from srlab.tracking import uris
 from srlab.tracking.location import Location
@@ -29,7 +32,7 @@ PASSWORD = "s3cr3t-of-the-test"
 
 @contextmanager
 def mlflow_server(folder, backend, port):
-    command = [
+    serve = [
         sys.executable,
         "-m",
         "mlflow",
@@ -42,7 +45,7 @@ def mlflow_server(folder, backend, port):
         "1",
     ]
     env = os.environ | {"MLFLOW_BACKEND_STORE_URI": backend, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    server = subprocess.Popen([*command, "--artifacts-destination", folder / "served"], cwd=folder, env=env)
+    server = subprocess.Popen([*serve, "--artifacts-destination", folder / "served"], cwd=folder, env=env)
     try:
         wait_until(lambda: is_listening(port), server)
         yield f"http://127.0.0.1:{port}"
@@ -139,16 +142,18 @@ def test_postgres_without_a_driver_names_the_extra(folder, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_smoke_pipeline_on_a_labs_servers(postgres, tmp_path_factory):
+def test_the_whole_pipeline_on_a_labs_servers(postgres, tmp_path_factory, monkeypatch):
     served, work, elsewhere = (tmp_path_factory.mktemp(name) for name in ("served", "work", "elsewhere"))
     with mlflow_server(served, uris.with_driver(f"{postgres}/mlflow"), free_port()) as uri:
         env = {"MLFLOW_TRACKING_URI": uri}
-        output = srlab(
-            work, "run", "tfim-ablation", "scale=smoke", f"tracking.optuna_storage={postgres}/optuna", env=env
-        )
-        output += srlab(elsewhere, "report", env=env)
+        output = srlab(work, "run", TINY, f"tracking.optuna_storage={postgres}/optuna", env=env)
+        monkeypatch.chdir(elsewhere)
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+        output += command("report")
+        loaded = load("tiny", field=1.0)
+        assert len(loaded.metrics) == 8 and loaded.state.expect(loaded.hamiltonian).mean.real < -6
         stored = repr(Store(Location(work, uri)).tagged("srlab.stage", "experiment"))
-    table = "reports/tfim-ablation-smoke/ablation.csv"
+    table = "reports/tiny/ablation.csv"
     assert (work / table).read_text() == (elsewhere / table).read_text()
     assert [path.name for path in work.iterdir()] == ["reports"] and "lab:***@" in stored
     files = [

@@ -14,6 +14,7 @@ from srlab.errors import InputError, require
 from srlab.models.adapters import Model
 from srlab.precision import require_x64
 from srlab.results.options import Options
+from srlab.sampling.moves import Moves, metropolis
 from srlab.stages.factories import section_identity
 from srlab.stages.saved import Saved
 from srlab.stages.setup import build_model, build_system, system_with
@@ -46,9 +47,34 @@ def model_of(saved: Saved, system: System, options: Options) -> Model:
         return build_model(saved.config.model, saved.config.system, system.hilbert)
 
 
+def sampler_of(
+    saved: Saved, system: System, options: Options, n_chains: int, moves: Moves
+) -> nk.sampler.MetropolisSampler:
+    """The state is the same under any sampler, so the usual moves stand in for one that is not trusted."""
+    if (section := saved.config.sampling.sampler) and not options.trust:
+        message = (
+            f"the state has the usual moves; pass trust=True to import the run's sampler, '{section.factory}'"
+        )
+        warnings.warn(message, stacklevel=2)
+        moves = replace(moves, sampler=None)
+    with _beside_the_caller():
+        return metropolis(system, n_chains, moves)
+
+
+@contextmanager
+def _beside_the_caller() -> Iterator[None]:
+    """A factory is also looked for where `srlab run` looks first."""
+    here = str(Path.cwd())
+    sys.path.insert(0, here)
+    try:
+        yield
+    finally:
+        sys.path.remove(here)
+
+
 @contextmanager
 def _permitted(saved: Saved, key: str, options: Options) -> Iterator[None]:
-    """Inside, this section may be built. A factory is also looked for where `srlab run` looks first."""
+    """Inside, this section may be built."""
     section = getattr(saved.config, key)
     if not isinstance(section, Factory):
         yield
@@ -58,13 +84,9 @@ def _permitted(saved: Saved, key: str, options: Options) -> Iterator[None]:
             f"this run's {key} comes from the factory '{section.factory}', with the arguments {section.args}, "
             f"and loading it runs that code; pass trust=True if you trust it, or {_STAND_INS[key]}= with your own"
         )
-    here = str(Path.cwd())
-    sys.path.insert(0, here)
-    try:
+    with _beside_the_caller():
         now = section_identity(section, SystemSection if key == "system" else ModelSection, key)
         if now.get("code") != saved.identity[key].get("code"):
             message = f"the code of '{section.factory}' has changed since the run, so the {key} may differ"
             warnings.warn(message, stacklevel=2)
         yield
-    finally:
-        sys.path.remove(here)

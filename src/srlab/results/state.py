@@ -13,9 +13,8 @@ from srlab.errors import require
 from srlab.hardware import n_devices
 from srlab.models.adapters import Apply, Inputs, Logs, Model, Variables, initial_variables
 from srlab.results.options import Options
-from srlab.results.parts import model_of
+from srlab.results.parts import model_of, sampler_of
 from srlab.sampling.batch import MAIN, derive_seed
-from srlab.sampling.moves import metropolis
 from srlab.stages.init import check_parameters, holds
 from srlab.stages.saved import Saved
 from srlab.stages.setup import Setup
@@ -61,7 +60,7 @@ def state_of(saved: Saved, step: int, system: System, options: Options) -> nk.vq
     n_chains = layout.n_chains + -layout.n_chains % n_devices()
     passes = len(getattr(psi.apply, "permutations", [0]))
     chunk = 2 ** max(3, (chunk_rows(_PASSES) // passes).bit_length() - 1)
-    sampler = metropolis(system, n_chains, layout.global_flips)
+    sampler = sampler_of(saved, system, options, n_chains, layout.moves)
     state = nk.vqs.MCState(
         sampler.replace(sweep_size=sampler.sweep_size * layout.sweeps, chunk_size=chunk),
         model if is_plain else Network(model, psi.apply, at, getattr(model, "invariances", None)),

@@ -26,7 +26,8 @@ class _OwnSampler:
     def __call__(self, hilbert: nk.hilbert.DiscreteHilbert, n_chains: int) -> nk.sampler.MetropolisSampler:
         sampler, key = call_factory(self.section, KEY, hilbert, n_chains=n_chains), f"{KEY}.factory"
         # The others keep more between steps than the positions that a checkpoint stores, or cannot be compiled.
-        if type(sampler) is not nk.sampler.MetropolisSampler:
+        kind = nk.sampler.MetropolisSampler
+        if not isinstance(sampler, kind) or type(sampler) is not kind:
             cause = f"must return a netket.sampler.MetropolisSampler, not a {type(sampler).__name__}"
             raise SettingError(key, f"{cause}; use other samplers in a script, with srlab.VMC")
         require(sampler.hilbert == hilbert, key, f"its sampler must act on {hilbert}")

@@ -33,7 +33,9 @@ class Saved:
     def config(self) -> Config:
         """Keys that its trajectory does not depend on are at their defaults."""
         sections = {key: dict(self.identity[key]) for key in SECTIONS}
-        for section in sections.values():
+        if sampler := sections["sampling"].get("sampler"):
+            sections["sampling"]["sampler"] = sampler = dict(sampler)
+        for section in (*sections.values(), sampler or {}):
             section.pop("code", None)
         sections["train"].setdefault("steps", max(1, self.steps[-1]))
         rest = {"name": self.info.name[:MAX_NAME], "seed": self.identity["seed"]}

@@ -19,14 +19,14 @@ _NOTICE = (
 )
 
 
-def _is_unrevised(checkpoints: Checkpoints, rule: Rule) -> bool:
+def is_unrevised(checkpoints: Checkpoints, rule: Rule) -> bool:
     return type(rule) is AutoSR and checkpoints.began_without(rule.initial_state(1))
 
 
 def sidestep_unrevised(store: Store, identity: Identity, rule: Rule, wanted: list[int]) -> dict[str, object]:
     """Its steps cannot be made again. If one is wanted, this addition to `identity` names a run beside it."""
     found = store.find(fingerprint([TRAIN.name, identity])) if type(rule) is AutoSR else None
-    if found and _is_unrevised(checkpoints := Checkpoints(Run(store, found.id), identity), rule):
+    if found and is_unrevised(checkpoints := Checkpoints(Run(store, found.id), identity), rule):
         last = checkpoints.steps()[-1]
         if any(step < last and not checkpoints.intact(step) for step in wanted):
             return {"rule_state": sorted(rule.initial_state(1))}
@@ -34,7 +34,7 @@ def sidestep_unrevised(store: Store, identity: Identity, rule: Rule, wanted: lis
 
 
 def mark_unrevised(checkpoints: Checkpoints, rule: Rule) -> None:
-    if _is_unrevised(checkpoints, rule):
+    if is_unrevised(checkpoints, rule):
         run = checkpoints.run
         revisions = recorded(run.store.info(run.id)) | {type(rule).__name__: 0}
         run.store.log(run.id, tags={REVISIONS: json.dumps(revisions, sort_keys=True)})
