@@ -1,6 +1,7 @@
 """One run's files, in a folder or behind MLflow's client."""
 
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
@@ -21,6 +22,9 @@ class Folder:
     def read(self, name: str) -> bytes:
         return (self.path / name).read_bytes()
 
+    def remove(self, name: str) -> None:
+        (self.path / name).unlink(missing_ok=True)
+
     def files(self, parent: str) -> list[str]:
         return [path.name for path in (self.path / parent).glob("*")]
 
@@ -40,6 +44,13 @@ class Remote:
     def read(self, name: str) -> bytes:
         with tempfile.TemporaryDirectory() as scratch:
             return Path(self.client.download_artifacts(self.run_id, self._path(name), scratch)).read_bytes()
+
+    def remove(self, name: str) -> None:
+        from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+
+        with suppress(Exception):  # not every store lets its users delete, and a spare file does no harm
+            uri = self.client.get_run(self.run_id).info.artifact_uri
+            get_artifact_repository(uri, self.client.tracking_uri).delete_artifacts(self._path(name))
 
     def files(self, parent: str) -> list[str]:
         found = self.client.list_artifacts(self.run_id, self._path(parent))

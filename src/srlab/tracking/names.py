@@ -4,10 +4,11 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from srlab.tracking.formats import fingerprint
 
+Key = TypeVar("Key", bound=Hashable)
 _REFUSED = re.compile(r"[^\w./ -]|\.(?=\.)|^[./]|/(?=\.?(/|$))")  # by MLflow on some system
 _LONGEST = 250
 _LONGEST_CHANGED = 200  # leaves room for the prefix of the tag that records the original
@@ -25,7 +26,7 @@ class Name(NamedTuple):
         return self._replace(suffix=self.suffix + suffix)
 
 
-def leaves(values: Mapping[Any, object], path: tuple[Hashable, ...] = ()) -> Iterator[tuple[Name, object]]:
+def leaves(values: Mapping[Key, object], path: tuple[Hashable, ...] = ()) -> Iterator[tuple[Name, object]]:
     for key, value in values.items():
         if isinstance(value, Mapping):
             yield from leaves(value, (*path, key))

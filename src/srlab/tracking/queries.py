@@ -1,12 +1,13 @@
 """Looking things up through MLflow's client."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from srlab.tracking.info import RunInfo
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+    from mlflow.store.entities import PagedList
 
 Found = TypeVar("Found")
 _EXPERIMENTS_AT_ONCE = 100
@@ -34,7 +35,7 @@ def search_tag(client: "MlflowClient", experiments: list[str], key: str, value: 
     return sorted(map(RunInfo.of, runs), key=lambda run: (run.started, run.id))
 
 
-def _pages(search: Callable[..., Any], **arguments: object) -> list[Any]:
+def _pages(search: Callable[..., "PagedList[Found]"], **arguments: object) -> list[Found]:
     page = search(**arguments)
     found = list(page)
     while page.token:

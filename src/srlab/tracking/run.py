@@ -8,14 +8,14 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
 from srlab.errors import SamplingWarning
 from srlab.tracking.bulk import Metric
 from srlab.tracking.formats import decode_json, encode_arrays, encode_json, fingerprint
-from srlab.tracking.names import Keys, Name, leaves
+from srlab.tracking.names import Key, Keys, Name, leaves
 from srlab.tracking.provenance import provenance
 from srlab.tracking.store import FINGERPRINT, PARENT, STAGE, Store
 
@@ -82,7 +82,7 @@ class Run:
             self.store.log(self.id, self._pending)
         self._pending, self._arrays, self._flushed = [], {}, time.monotonic()
 
-    def describe(self, params: Mapping[Any, object]) -> None:
+    def describe(self, params: Mapping[Key, object]) -> None:
         """Record params and provenance. A param that is stored already cannot change, and stays."""
         stored = self.store.info(self.id).params
         flat = {self._param_keys.of(name): value for name, value in leaves(params)}
@@ -108,7 +108,7 @@ class Run:
             self.store.log(self.id, tags={WARNINGS: "\n".join([*known, message])})
 
     @contextmanager
-    def working(self, params: Mapping[Any, object]) -> Iterator[None]:
+    def working(self, params: Mapping[Key, object]) -> Iterator[None]:
         """RUNNING inside. Afterwards FINISHED, FAILED or KILLED, with every metric flushed."""
         before, start = self.store.info(self.id).tags, time.monotonic()
         self._set_status("RUNNING")
@@ -141,9 +141,16 @@ class Run:
     def _recording_warnings(self) -> Iterator[None]:
         show = warnings.showwarning
 
-        def record(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+        def record(
+            message: Warning | str,
+            category: type[Warning],
+            filename: str,
+            lineno: int,
+            file: TextIO | None = None,
+            line: str | None = None,
+        ) -> None:
             if category is not SamplingWarning:
-                show(message, category, *rest, **more)
+                show(message, category, filename, lineno, file, line)
             else:
                 self.warn(str(message))
 

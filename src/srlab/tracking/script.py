@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from srlab.sampling.wavefunction import count_coordinates
+from srlab.tracking.journal import EVERY_STEP
 from srlab.tracking.names import Name
 from srlab.tracking.repair import TIME
 from srlab.tracking.run import RESULT, Run
@@ -17,18 +18,22 @@ from srlab.tracking.values import read
 
 
 class Script:
-    def __init__(self, run: Run, params: Mapping[Hashable, str]) -> None:
+    def __init__(self, run: Run, params: Mapping[Hashable, str], described: Mapping[str, str]) -> None:
+        """`described` has the params that someone else gave the run."""
         self.run, self._params = run, params
         self.next_step = 0
-        self._described: Mapping[Hashable, str] = run.store.info(run.id).params  # type: ignore[assignment]
+        self.stored_until = 0  # the steps before it were logged by a process that was killed
+        self._described: dict[Hashable, str] = dict(described.items())
         self._is_first = True
         self._clock = time.perf_counter()
 
     def working(self, driver: nk.driver.AbstractDriver) -> AbstractContextManager[None]:
-        sizes = {"n_parameters": count_coordinates(driver.state.parameters), "n_samples": _n_samples(driver)}
-        self.run.save(RESULT, sizes)
-        described = {key: str(value) for key, value in (sizes | _describe(driver)).items()}
-        return self.run.working(self._news(described))
+        self.run.save(RESULT, _sizes(driver))
+        return self.run.working(self._news(_describe(driver)))
+
+    def pass_over(self, driver: nk.driver.AbstractDriver) -> None:
+        """In place of `working`, for a driver whose steps the run has already."""
+        self._news(_describe(driver))
 
     def start_clock(self) -> None:
         self._clock = time.perf_counter()
@@ -37,7 +42,7 @@ class Script:
         """Steps only rise: a new driver's follow the last one's, and times are counted."""
         logged = read(log_data)  # waits for the step's results, so it comes before the clock is read
         given = {name.alias or "/".join(map(str, name.path)): x for name, x in logged.numbers.items()}
-        extras: dict[str, complex] = {"seconds/step": time.perf_counter() - self._clock}
+        extras: dict[str, complex] = {EVERY_STEP: time.perf_counter() - self._clock}
         extras |= _sampled(driver, given.get("batches"), is_ours="sr" in log_data)
         when = np.asarray(step).item()
         if isinstance(when, int):
@@ -45,7 +50,8 @@ class Script:
         else:
             extras[TIME] = when
         numbers = logged.numbers | {Name((key,)): x for key, x in extras.items() if key not in given}
-        self.run.record(numbers.items(), self.next_step, logged.arrays)
+        if self.next_step >= self.stored_until:
+            self.run.record(numbers.items(), self.next_step, logged.arrays)
         self.next_step += 1
         for name in logged.left_out:
             self.run.warn(
@@ -71,13 +77,17 @@ def _n_samples(driver: nk.driver.AbstractDriver) -> int:
     return getattr(driver.state, "n_samples", 0)
 
 
-def _describe(driver: nk.driver.AbstractDriver) -> dict[str, object]:
-    described: dict[str, object] = {"driver": type(driver).__name__}
-    if rule := getattr(driver, "rule", None) or getattr(driver, "_rule", None):
+def _sizes(driver: nk.driver.AbstractDriver) -> dict[str, int]:
+    return {"n_parameters": count_coordinates(driver.state.parameters), "n_samples": _n_samples(driver)}
+
+
+def _describe(driver: nk.driver.AbstractDriver) -> dict[str, str]:
+    described: dict[str, object] = {**_sizes(driver), "driver": type(driver).__name__}
+    if rule := getattr(driver, "rule", None):
         described["driver.rule"] = rule
     elif isinstance(shift := getattr(driver, "diag_shift", None), Real):
         described["driver.diag_shift"] = shift
-    return described
+    return {key: str(value) for key, value in described.items()}
 
 
 def _sampled(driver: nk.driver.AbstractDriver, batches: complex | None, is_ours: bool) -> dict[str, complex]:

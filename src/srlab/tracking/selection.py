@@ -20,21 +20,30 @@ def active_run_id() -> str | None:
 
 
 def select_run(name: str, experiment: str | None) -> Run:
+    store, active = select_store(experiment)
+    if active is None:
+        return Run(store, store.create(name, {STAGE: "script"}))
+    host = store.info(active)
+    if STAGE in host.tags or "energy" in host.metrics:  # two curves would merge
+        return Run(store, store.create(name, {STAGE: "script", PARENT: active}))
+    store.log(active, tags={FORMAT_TAG: str(FORMAT), STAGE: "script", GUEST: name})
+    return Run(store, active, is_guest=True)
+
+
+def select_store(experiment: str | None) -> tuple[Store, str | None]:
+    """The store, set to the experiment, and the active run if it is in that experiment."""
     active = active_run_id()
     chosen = os.environ.get("MLFLOW_EXPERIMENT_ID")  # where `mlflow.set_experiment` leaves its choice
     store = Store(_location(follows_mlflow=bool(active or chosen)))
     if active and not (host := store.info(active)).deleted:
         hosts_experiment = store.experiment_name(host.experiment_id)
         if experiment in (None, hosts_experiment):
-            if STAGE in host.tags or "energy" in host.metrics:  # two curves would merge
-                return _new_run(store.location, hosts_experiment, name, {PARENT: active})
-            store.log(active, tags={FORMAT_TAG: str(FORMAT), STAGE: "script", GUEST: name})
-            return Run(store, active, is_guest=True)
+            return Store(store.location, hosts_experiment or "srlab"), active
     if chosen and not experiment and not (experiment := store.experiment_name(chosen)):
         warnings.warn(
             f"MLflow's active experiment {chosen} is not in this store, and is ignored", stacklevel=2
         )
-    return _new_run(store.location, experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME"), name, {})
+    return Store(store.location, experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME") or "srlab"), None
 
 
 def _location(follows_mlflow: bool) -> Location:
@@ -47,8 +56,3 @@ def _location(follows_mlflow: bool) -> Location:
     uri = mlflow.get_tracking_uri()
     in_use = uri.startswith("file:") or location.mlflows_default.exists()
     return replace(location, mlflow_server=uri) if in_use else location
-
-
-def _new_run(location: Location, experiment: str | None, name: str, tags: dict[str, str]) -> Run:
-    store = Store(location, experiment or "srlab")
-    return Run(store, store.create(name, {STAGE: "script"} | tags))

@@ -29,7 +29,7 @@ class Range(NamedTuple):
 class Choices:
     """JSON values, in no order."""
 
-    values: Sequence[Any]
+    values: Sequence[object]
 
     @property
     def labels(self) -> list[Label]:
@@ -46,7 +46,7 @@ class Choices:
         return self.values[self.labels.index(label)]
 
 
-Space = Mapping[str, Range | Choices | tuple[float, float, bool]]
+Space = Mapping[str, Range | Choices]
 
 
 def distributions(space: Space) -> dict[str, BaseDistribution]:
@@ -65,10 +65,10 @@ def _choices(space: Space) -> dict[str, Choices]:
     return {key: dimension for key, dimension in space.items() if isinstance(dimension, Choices)}
 
 
-def _distribution(dimension: Range | Choices | tuple[float, float, bool]) -> BaseDistribution:
+def _distribution(dimension: Range | Choices) -> BaseDistribution:
     if isinstance(dimension, Choices):
         return CategoricalDistribution(dimension.labels)
-    low, high, log, integer = Range(*dimension)
+    low, high, log, integer = dimension
     return IntDistribution(int(low), int(high), log) if integer else FloatDistribution(low, high, log)
 
 

@@ -49,8 +49,12 @@ class Store:
         self._locks.pop(key).release()
 
     def find(self, fingerprint: str) -> RunInfo | None:
-        found = search_tag(self._client, [self._experiment_id], FINGERPRINT, fingerprint)
+        found = self.find_all(FINGERPRINT, fingerprint)
         return found[0] if found else None
+
+    def find_all(self, key: str, value: str) -> list[RunInfo]:
+        """This experiment's runs with that tag, oldest first."""
+        return search_tag(self._client, [self._experiment_id], key, value)
 
     def tagged(self, key: str, value: str) -> list[RunInfo]:
         """Runs that are not deleted, from every MLflow experiment, oldest first."""
@@ -117,6 +121,9 @@ class Store:
     def read(self, run_id: str, name: str) -> bytes | None:
         parent, _, leaf = name.rpartition("/")
         return self._artifacts_of(run_id).read(name) if leaf in self.files(run_id, parent) else None
+
+    def remove(self, run_id: str, name: str) -> None:
+        self._artifacts_of(run_id).remove(name)
 
     def files(self, run_id: str, parent: str) -> list[str]:
         return self._artifacts_of(run_id).files(parent)

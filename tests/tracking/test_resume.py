@@ -1,0 +1,430 @@
+"""Scripts that are killed and started again. Most use a driver that compiles next to nothing."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import mlflow
+import netket as nk
+import netket.experimental as nkx
+import numpy as np
+import optax
+import pytest
+
+import srlab
+from srlab.errors import InputError
+from srlab.tracking import journal, resume
+from srlab.tracking.digests import digest
+from srlab.tracking.location import Location
+from srlab.tracking.store import PARENT, STAGE, Store
+from srlab.tracking.trees import Packed
+
+HILBERT, GRAPH = nk.hilbert.Spin(0.5, 4), nk.graph.Chain(4)
+H = nk.operator.IsingJax(HILBERT, GRAPH, h=1.0)
+MODEL = nk.models.RBM(alpha=1)
+SAMPLER = nk.sampler.MetropolisLocal(HILBERT, n_chains=4)
+ADAM = optax.adam(optax.linear_schedule(0.05, 0.01, 8))
+
+
+class Killed(BaseException):
+    """NetKet tells no callback of it."""
+
+
+class Noisy(nk.driver.VMC):
+    """Each step depends on the chains and on the optimizer's state."""
+
+    def compute_loss_and_update(self):
+        noise = float(np.asarray(self.state.samples).ravel() @ np.cos(np.arange(self.state.samples.size)))
+        update = jax.tree.map(lambda x: np.asarray(x) + noise, self.state.parameters)
+        return nk.stats.Stats(noise, 0.1, 1.0), update
+
+
+def state(seed=0, model=MODEL, sampler=SAMPLER, n_samples=16):
+    return nk.vqs.MCState(sampler, model, n_samples=n_samples, seed=seed)
+
+
+def noisy(vstate=None, hamiltonian=H, optimizer=ADAM, **keywords):
+    return Noisy(hamiltonian, optimizer, variational_state=vstate or state(), **keywords)
+
+
+def logger(name="script", every=3, **keywords):
+    return srlab.MLflowLog(name, checkpoint_every=every, **keywords)
+
+
+class Watch(nk.callbacks.AbstractCallback):
+    """Counts the steps taken, and raises in the middle of one."""
+
+    seen: list
+    at: int | None
+    error: type
+
+    def __init__(self, at=None, error=Killed):
+        self.seen, self.at, self.error = [], at, error
+
+    def before_parameter_update(self, step, log_data, driver):
+        if len(self.seen) == self.at:
+            raise self.error
+        self.seen.append(step)
+        log_data["profile"] = np.full(65, log_data["Energy"].mean)
+
+
+def run(driver, steps, log=None, *callbacks, **keywords):
+    driver.run(steps, out=log or logger(), callback=callbacks, show_progress=False, **keywords)
+    return driver.state
+
+
+def kill(script, flushed=True):
+    """As SIGKILL: nothing more is written, and the lock is freed."""
+    with pytest.raises(Killed):
+        script()
+    (dead,) = resume._OPEN.values()
+    if flushed:
+        dead._script.run.flush()
+    with mock.patch.multiple(Store, log=mock.DEFAULT, write=mock.DEFAULT, set_status=mock.DEFAULT):
+        dead.abandon()
+
+
+def runs(name="script"):
+    return [info for info in Store(Location.here()).tagged(STAGE, "script") if info.name == name]
+
+
+def stored(info):
+    """Each metric's rows, with any repeats, and each array."""
+    store = Store(Location.here())
+    rows = {
+        key: sorted((m.step, str(m.value)) for m in store._client.get_metric_history(info.id, key))
+        for key in info.metrics
+        if not key.startswith(("seconds", "wallclock"))
+    }
+    archives = Path("mlruns/artifacts", info.id).glob("artifacts/arrays/*.npz")
+    arrays = [(key, x.tobytes()) for path in archives for key, x in np.load(path).items() if key != "header"]
+    return rows, sorted(arrays)
+
+
+def checkpoints(info):
+    return sorted(
+        path.name for path in Path("mlruns/artifacts", info.id).glob("artifacts/checkpoints/*.npz*")
+    )
+
+
+def bits(vstate):
+    return [np.asarray(x).tobytes() for x in jax.tree.leaves(vstate.parameters)]
+
+
+def assert_same_log(info, name="whole"):
+    (whole,) = runs(name)
+    assert info.finished and stored(info) == stored(whole) and info.params == whole.params
+
+
+@pytest.fixture(autouse=True)
+def own_store(folder, monkeypatch):
+    monkeypatch.setattr("mlflow.tracking.fluent._active_experiment_id", None)
+    with mock.patch.dict(os.environ):
+        yield
+        mlflow.set_tracking_uri(None)
+
+
+def srlab_driver(rule):
+    return lambda vstate: srlab.VMC(H, ADAM, variational_state=vstate, rule=rule)
+
+
+DRIVERS = {
+    "SPRING": srlab_driver(srlab.SPRING()),
+    "AutoSR": srlab_driver(srlab.AutoSR()),
+    "MSSR": srlab_driver(srlab.MSSR(smoothing=0.5)),
+    "VMC_SR": lambda vstate: nk.driver.VMC_SR(
+        H, ADAM, variational_state=vstate, diag_shift=optax.linear_schedule(0.1, 0.01, 8), momentum=0.8
+    ),
+    "VMC": lambda vstate: nk.driver.VMC(
+        H, ADAM, variational_state=vstate, preconditioner=nk.optimizer.SR(solver_restart=True)
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", DRIVERS)
+def test_each_driver_resumes_bit_for_bit(kind):
+    def script(name, watch, seed=0):
+        driver = DRIVERS[kind](state(seed))
+        run(driver, 7, logger(name), watch, obs={"again": H}, step_size=2)
+        return bits(driver.state), driver.step_count, str(driver._loss_stats), driver.state.samples.tolist()
+
+    whole = script("whole", Watch())
+    kill(lambda: script("script", Watch(5)))
+    for seed, steps in [(1, [3, 4, 5, 6]), (2, [])]:  # as if it had no seed
+        assert script("script", watch := Watch(), seed) == whole and watch.seen == steps
+    (info,) = runs()
+    assert_same_log(info)
+
+
+def staged(name, watch, rate=0.01, middle=4):
+    """Three calls and two drivers, with sampling and changes between them."""
+    log, driver = logger(name), noisy()
+    vstate = run(driver, 4, log, watch)
+    seen = [vstate.samples.tolist()]
+    vstate.n_samples = 32
+    run(driver, middle, log, watch, lambda step, log_data, driver: step != 7)  # stops within a step
+    seen += [vstate.samples.tolist(), driver.step_count]
+    run(noisy(vstate, optimizer=optax.sgd(rate, momentum=0.5)), 3, log, watch)
+    return bits(vstate), seen
+
+
+@pytest.mark.slow
+def test_several_calls_resume_after_a_kill_at_every_write():
+    whole = staged("whole", Watch())
+    write, count = Store.write, Counter()
+
+    def dying(store, run_id, name, data):
+        count[name] += 1
+        if count[name] == 1 and "checkpoints" in name:
+            write(store, run_id, name.replace("/", "/.") + ".1.partial", data[:9])
+            raise Killed
+        write(store, run_id, name, data)
+
+    with mock.patch.object(Store, "write", dying), mock.patch.object(resume.Resumable, "end", unguarded_end):
+        for _ in range(12):
+            kill(lambda: staged("script", Watch()), flushed=False)
+    assert staged("script", Watch()) == whole == staged("script", watch := Watch()) and watch.seen == []
+    (info,) = runs()
+    assert_same_log(info)
+    assert not any(name.endswith(".partial") for name in checkpoints(info))
+
+
+def unguarded_end(self, end=resume.Resumable.end):
+    """A killed process closes nothing."""
+    held, self._open = self._open, type(self._open)()
+    try:
+        end(self)
+    finally:
+        self._open = held
+    held.close()
+
+
+def test_a_changed_later_call_branches_and_both_runs_stay_whole(capsys):
+    first, other = staged("script", Watch()), staged("whole", Watch(), rate=0.02)
+    assert staged("script", watch := Watch(), rate=0.02) == other != first and watch.seen == [0, 1, 2]
+    assert "call 3 of `run`: the optimizer" in capsys.readouterr().err
+    old, new = runs()
+    assert_same_log(new)
+    assert new.tags["srlab.branched_from"] == old.id
+    assert staged("script", watch := Watch()) == first and watch.seen == [] and len(runs()) == 2
+
+
+def test_more_steps_go_on_and_fewer_get_their_own_state(capsys):
+    expected = {steps: bits(run(noisy(), steps, logger(f"whole {steps}"))) for steps in (4, 8)}
+    run(noisy(), 5)
+    assert bits(run(noisy(), 8, None, watch := Watch())) == expected[8] and watch.seen == [5, 6, 7]
+    assert bits(run(noisy(), 4, None, watch := Watch())) == expected[4] and watch.seen == [3]
+    assert "the number of steps (4, not 8)" in capsys.readouterr().err
+    assert [stored(info)[0] for info in runs()] == [stored(runs(f"whole {n}")[0])[0] for n in (8, 4)]
+
+
+def test_early_stopping_keeps_its_patience_and_its_verdict():
+    def script(name, watch, patience=4):
+        driver = noisy()
+        run(driver, 9, logger(name), watch, nk.callbacks.EarlyStopping(patience=patience, min_delta=99))
+        return bits(driver.state), driver.step_count
+
+    whole = script("whole", Watch())
+    kill(lambda: script("script", Watch(4)))
+    for steps in ([3, 4, 5], []):
+        assert script("script", watch := Watch()) == whole and watch.seen == steps
+    assert_same_log(runs()[0])
+    assert script("script", watch := Watch(), 99)[0] == bits(run(noisy(), 9)) and watch.seen == [6, 7, 8]
+
+
+def test_a_timeout_is_resumed_from():
+    for step in range(2):
+        vstate = run(noisy(), 2, None, watch := Watch(), nk.callbacks.Timeout(1e-9))
+        assert watch.seen == [step]
+    assert bits(vstate) == bits(run(noisy(), 2, logger("whole"))) and len(runs()) == 1
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, SystemExit, ValueError])
+def test_an_interrupt_loses_only_the_step_under_way(error):
+    class Sampling(nk.callbacks.AbstractCallback):
+        def on_step_end(self, step, log_data, driver):
+            log_data["drawn"] = np.mean(driver.state.samples)
+
+    whole = bits(run(noisy(), 6, logger("whole"), Watch(), Sampling()))
+    with pytest.raises(error):
+        run(noisy(), 6, None, Watch(5, error), Sampling())
+    assert bits(run(noisy(), 6, None, watch := Watch(), Sampling())) == whole and watch.seen == [5]
+    assert_same_log(runs()[0])
+
+
+def test_a_damaged_checkpoint_is_passed_over_and_old_ones_are_dropped(monkeypatch):
+    monkeypatch.setattr(journal, "KEPT_BYTES", 1)
+    whole = bits(run(noisy(), 7, logger(every=2)))
+    (info,) = runs()
+    assert checkpoints(info) == ["call_0000_step_000006.npz", "call_0000_step_000007.npz"]
+    next(Path("mlruns").rglob("*step_000007.npz")).write_bytes(b"PK")
+    assert bits(run(noisy(), 7, None, watch := Watch())) == whole and watch.seen == [6]
+    assert "damaged" in runs()[0].tags["srlab.warnings"] and len(runs()) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_what_differs_starts_a_new_run_and_is_named(capsys):
+    def shifted(shift):
+        return {"preconditioner": nk.optimizer.SR(diag_shift=shift)}
+
+    changes = {
+        "the model's shapes": {"vstate": state(model=nk.models.RBM(alpha=2))},
+        "the model": {"vstate": state(model=nk.models.RBM(alpha=1, activation=jnp.tanh))},
+        "the Hamiltonian": {"hamiltonian": nk.operator.IsingJax(HILBERT, GRAPH, h=1.000001)},
+        "the rule": shifted(0.1),
+        "the optimizer": {"optimizer": optax.adam(optax.linear_schedule(0.05, 0.01, 9))},
+        "the chain count": {"vstate": state(sampler=nk.sampler.MetropolisLocal(HILBERT, n_chains=8))},
+        "the sample count": {"vstate": state(n_samples=32)},
+        "the sampler": {"vstate": state(sampler=SAMPLER.replace(sweep_size=2))},
+        "params['seed']": {},
+    }
+    run(noisy(**shifted(0.2)), 0, logger(params={"seed": 0, "f": lambda: 1}))
+    for cause, change in changes.items():
+        run(noisy(**shifted(0.2) | change), 0, logger(params={"seed": int(not change), "f": lambda: 1}))
+        assert f" in {cause}.\n" in capsys.readouterr().err
+    same = noisy(
+        hamiltonian=H.to_local_operator(),
+        optimizer=optax.adam(optax.linear_schedule(0.05, 0.01, 8)),
+        **shifted(0.2),
+    )
+    run(same, 0, logger(params={"seed": 0, "f": lambda: 1}))
+    assert "without training" in capsys.readouterr().err and len(runs()) == 1 + len(changes)
+
+
+def test_a_callback_may_turn_the_shift_and_is_warned_of_more():
+    def script(name, watch):
+        def anneal(step, log_data, driver):
+            driver.diag_shift *= 0.5
+            return True
+
+        return bits(run(DRIVERS["SPRING"](state()), 5, logger(name), watch, anneal))
+
+    def swap(step, log_data, driver):
+        driver.optimizer = optax.sgd(0.1)
+        return True
+
+    kill(lambda: script("script", Watch(4)))
+    assert script("script", Watch()) == script("whole", Watch()) and "srlab.warnings" not in runs()[0].tags
+    run(noisy(), 1, logger("swapped"), swap)
+    assert "changed the driver's optimizer" in runs("swapped")[0].tags["srlab.warnings"]
+
+
+def test_an_injected_learning_rate_counts():
+    for rate in (0.1, 0.2, 0.1):
+        run(noisy(optimizer=optax.inject_hyperparams(optax.sgd)(learning_rate=rate)), 1)
+    assert len(runs()) == 2
+
+
+def test_hashes_follow_content_and_not_addresses():
+    class Plain(srlab.Rule):
+        def __init__(self, shift):
+            self._shift = shift
+
+        def update(self, step, state):
+            raise NotImplementedError
+
+    def schedule(rate, steps):
+        arguments = SimpleNamespace(rate=rate, steps=steps)
+        return lambda step: arguments.rate / (1 + step)
+
+    assert (
+        digest(Plain(schedule(0.1, 5))) == digest(Plain(schedule(0.1, 6))) != digest(Plain(schedule(0.2, 5)))
+    )
+    decay = optax.cosine_decay_schedule
+    assert digest(decay(0.1, 5)) == digest(decay(0.1, 5)) != digest(decay(0.1, 6))
+
+
+@pytest.mark.slow
+def test_a_fermionic_hamiltonian_is_told_by_its_matrix_elements():
+    hilbert = nk.hilbert.SpinOrbitalFermions(3, n_fermions=2)
+    terms = ["0^ 1", "1^ 0", "0^ 2"]
+
+    def hops(terms, weights):
+        return digest(nk.operator.FermionOperator2ndJax(hilbert, terms, weights))
+
+    assert hops(terms, [1.0, 1.0, 2.0]) == hops(terms[::-1], [2.0, 1.0, 1.0]) != hops(terms, [1.0, 1.0, -2.0])
+
+
+def test_every_kind_of_leaf_comes_back():
+    tree = {"a": {"b": jnp.ones(2, jnp.bfloat16), "c": {}}, "a/b": np.arange(2), "header": 1j, "n": -np.inf}
+    back = Packed.decode(Packed.of(tree | {"key": jax.random.key(3)}).encode(), "it").unpack()
+    assert back.pop("key") == jax.random.key(3) and back["a"]["b"].dtype == jnp.bfloat16
+    assert jax.tree.all(jax.tree.map(np.array_equal, back, tree))
+    with pytest.raises(InputError, match="a/b is a set"):
+        Packed.of({"a": {"b": set()}})
+
+
+def test_a_second_copy_waits_and_then_restores(capsys):
+    second, watch = noisy(), Watch()
+    thread = threading.Thread(target=run, args=(second, 2, None, watch))
+
+    def start_second(step, log_data, driver):
+        if step == 0:
+            thread.start()
+            while "Waiting for another process" not in capsys.readouterr().err and thread.is_alive():
+                thread.join(0.05)
+        return True
+
+    first = run(noisy(), 2, None, start_second)
+    thread.join()
+    assert bits(second.state) == bits(first) and watch.seen == [] and len(runs()) == 1
+
+
+def test_it_nests_under_the_active_run_and_keeps_to_its_experiment():
+    mlflow.set_tracking_uri(Location.here().mlflow_uri())
+    mlflow.set_experiment("mine")
+    with mlflow.start_run():
+        kill(lambda: run(noisy(), 4, None, Watch(3)))
+    with mlflow.start_run() as active:
+        run(noisy(), 4, None, watch := Watch())
+        run(noisy(), 1, logger(experiment="other"))
+    nested, apart = runs()
+    assert watch.seen == [3] and nested.tags[PARENT] == active.info.run_id and nested.finished
+    assert (
+        PARENT not in apart.tags and nested.experiment_id == active.info.experiment_id != apart.experiment_id
+    )
+
+
+def test_what_cannot_resume_is_refused_before_anything_is_stored():
+    for every in (0, 2.5, True, "50"):
+        with pytest.raises(InputError, match="checkpoint_every"):
+            logger(every=every)
+    evolution = nkx.TDVP(H, state(), nkx.dynamics.Euler(dt=0.25))
+    with pytest.raises(InputError, match="TDVP runs to a time"):
+        evolution.run(0.5, out=logger(), show_progress=False)
+    assert not Path("mlruns").exists()
+    with pytest.raises(InputError, match="only one logger"):
+        run(noisy(), 1, [logger("one"), logger("two")])
+
+
+SCRIPT = """
+import os, sys
+sys.path.insert(0, sys.argv[1])
+from test_resume import *
+
+def die(step, log_data, driver):
+    return step < 5 or os.kill(os.getpid(), signal.SIGKILL)
+
+run(DRIVERS["MSSR"](state()), 7, None, Watch(), die)
+"""
+
+
+@pytest.mark.slow
+def test_a_script_survives_sigkill():
+    killed = subprocess.run([sys.executable, "-c", SCRIPT, str(Path(__file__).parent)], check=False)
+    assert killed.returncode == -signal.SIGKILL and runs()[0].status == "RUNNING"
+    resumed = run(DRIVERS["MSSR"](state(seed=None)), 7, None, watch := Watch())
+    assert bits(resumed) == bits(run(DRIVERS["MSSR"](state()), 7, logger("whole"), Watch()))
+    assert watch.seen == [3, 4, 5, 6]
+    assert_same_log(*runs())
