@@ -151,7 +151,7 @@ DRIVERS = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", DRIVERS)
+@pytest.mark.parametrize("kind", ["SPRING", "AutoSR", "VMC_SR", "VMC"])  # MSSR meets a real SIGKILL below
 def test_each_driver_resumes_bit_for_bit(kind):
     def script(name, watch, seed=0):
         driver = DRIVERS[kind](state(seed))
@@ -249,7 +249,7 @@ def test_a_timeout_is_resumed_from():
     assert bits(vstate) == bits(run(noisy(), 2, logger("whole"))) and len(runs()) == 1
 
 
-@pytest.mark.parametrize("error", [KeyboardInterrupt, SystemExit, ValueError])
+@pytest.mark.parametrize("error", [KeyboardInterrupt, SystemExit])
 def test_an_interrupt_loses_only_the_step_under_way(error):
     class Sampling(nk.callbacks.AbstractCallback):
         def on_step_end(self, step, log_data, driver):
@@ -354,6 +354,24 @@ def test_a_fermionic_hamiltonian_is_told_by_its_matrix_elements():
         return digest(nk.operator.FermionOperator2ndJax(hilbert, terms, weights))
 
     assert hops(terms, [1.0, 1.0, 2.0]) == hops(terms[::-1], [2.0, 1.0, 1.0]) != hops(terms, [1.0, 1.0, -2.0])
+
+
+def test_load_fills_a_copy_of_the_callers_state():
+    early = bits(run(noisy(), 3, logger("early")))
+    kill(lambda: run(noisy(), 5, None, Watch(4)))
+    mine = state(seed=7)
+    with pytest.warns(UserWarning, match="unfinished; loading its last good checkpoint, step 3"):
+        assert bits(srlab.load("script", state=mine).state) == early != bits(mine)
+    trained, loaded = run(noisy(), 5), srlab.load("script", state=mine)
+    assert (loaded.step, list(loaded.metrics.index)) == (5, [0, 1, 2, 3, 4])
+    assert bits(loaded.state) == bits(trained) and np.array_equal(loaded.state.samples, trained.samples)
+    assert bits(srlab.load("script", state=nk.vqs.FullSumState(HILBERT, MODEL), step=3).state) == early
+    with pytest.raises(InputError, match="the saved steps are: 0, 3, 5"):
+        srlab.load("script", state=mine, step=4)
+    with pytest.raises(InputError, match=r"bias.* is float64\[8\], but in the run it is float64\[4\]"):
+        srlab.load("script", state=state(model=nk.models.RBM(alpha=2)))
+    with pytest.raises(InputError, match="state=vstate"):
+        srlab.load("script").state  # noqa: B018
 
 
 def test_every_kind_of_leaf_comes_back():

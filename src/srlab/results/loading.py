@@ -14,9 +14,10 @@ from srlab.experiments.sources import Source, only, sources
 from srlab.reports.tracked import Tracked, experiments, find
 from srlab.results.options import Options
 from srlab.results.records import config_of, metrics_of, revisions
+from srlab.results.script import SavedScript
 from srlab.stages.revisions import differences
 from srlab.tracking.location import Location
-from srlab.tracking.store import Store
+from srlab.tracking.store import STAGE, Store
 
 if TYPE_CHECKING:
     import netket as nk
@@ -33,6 +34,7 @@ def load(
     trust: bool = False,
     model: "Model | None" = None,
     hamiltonian: "nk.operator.DiscreteOperator | None" = None,
+    state: "nk.vqs.VariationalState | None" = None,
 ) -> "Result":
     """A tracked run's state, Hamiltonian, config and metrics. [Loading a result](results.md) is the guide.
 
@@ -46,16 +48,18 @@ def load(
         trust: whether the run's system and model factories may be imported, which runs their code.
         model: a Flax module to use in place of the run's model factory.
         hamiltonian: a NetKet operator to use in place of the run's system factory.
+        state: for a script that had `checkpoint_every`, a variational state of its model. The result's `state` is a
+            copy of it with the saved parameters.
 
     Example:
-        driver.run(3, out=srlab.MLflowLog("to-load"))
-        run = srlab.load("to-load")
-        print(run.config.n_samples, run.metrics["energy"])
+        driver.run(3, out=srlab.MLflowLog("to-load", checkpoint_every=50))
+        run = srlab.load("to-load", state=vstate)
+        print(run.config.n_samples, run.metrics["energy"], run.state.expect(hamiltonian))
     """
     require(isinstance(run, str), "run", f"must be a name or an id, not {run!r}")
     is_step = step is None or (isinstance(step, Integral) and not isinstance(step, bool))
     require(is_step, "step", f"must be a whole number, not {step!r}")
-    options = Options(field, trust, model, hamiltonian)
+    options = Options(field, trust, model, hamiltonian, state)
     store = Store(Location.here().require_existing())
     return Result(Tracked(store, find(store, experiments(store), run), restore), step, options)
 
@@ -65,7 +69,13 @@ class Result:
 
     def __init__(self, tracked: Tracked, step: int | None, options: Options) -> None:
         self._tracked, self._sources, self._options, self._step = tracked, sources(tracked), options, step
-        if step is not None:
+        self._script = SavedScript(tracked, step) if tracked.info.tags[STAGE] == "script" else None
+        cause = "is for a script's run; this one knows its own model"
+        require(options.state is None or self._script, "state", cause)
+        if self._script:
+            if options.state is not None:
+                self._state  # noqa: B018  # a state that does not fit is refused at once
+        elif step is not None:
             self._source.saved.require_step(step)
         if len(self._sources) == 1 and self._source.saved.steps:
             self._check()
@@ -99,6 +109,8 @@ class Result:
     @property
     def step(self) -> int:
         """The number of updates that `state` has had."""
+        if self._script:
+            return self._script.step
         return self._source.last_good_step() if self._step is None else int(self._step)
 
     @property
@@ -108,11 +120,17 @@ class Result:
 
     @property
     def _source(self) -> Source:
+        if self._script:
+            raise InputError(
+                f"'{self._tracked.info.name}' is a script's run, with no Hamiltonian or revisions"
+            )
         return only(self._tracked, self._sources)
 
     @cached_property
     def _state(self) -> "nk.vqs.MCState":
         """Each kind of run that saves a state is told apart here."""
+        if self._script:
+            return self._script.state(self._options.state)
         saved, step = self._source.saved, self.step
         from srlab.results.state import state_of
 

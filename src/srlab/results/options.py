@@ -20,6 +20,7 @@ class Options:
     trust: bool
     model: "Model | None"
     hamiltonian: "nk.operator.DiscreteOperator | None"
+    state: "nk.vqs.VariationalState | None"
 
     def __post_init__(self) -> None:
         require(isinstance(self.trust, bool), "trust", f"must be True or False, not {self.trust!r}")

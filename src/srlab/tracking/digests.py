@@ -95,7 +95,8 @@ def _outline(value: object, depth: int) -> object:
         return _matrix_elements(value)
     if isinstance(value, type | ModuleType):
         return value.__name__
-    if depth == 0:  # also ends cycles
+    is_restored = isinstance(value, nk.vqs.VariationalState | nk.driver.AbstractDriver)  # so may be unseeded
+    if is_restored or depth == 0:  # the depth also ends cycles
         return type(value).__name__
     if isinstance(value, Mapping):
         return {without_addresses(str(key)): _outline(item, depth - 1) for key, item in value.items()}

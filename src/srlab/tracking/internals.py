@@ -5,6 +5,7 @@ import sys
 import traceback
 from collections.abc import Callable
 from numbers import Real
+from typing import TypeAlias
 
 import netket as nk
 from flax.serialization import from_state_dict, to_state_dict
@@ -16,7 +17,7 @@ from srlab.errors import require
 from srlab.sampling.chain_states import restore_chains, save_chains
 from srlab.tracking.trees import Tree
 
-Driver = nk.driver.AbstractOptimizationDriver
+Driver: TypeAlias = nk.driver.AbstractOptimizationDriver
 _COUNTING = (nk.callbacks.EarlyStopping, nk.callbacks.ConvergenceStopping, nk.callbacks.InvalidLossStopping)
 _KNOBS = ("diag_shift", "momentum", "proj_reg")  # a callback may turn them, and NetKet does not save them
 

@@ -50,6 +50,7 @@ class Point(NamedTuple):
 class Journal:
     def __init__(self, run: Run) -> None:
         self.run, self._store = run, run.store
+        self.damaged: set[Point] = set()  # those that `load` has come across
 
     def call(self, index: int) -> Call | None:
         content = self.run.load(_record(index))
@@ -83,7 +84,7 @@ class Journal:
         try:
             return None if data is None else Packed.decode(data, point.path)
         except DamagedError:
-            self.run.warn(f"Checkpoint {point.step} was damaged, and is passed over.")
+            self.damaged.add(point)
             return None
 
     def remove(self, point: Point) -> None:

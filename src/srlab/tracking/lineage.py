@@ -32,6 +32,9 @@ class Lineage:
             for journal in reversed(journals)
             if (stored := journal.call(call.index)) and stored.begins_as(call)
         ]
+        for journal in journals:
+            for point in journal.damaged:
+                journal.run.warn(f"Checkpoint {point.step} was damaged, and is passed over.")
         best = max(plans, key=lambda plan: plan.merit, default=None)
         if best is None:
             self.journal = self._for_new(call, journals)
