@@ -17,9 +17,9 @@ import pytest
 
 import srlab
 from srlab.errors import InputError
-from srlab.experiments.catalog import restore
-from srlab.reports.tracked import Tracked, experiments
+from srlab.reports.tracked import experiments
 from srlab.tracking.location import Location
+from srlab.tracking.run import Run
 from srlab.tracking.store import PARENT, Store
 
 HILBERT = nk.hilbert.Spin(0.5, 2)
@@ -214,7 +214,7 @@ def test_the_experiment_is_chosen_in_mlflows_order(drive, uri_is_set):
         client = store._client if run.name == "variable" else mlflow.MlflowClient()
         assert client.get_experiment(client.get_run(run.id).info.experiment_id).name == run.name
         assert [item.path for item in client.list_artifacts(run.id)] == ["result.json"]
-        assert Tracked(store, run, restore).results("train")[0]["n_samples"] == 16
+        assert Run(store, run.id).load()["n_samples"] == 16
         assert store.history(run.id, "energy") == {0: -1}
 
 
@@ -240,7 +240,7 @@ def test_an_active_run_is_joined_and_left_open(drive, database):
     assert PARENT not in apart.tags and apart.experiment_id != first.experiment_id
     assert mlflow.artifacts.load_dict(f"{theirs.info.artifact_uri}/result.json") == {"their": "own"}
     assert mlflow.artifacts.load_dict(f"{theirs.info.artifact_uri}/srlab/result.json")["n_samples"] == 16
-    assert Tracked(store, first, restore).results("train")[0]["n_samples"] == 16
+    assert Run(store, first.id).load()["n_samples"] == 16
 
 
 def test_a_logger_leaves_a_run_that_its_user_has_ended(drive):

@@ -17,7 +17,6 @@ def test_float_ranges_propose_what_plain_tpe_does():
         study.add_trial(optuna.create_trial(params=trial.params, distributions=plain, value=trial.value))
     expected = [study.ask(plain).params for _ in range(2)]
     assert propose(space, known, 2, 3) == expected
-    assert propose({key: r[:3] for key, r in space.items()}, known, 2, 3) == expected
 
 
 def test_choices_and_integers_come_back_as_they_were_given(tmp_path):

@@ -7,6 +7,7 @@ from srlab.tracking.info import RunInfo
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+    from mlflow.entities import Experiment, Run
     from mlflow.store.entities import PagedList
 
 Found = TypeVar("Found")
@@ -23,12 +24,13 @@ def if_exists(get: Callable[[str], Found], identifier: str) -> Found | None:
 
 
 def experiment_ids(client: "MlflowClient") -> list[str]:
-    return [experiment.experiment_id for experiment in _pages(client.search_experiments)]
+    experiments: list[Experiment] = _pages(client.search_experiments)
+    return [experiment.experiment_id for experiment in experiments]
 
 
 def search_tag(client: "MlflowClient", experiments: list[str], key: str, value: str) -> list[RunInfo]:
     assert value.replace("_", "").isalnum(), "users' text never goes into a filter"
-    runs = []
+    runs: list[Run] = []
     for first in range(0, len(experiments), _EXPERIMENTS_AT_ONCE):
         some = experiments[first : first + _EXPERIMENTS_AT_ONCE]
         runs += _pages(client.search_runs, experiment_ids=some, filter_string=f"tags.`{key}` = '{value}'")

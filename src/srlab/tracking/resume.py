@@ -143,7 +143,7 @@ class Resumable:
         """As it was when first seen, since it may count in its own attributes."""
         if isinstance(callback, nk.callbacks.Timeout):
             return CLOCK
-        if isinstance(callback, Driver):
+        if isinstance(callback, nk.driver.AbstractDriver):
             return DRIVER
         own = unwrapped(callback)
         if id(own) not in self._callbacks:

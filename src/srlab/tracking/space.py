@@ -34,7 +34,9 @@ class Choices:
     @property
     def labels(self) -> list[Label]:
         """Optuna holds only scalars, and tells them apart by ==, for which 1 is True."""
-        labels = [_text(value) if isinstance(value, list | tuple | dict) else value for value in self.values]
+        labels = [
+            value if isinstance(value, str | int | float | None) else _text(value) for value in self.values
+        ]
         return labels if len(set(labels)) == len(labels) else [_text(value) for value in self.values]
 
     def label(self, value: object) -> Label:

@@ -71,4 +71,6 @@ class Packed:
             array = array.view(jnp.dtype(dtype))
         if kind == "numpy":
             return array.copy()
-        return jnp.asarray(array) if kind == "jax" else jax.random.wrap_key_data(array, impl=kind)
+        return (
+            jnp.asarray(array) if kind == "jax" else jax.random.wrap_key_data(jnp.asarray(array), impl=kind)
+        )
