@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from flax.serialization import from_bytes, from_state_dict, to_bytes, to_state_dict
-from states import ISING, LOCAL, RBM, SPINS, driver, flat, run, state
+from states import LOCAL, RBM, SPINS, driver, flat, run, state
 
 import srlab
 from srlab.errors import SamplingWarning
@@ -48,6 +48,7 @@ class Saver(nk.callbacks.AbstractCallback):
         self.saved.append(to_bytes(live))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "sampler"),
     [
@@ -69,7 +70,8 @@ def test_a_restored_driver_continues_bit_for_bit(rule, sampler):
 
     live, saver = make(0), Saver()
     run(live, 2, callback=saver)
-    live.state.expect(ISING) if sampler is LOCAL else None  # a measurement between runs moves the chains
+    if sampler:
+        live.state.sample()  # a measurement between runs moves the chains
     between = to_bytes(live)
     expected = run(live, 2)
     template = make(7)
@@ -105,6 +107,7 @@ def test_the_last_releases_layout_is_restored_though_its_rule_has_gained_state()
     assert (shifts.iters[0], shifts.values[0]) == (5, 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [nk.sampler.MetropolisLocal, nk.sampler.MetropolisLocalNumpy])
 @pytest.mark.parametrize(("saved", "wanted"), [(16, 1), (1, 16)])
 def test_another_number_of_chains_warns(kind, saved, wanted):

@@ -32,6 +32,7 @@ class Features:
         diagonalises: bool = True,
     ) -> None:
         self.psi, self.n_groups, self.backend, self.stopwatch = psi, n_groups, backend, stopwatch
+        self.probabilities = probabilities
         self.mass = np.full(len(inputs), 1 / len(inputs)) if probabilities is None else probabilities
         self._row_of = np.arange(len(inputs))
         if n_groups == 1 and backend.merges_rows:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from srlab.devices import Array, to_host
 from srlab.errors import NumericalError, SamplingWarning
 from srlab.regression.backends import Matrix
+from srlab.regression.centring import centred
 from srlab.regression.features import Features
 
 Shifts = Sequence[float] | Float[np.ndarray, " shifts"]
@@ -109,10 +110,10 @@ class RidgeProblem:
     def residual(self, update: Float[np.ndarray, " P"]) -> float:
         """The mean squared residual on the problem's own samples."""
         features = self.features
-        grouped = self.values.reshape(features.n_groups, -1, self.values.shape[1])
-        mass = features.mass.reshape(features.n_groups, -1, 1)
-        centred = grouped - (mass * grouped).sum(axis=1, keepdims=True) * features.n_groups
-        merged_away = (mass * centred**2).sum() - self.target @ self.target  # scatter within merged rows
+        squares = centred(self.values, features.n_groups, features.probabilities) ** 2
+        merged_away = (
+            features.mass[:, None] * squares
+        ).sum() - self.target @ self.target  # scatter within merged rows
         return float(((self.predict(update[None])[:, 0] - self.target) ** 2).sum() + merged_away)
 
     def symmetric(self, of_rows: bool) -> Float[np.ndarray, "side side"]:
