@@ -1,5 +1,7 @@
 """The logged energy, and its moving average over steps, as `VMC_SR` defines them."""
 
+from typing import TypeAlias
+
 import netket as nk
 import numpy as np
 from flax import serialization
@@ -9,7 +11,7 @@ from srlab.sampling.batch import Batch
 from srlab.sampling.chain_states import Stored
 from srlab.sampling.state import VariationalState
 
-Average = nk.stats.OnlineStats | None
+Average: TypeAlias = nk.stats.OnlineStats | None
 _WINDOW, _MAX_LAG = 50, 32  # samples of one chain
 
 

@@ -58,12 +58,12 @@ def model_of(vstate: nk.vqs.VariationalState) -> Model:
 def apply_function(model: Model) -> Apply:
     if isinstance(model, nnx.Module):
         return _Nnx(nnx.graphdef(model))
-    model = maybe_wrap_module(model)[1]  # Equinox and stax get linen's `apply`
-    if not callable(getattr(model, "apply", None)):
+    _, wrapped = maybe_wrap_module(model)  # Equinox and stax get linen's `apply`
+    if not callable(getattr(wrapped, "apply", None)):
         raise InputError(
             f"the model must be a Flax linen or nnx module, or an Equinox one, not a {type(model).__name__}"
         )
-    return _Linen(model)
+    return _Linen(wrapped)
 
 
 @true_float32()

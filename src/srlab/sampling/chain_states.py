@@ -7,6 +7,7 @@ import copy
 import json
 import warnings
 import zlib
+from typing import TypeAlias
 
 import jax
 import netket as nk
@@ -18,7 +19,7 @@ from srlab.devices import to_host
 from srlab.errors import SamplingWarning
 
 Stored = dict[str, PyTree]  # a state dict of Flax
-Chains = nk.sampler.SamplerState
+Chains: TypeAlias = nk.sampler.SamplerState
 
 
 def _is_numpy(chains: Chains) -> bool:

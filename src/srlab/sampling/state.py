@@ -1,5 +1,7 @@
 """A user's NetKet state as a wave function and a source of batches."""
 
+from typing import TypeAlias
+
 import jax
 import netket as nk
 import numpy as np
@@ -16,7 +18,7 @@ from srlab.sampling.supported import check_operator, check_sampled, check_state
 from srlab.sampling.wavefunction import Wavefunction, default_chunk
 from srlab.timing import Stopwatch
 
-VariationalState = nk.vqs.MCState | nk.vqs.FullSumState
+VariationalState: TypeAlias = nk.vqs.MCState | nk.vqs.FullSumState
 _BURN_IN = 20  # sweeps that part a new stream from the chains it was copied from
 
 
