@@ -20,13 +20,15 @@ from srlab.experiments.reporting import publish
 from srlab.reports.document import folder_name
 
 SRLAB = [sys.executable, "-m", "srlab"]
+UNDRAWN = [sys.executable, "-P", str(Path(__file__).with_name("undrawn.py"))]
 TINY = str(Path(__file__).parent / "data" / "tiny.yaml")
 
 
-def start(folder, *arguments, env=None, **options):
+def start(folder, *arguments, env=None, draws=False, **options):
+    program = UNDRAWN if arguments[:1] in [("run",), ("report",)] and not draws else SRLAB
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(
-        [*SRLAB, *arguments], cwd=folder, env=os.environ | (env or {}), **pipes, **options
+        [*program, *arguments], cwd=folder, env=os.environ | (env or {}), **pipes, **options
     )
 
 
@@ -40,8 +42,8 @@ def finish(process, code=0):
     return out + err
 
 
-def srlab(folder, *arguments, code=0, env=None):
-    return finish(start(folder, *arguments, env=env), code)
+def srlab(folder, *arguments, code=0, **options):
+    return finish(start(folder, *arguments, **options), code)
 
 
 def command(*arguments, code=0):

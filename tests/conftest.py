@@ -1,4 +1,4 @@
-import io
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -19,12 +19,16 @@ os.environ["XDG_CACHE_HOME"] = str(Path(tempfile.gettempdir()) / f"srlab-tests-{
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] + "/jax"
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # the tests are small: compiling is their cost
+os.environ["NUMBA_OPT"] = "0"
 os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "agg"
 os.environ["NETKET_NO_TIPS"] = "1"
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 
+import undrawn  # noqa: E402  (NumPy and Matplotlib read the variables above)
+
+gc.set_threshold(100_000, 50, 100)  # full collections walk all of JAX, NetKet and MLflow
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -37,20 +41,12 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session", autouse=True)
 def _undrawn():
-    """Drawing is over half of a tiny experiment's cost, so in this process only tests marked `draws` do it."""
-    from matplotlib.figure import Figure
-
-    real = Figure.savefig
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            Figure,
-            "savefig",
-            lambda figure, to, **options: isinstance(to, io.BytesIO) or real(figure, to, **options),
-        )
-        yield real
+        patch.setattr("matplotlib.figure.Figure.savefig", undrawn.skip_drawing)
+        yield
 
 
 @pytest.fixture(autouse=True)
 def _draws(request, _undrawn, monkeypatch):
     if request.node.get_closest_marker("draws"):
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", _undrawn)
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", undrawn.savefig)

@@ -11,6 +11,7 @@ import pytest
 from commands import (
     TINY,
     checkpoints,
+    command,
     energies,
     finish,
     free_port,
@@ -49,15 +50,16 @@ def pair(folder, *overrides):
     ]
 
 
-def test_two_processes_make_one_run_that_resumes_on_other_devices(folder, tmp_path_factory):
+def test_two_processes_make_one_run_that_resumes_on_other_devices(folder, tmp_path_factory, monkeypatch):
     for process in pair(folder):
         finish(process)
     assert len(runs(folder, "train")) == 1 and not list((folder / "other").iterdir())
     # A shell that is set to 32 bits changes nothing: the config says what the precision is.
-    said = srlab(folder, *TRAIN, "train.steps=12", "compute.host_devices=4", env={"JAX_ENABLE_X64": "0"})
-    assert "JAX_ENABLE_X64" in said
-    alone = tmp_path_factory.mktemp("alone")
-    srlab(alone, *TRAIN, "train.steps=12", env={"NETKET_ENABLE_X64": "0"})
+    narrow = {"JAX_ENABLE_X64": "0", "NETKET_ENABLE_X64": "0"}
+    said = srlab(folder, *TRAIN, "train.steps=12", "compute.host_devices=4", env=narrow)
+    assert all(name in said for name in narrow)
+    monkeypatch.chdir(alone := tmp_path_factory.mktemp("alone"))
+    command(*TRAIN, "train.steps=12")
     np.testing.assert_allclose(energies(folder), energies(alone), atol=1e-7)
 
 

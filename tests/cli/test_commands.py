@@ -15,6 +15,7 @@ def as_json(folder, *arguments):
     )
 
 
+@pytest.mark.slow
 def test_plan_and_exact_print_only_json_and_store_nothing(folder):
     assert as_json(folder, "plan", "tfim-ablation", "scale=paper")["n_parameters"] == 198_144
     (folder / "chain.yaml").write_text("system: {name: tfim, size: 10, field: 1}")
@@ -36,8 +37,9 @@ def test_bad_input_exits_with_2_before_any_work(arguments, message, folder):
     assert message in srlab(folder, *arguments, code=2) and not list(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_the_ui_and_the_dashboard_serve_this_store(folder):
-    run_here(TINY)
+    run_here(TINY, "diagnostics.n_checkpoints=1")
     assert "FINISHED  tiny" in srlab(folder, "list")
     artifacts = f"ajax-api/2.0/mlflow/artifacts/list?run_id={runs(folder, 'train')[0][0]}"
     for command, path, expected in (
@@ -55,6 +57,7 @@ def test_the_ui_and_the_dashboard_serve_this_store(folder):
             server.communicate(timeout=60)
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_all_that_a_run_needs(folder):
     root = Path(__file__).parents[2]
     subprocess.run(
@@ -62,6 +65,8 @@ def test_the_wheel_holds_all_that_a_run_needs(folder):
     )
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
     (folder / "site/srlab/conf/tfim-ablation.yaml").rename(folder / "site/srlab/conf/from-wheel.yaml")
-    output = srlab(folder, "run", "from-wheel", "scale=smoke", env={"PYTHONPATH": str(folder / "site")})
+    output = srlab(
+        folder, "run", "from-wheel", "scale=smoke", env={"PYTHONPATH": str(folder / "site")}, draws=True
+    )
     assert "MS-SR" in output
     assert list(folder.glob("mlruns/artifacts/*/artifacts/report/index.html"))

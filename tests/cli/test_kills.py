@@ -17,6 +17,8 @@ from commands import (
     wait_until,
 )
 
+pytestmark = pytest.mark.slow
+
 # Everything that must carry over: chains, smoothed weights, a schedule and a symmetry phase.
 LONG = [
     "run",
@@ -54,7 +56,7 @@ def test_kills_and_signals_change_nothing(folder, undisturbed):
         process.send_signal(number)
         return finish(process, -number if number == signal.SIGKILL else 128 + number)
 
-    stop(lambda: list(folder.glob("mlruns/.mlflow.db.*")), signal.SIGKILL)
+    stop(lambda: list(folder.glob("mlruns/*mlflow.db*")), signal.SIGKILL)
     stop(lambda: checkpoints(folder), signal.SIGKILL)
     for number in (signal.SIGTERM, signal.SIGINT):
         saved = len(checkpoints(folder))

@@ -16,6 +16,8 @@ from srlab.sampling.enumeration import enumerate_space
 from srlab.systems.lattice import translations
 from srlab.timing import Stopwatch
 
+pytestmark = pytest.mark.slow
+
 STATES = np.asarray(system().hilbert.all_states())
 
 

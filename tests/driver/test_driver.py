@@ -12,8 +12,9 @@ from states import ISING, SPINS, flat, state
 import srlab
 from srlab.errors import InputError, NumericalError
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 @pytest.mark.parametrize("rule", [srlab.MSSR(), srlab.AutoSR()], ids=repr)
 def test_loggers_callbacks_observables_and_other_optimizers(rule, folder):
     log, vstate = nk.logging.RuntimeLog(), state(n_samples=128)
@@ -63,7 +64,6 @@ def test_a_huge_rate_stops_with_the_step_and_the_cause():
     assert np.isfinite(flat(driver.state)).all()
 
 
-@pytest.mark.slow
 def test_the_guides_examples_run_and_their_run_is_reported(folder):
     from commands import srlab as command
 

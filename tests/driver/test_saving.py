@@ -13,6 +13,8 @@ from states import LOCAL, RBM, SPINS, driver, flat, run, state
 import srlab
 from srlab.errors import SamplingWarning
 
+pytestmark = pytest.mark.slow
+
 NUMPY = nk.sampler.MetropolisLocalNumpy(SPINS)
 SCHEDULE = optax.linear_schedule(1e-1, 1e-3, 4)
 HEAVY_BALL = optax.sgd(0.02, momentum=0.3)
@@ -48,7 +50,6 @@ class Saver(nk.callbacks.AbstractCallback):
         self.saved.append(to_bytes(live))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "sampler"),
     [
@@ -107,7 +108,6 @@ def test_the_last_releases_layout_is_restored_though_its_rule_has_gained_state()
     assert (shifts.iters[0], shifts.values[0]) == (5, 0.5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", [nk.sampler.MetropolisLocal, nk.sampler.MetropolisLocalNumpy])
 @pytest.mark.parametrize(("saved", "wanted"), [(16, 1), (1, 16)])
 def test_another_number_of_chains_warns(kind, saved, wanted):

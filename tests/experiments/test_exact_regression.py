@@ -12,6 +12,8 @@ from srlab.experiments.catalog import load
 from srlab.experiments.exact_regression.settings import ExactRegression, model_configs
 from srlab.stages.setup import setup_for
 
+pytestmark = pytest.mark.slow
+
 CONFIG = """
 experiment: exact_regression
 system: {name: j1j2, size: [4, 2], units: spin, sector: full}
@@ -55,7 +57,6 @@ def polished_vector(home, config, model):
     return vector / np.linalg.norm(vector)
 
 
-@pytest.mark.slow
 def test_both_models_are_scored_in_one_state(home, first):
     context, table, page = first
     vectors = {model: polished_vector(home, context.config, model) for model in ("small", "large")}
@@ -71,7 +72,6 @@ def test_both_models_are_scored_in_one_state(home, first):
     assert len(table) == 4 and "little to compare" not in page and "left out" not in page
 
 
-@pytest.mark.slow
 def test_polishing_that_falls_short_fails_and_keeps_the_first_fit(home, first):
     fits = runs(home, "fit_small")
     with pytest.raises(
@@ -81,7 +81,6 @@ def test_polishing_that_falls_short_fails_and_keeps_the_first_fit(home, first):
     assert runs(home, "fit_small") == fits
 
 
-@pytest.mark.slow
 def test_a_uniform_state_is_called_out_and_a_floor_is_another_stage(home, first):
     floors = "SELECT value FROM params WHERE key = 'cutoff_floor'"
     assert query(home, floors) == []  # at its default it is no part of a stage's identity
@@ -91,7 +90,6 @@ def test_a_uniform_state_is_called_out_and_a_floor_is_another_stage(home, first)
     assert set(query(home, floors)) == {("1.0",)}
 
 
-@pytest.mark.slow
 def test_freezing_the_untrained_small_model_is_called_out(first):
     _, report = run_here("exact.yaml", "exact_regression={frozen_model: small, frozen_step: 2}")
     page = (report / "index.html").read_text()

@@ -3,12 +3,15 @@
 import json
 from dataclasses import replace
 
+import pytest
 from commands import TINY, command, energies, query, run_here, runs
 
 from srlab.experiments.catalog import EXPERIMENTS
 from srlab.stages import evaluate
 from srlab.stages.results import EVALUATE, TRAIN
 from srlab.updates import SPRING
+
+pytestmark = pytest.mark.slow
 
 TRAINING = ("experiment=train", "train.steps=2")
 

@@ -10,6 +10,8 @@ from commands import TINY, arrays, checkpoints, command, energies, query, run_he
 
 from srlab.errors import InputError, NumericalError
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):

@@ -18,6 +18,8 @@ from srlab.experiments.catalog import load
 from srlab.experiments.combinations import load_sweep
 from srlab.stages.search import _own_values, _space
 
+pytestmark = pytest.mark.slow
+
 SWEEP = ["run", "-m", TINY, "experiment=train", "seed=0,1,2", "train.learning_rate=0.02,0.005,1e6"]
 
 
@@ -29,7 +31,6 @@ def swept(tmp_path_factory):
         return folder, command(*SWEEP)
 
 
-@pytest.mark.slow
 class TestSweep:
     def test_every_combination_runs_under_one_parent_and_a_divergence_stops_no_other(self, swept):
         folder, output = swept
@@ -121,7 +122,6 @@ def test_members_are_named_apart_from_each_other_and_from_the_sweep(folder):
     assert len(set(names(TINY, f"name={'x' * 200}", "seed=0,1"))) == 3
 
 
-@pytest.mark.slow
 @pytest.mark.draws
 def test_a_search_over_a_choice_an_integer_and_a_rule(folder):
     space = "{update.name: [spring, sr], update.momentum: {low: 0.1, high: 0.6}, train.warmup: {low: 1, high: 3}, "

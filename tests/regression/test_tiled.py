@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -32,17 +28,19 @@ def test_the_factor_is_numpys_and_an_indefinite_matrix_has_none(n):
     assert tiled.cholesky(lower) is None
 
 
-@pytest.mark.slow
-def test_the_papers_largest_kernel_does_not_crash_threaded_blas():
-    script = """
-import numpy as np
-from srlab.regression import tiled
-kernel = tiled.add_gram(None, np.ones((16382, 800)), True)
-kernel[np.diag_indices_from(kernel)] += 1
-print(tiled.cholesky(kernel)[0, 0] ** 2)
-"""
-    env = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS")} | {
-        "OPENBLAS_NUM_THREADS": "2"
-    }
-    done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True, check=True)
-    assert float(done.stdout) == pytest.approx(801)
+def test_no_symmetric_routine_sees_more_than_a_tile(monkeypatch):
+    """Threaded OpenBLAS crashes in them on large matrices. `make bench ARGS=paper-j1j2` runs the real size."""
+    sides = []
+
+    def watched(routine, side_of):
+        def call(*arguments, **options):
+            sides.append(len(side_of(result := routine(*arguments, **options))))
+            return result
+
+        return call
+
+    monkeypatch.setattr(tiled.blas, "dsyrk", watched(tiled.blas.dsyrk, lambda result: result))
+    monkeypatch.setattr(tiled.lapack, "dpotrf", watched(tiled.lapack.dpotrf, lambda result: result[0]))
+    for n in (8, 23):
+        tiled.cholesky(tiled.add_gram(None, np.eye(n), True))
+    assert max(sides) == 8

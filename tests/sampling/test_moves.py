@@ -17,6 +17,8 @@ from srlab.sampling.moves import Moves, metropolis
 from srlab.stages.train import training_identity
 from srlab.systems.heisenberg import j1j2
 
+pytestmark = pytest.mark.slow
+
 OWN = """
 import netket as nk
 
@@ -43,7 +45,6 @@ def home(folder, monkeypatch):
     monkeypatch.delitem(sys.modules, "own_moves", raising=False)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("own", [[], ["sampling.sampler={factory: 'own_moves:hops', args: {reach: 1}}"]])
 def test_fermions_are_sampled_rightly_and_without_a_warning(own):
     with warnings.catch_warnings():

@@ -26,7 +26,7 @@ from srlab.sampling import chains, local_energy, wavefunction
 from srlab.sampling.batch import MAIN
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.enumeration import enumerate_space
-from srlab.sampling.moves import metropolis
+from srlab.sampling.moves import Moves, metropolis
 from srlab.sampling.statistics import energy
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.systems.tfim import tfim
@@ -113,7 +113,7 @@ def test_mixed_precision_is_far_below_the_noise_of_a_trained_state():
     family, model, x = tfim((8,), (0.8, 1.2)), ViT((8,), 2, 1, 8, 2, 2, False), np.ones((2, 9))
     variables = initial_variables(model, jax.random.key(0), x)
     psi = Wavefunction.create(apply_function(model), variables, x, mixed=True)
-    source = Chains(family, Layout(128, 1, family.training_fields(64), 1, 10, True), 0)
+    source = Chains(family, Layout(128, 1, family.training_fields(64), 1, 10, Moves(global_flips=True)), 0)
     first = batch = source.draw(psi, MAIN, Stopwatch())
     for _ in range(100):
         features = Features(psi, batch.flat_inputs, batch.n_groups, Host(), BUDGET, Stopwatch())

@@ -21,6 +21,8 @@ from srlab.systems.system import System
 from srlab.systems.tfim import tfim
 from srlab.timing import Stopwatch
 
+pytestmark = pytest.mark.slow
+
 
 def amplitudes(psi, states, field=None):
     x = states if field is None else np.column_stack([states, [field] * len(states)])

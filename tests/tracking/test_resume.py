@@ -27,6 +27,8 @@ from srlab.tracking.location import Location
 from srlab.tracking.store import PARENT, STAGE, Store
 from srlab.tracking.trees import Packed
 
+pytestmark = pytest.mark.slow
+
 HILBERT, GRAPH = nk.hilbert.Spin(0.5, 4), nk.graph.Chain(4)
 H = nk.operator.IsingJax(HILBERT, GRAPH, h=1.0)
 MODEL = nk.models.RBM(alpha=1)
@@ -149,7 +151,6 @@ DRIVERS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["SPRING", "AutoSR", "VMC_SR", "VMC"])  # MSSR meets a real SIGKILL below
 def test_each_driver_resumes_bit_for_bit(kind):
@@ -178,7 +179,6 @@ def staged(name, watch, rate=0.01, middle=4):
     return bits(vstate), seen
 
 
-@pytest.mark.slow
 def test_several_calls_resume_after_a_kill_at_every_write():
     whole = staged("whole", Watch())
     write, count = Store.write, Counter()
@@ -272,7 +272,6 @@ def test_a_damaged_checkpoint_is_passed_over_and_old_ones_are_dropped(monkeypatc
     assert "damaged" in runs()[0].tags["srlab.warnings"] and len(runs()) == 1
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_what_differs_starts_a_new_run_and_is_named(capsys):
     def shifted(shift):
@@ -345,7 +344,6 @@ def test_hashes_follow_content_and_not_addresses():
     assert digest(decay(0.1, 5)) == digest(decay(0.1, 5)) != digest(decay(0.1, 6))
 
 
-@pytest.mark.slow
 def test_a_fermionic_hamiltonian_is_told_by_its_matrix_elements():
     hilbert = nk.hilbert.SpinOrbitalFermions(3, n_fermions=2)
     terms = ["0^ 1", "1^ 0", "0^ 2"]
@@ -438,7 +436,6 @@ run(DRIVERS["MSSR"](state()), 7, None, Watch(), die)
 """
 
 
-@pytest.mark.slow
 def test_a_script_survives_sigkill():
     killed = subprocess.run([sys.executable, "-c", SCRIPT, str(Path(__file__).parent)], check=False)
     assert killed.returncode == -signal.SIGKILL and runs()[0].status == "RUNNING"

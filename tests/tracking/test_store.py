@@ -23,7 +23,7 @@ from srlab.tracking.formats import DamagedError, decode_arrays, decode_json
 from srlab.tracking.location import Location
 from srlab.tracking.run import Run, claim
 from srlab.tracking.store import STAGE, Store
-from srlab.tracking.studies import Studies, Trial, best, propose, should_prune
+from srlab.tracking.studies import Range, Studies, Trial, best, propose, should_prune
 
 
 @pytest.fixture(scope="module")
@@ -217,7 +217,7 @@ def test_passwords_are_hidden():
 
 
 def test_a_study_takes_each_trial_once_and_a_resumed_search_moves_on(store):
-    studies, space = Studies(store.location), {"shift": (1e-8, 1.0, True)}
+    studies, space = Studies(store.location), {"shift": Range(1e-8, 1.0, True)}
     trials = [
         Trial(i, p, value=float(i), curve={1: float(i)}) for i, p in enumerate(propose(space, [], 3, 0))
     ]
