@@ -136,5 +136,7 @@ def test_streamed_work_stays_in_the_reserve_at_the_papers_sizes(accelerator, nam
         operators = (j1j2((8, 8)).hamiltonian,)
         for n_updates in (4, 5):  # by forward derivatives, and by the Jacobian
             updates = shaped(n_updates, psi.n_parameters)
-            assert needed(derivatives._predict, psi, inputs(chunk_rows(128)), updates) < RUNTIME
-    assert needed(local_energy._from_operators, psi, inputs(local_energy._block_rows()), operators) < RUNTIME
+            assert needed(derivatives._predict, psi, updates, inputs(chunk_rows(128))) < RUNTIME
+    assert (
+        needed(local_energy._from_operators, psi, operators, inputs(local_energy._block_rows(psi))) < RUNTIME
+    )

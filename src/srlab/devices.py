@@ -16,6 +16,7 @@ from srlab.hardware import AXIS, n_devices
 Array = np.ndarray | jax.Array
 Rows = TypeVar("Rows", bound=Array)
 Shared = TypeVar("Shared")  # any pytree, of which every device gets the whole
+Results = TypeVar("Results")  # an array with one entry a row, or a pytree of them
 
 
 def chunk_rows(on_cpu: int) -> int:
@@ -47,7 +48,7 @@ def pad_rows(rows: Rows, n: int) -> Rows:
     return cast(Rows, xp.concatenate([rows, padding]))
 
 
-def on_each_device(function: Callable[..., jax.Array], shared: Shared, *rows: jax.Array) -> jax.Array:
+def on_each_device(function: Callable[..., Results], shared: Shared, *rows: jax.Array) -> Results:
     """Inside jit: `function(shared, *rows)`, with each device taking its share of the rows."""
     n, devices = len(rows[0]), n_devices()
     if devices == 1:
@@ -55,19 +56,20 @@ def on_each_device(function: Callable[..., jax.Array], shared: Shared, *rows: ja
     split = PartitionSpec(AXIS)
     specs = (PartitionSpec(), *[split] * len(rows))
     padded = [pad_rows(r, n + -n % devices) for r in rows]
-    return jax.shard_map(function, in_specs=specs, out_specs=split, check_vma=False)(shared, *padded)[:n]
+    results = jax.shard_map(function, in_specs=specs, out_specs=split, check_vma=False)(shared, *padded)
+    return jax.tree.map(lambda result: result[:n], results)
 
 
 def map_chunks(
-    function: Callable[[Shared, jax.Array], jax.Array], shared: Shared, rows: jax.Array, chunk: int
-) -> jax.Array:
+    function: Callable[[Shared, jax.Array], Results], shared: Shared, rows: jax.Array, chunk: int
+) -> Results:
     """Inside jit: `function(shared, rows)` over all devices, at most `chunk` rows at a time."""
 
-    def local(shared: Shared, rows: jax.Array) -> jax.Array:
+    def local(shared: Shared, rows: jax.Array) -> Results:
         n_chunks = -(-len(rows) // chunk)
         size = -(-len(rows) // n_chunks)
         chunks = pad_rows(rows, n_chunks * size).reshape(n_chunks, size, *rows.shape[1:])
         results = jax.lax.map(lambda part: function(shared, part), chunks)
-        return jax.lax.collapse(results, 0, 2)[: len(rows)]
+        return jax.tree.map(lambda result: jax.lax.collapse(result, 0, 2)[: len(rows)], results)
 
     return on_each_device(local, shared, rows)

@@ -1,5 +1,6 @@
 """What this process computes on, and how much memory that has."""
 
+import os
 import socket
 import zlib
 from contextlib import suppress
@@ -21,6 +22,12 @@ def on_cpu() -> bool:
 
 def n_devices() -> int:
     return jax.sharding.get_abstract_mesh().shape.get(AXIS, 1)
+
+
+def n_cores(workers: int = 1) -> int:
+    """Each worker's share of those that this process may run on, up to the most that are worth a device each."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(16, max(1, cores // workers))
 
 
 def host_blas() -> bool:

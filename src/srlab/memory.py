@@ -51,7 +51,7 @@ class Mesh:
         return 3 + (self.n_devices if self.gathers else 1)
 
 
-def _default_mesh() -> Mesh | None:
+def default_mesh() -> Mesh | None:
     return None if hardware.host_blas() else Mesh.here()
 
 
@@ -59,14 +59,17 @@ def _default_mesh() -> Mesh | None:
 class Footprint:
     """Bytes needed by one regression of `rows` x `n_parameters`, in the memory that one budget covers.
 
-    Without a `mesh` the matrices are in host memory, under BLAS.
+    Without a `mesh` the matrices are in host memory, under BLAS. Dense layers may hold `factor_width` numbers
+    a row in place of their `factored_columns` of the Jacobian.
     """
 
     rows: int
     n_parameters: int
     budget: int
     diagonalises: bool = True
-    mesh: Mesh | None = field(default_factory=_default_mesh)
+    mesh: Mesh | None = field(default_factory=default_mesh)
+    factored_columns: int = 0
+    factor_width: int = 0
 
     @property
     def side(self) -> int:
@@ -84,7 +87,20 @@ class Footprint:
 
     @property
     def jacobian(self) -> int:
-        return self._share(8 * self.rows * self.n_parameters)
+        return self._share(8 * self.rows * (self.n_parameters - self.factored_columns))
+
+    @property
+    def factors(self) -> int:
+        return 8 * self.rows * self.factor_width * (self.mesh.per_budget if self.mesh else 1)
+
+    @property
+    def held(self) -> int:
+        return self.factors + (self.jacobian if self.n_blocks == 1 else 0)
+
+    @property
+    def tile_columns(self) -> int:
+        """Of a factored layer, where its columns have to be formed after all."""
+        return max(_NARROWEST_BLOCK, min(self.rows // 2, 2048))
 
     @property
     def room(self) -> int:
@@ -102,18 +118,21 @@ class Footprint:
 
     def peak(self, n_batches: int = 1) -> int:
         if self.mesh is None:
-            held = max(1, min(n_batches, self.room // max(1, self.jacobian)))
-            return RUNTIME + self.solver + held * self.jacobian // self.n_blocks
-        block, batch = self.jacobian // self.n_blocks, max(1, self.jacobian + self.kernel)
+            held = max(1, min(n_batches, self.room // max(1, self.jacobian + self.factors)))
+            return RUNTIME + self.solver + held * self.jacobian // self.n_blocks + (held + 1) * self.factors
+        block, batch = self.jacobian // self.n_blocks, max(1, self.jacobian + self.factors + self.kernel)
         earlier = max(0, min(n_batches - 1, (self.room - self.jacobian) // batch))
         making = self._partial_sums + self.mesh.block_copies * block
-        return RUNTIME + earlier * batch + max(making, self.solver + block)
+        return RUNTIME + 2 * self.factors + earlier * batch + max(making, self.solver + block)
+
+    @property
+    def fits(self) -> bool:
+        return self._shortfall <= 0
 
     def check(self, key: str) -> None:
         """Refuse a problem that cannot fit however it is blocked."""
-        shortfall = self._share(8 * self.side * _NARROWEST_BLOCK) - self.room
-        if shortfall > 0:
-            needed = (self.budget + shortfall / 0.9) / GIB
+        if not self.fits:
+            needed = (self.budget + self._shortfall / 0.9) / GIB
             at_limit = self.budget == hardware.device_bytes()
             remedy = "raise JAX's share of the device (XLA_PYTHON_CLIENT_MEM_FRACTION)"
             raise SettingError(
@@ -124,12 +143,16 @@ class Footprint:
             )
 
     @property
+    def _shortfall(self) -> int:
+        return self._share(8 * self.side * _NARROWEST_BLOCK) - self.room
+
+    @property
     def _usable(self) -> int:
-        """A tenth of the budget is left for buffers."""
+        """A tenth of the budget is left for buffers. Factors are held twice while they are joined or scaled."""
         budget = self.budget
         if self.mesh is None and not hardware.on_cpu():  # an accelerator's budget says nothing of its host
             budget = min(budget, _host_budget())
-        return int(0.9 * budget) - RUNTIME
+        return int(0.9 * budget) - RUNTIME - 2 * self.factors
 
     @property
     def _partial_sums(self) -> int:

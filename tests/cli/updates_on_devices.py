@@ -55,7 +55,7 @@ for case in ((True, 1, 37), (False, 13, 26)):
 # Hundreds of blocks in a row must not deadlock the devices' collectives.
 many = random_batch(400_001).flat_inputs
 results.append(local_energies(rbm(listed=True).tabulated(64), many, system().hamiltonian).mean())
-held = problem.features._held
+held = problem.features.matrix.held
 share = held.addressable_shards[0].data.size / held.size
 found = {"updates": results, "share": share}
 if jax.device_count() == 4:

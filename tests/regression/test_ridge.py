@@ -128,6 +128,6 @@ def test_a_jacobians_memory_is_reused_only_when_it_is_gone():
     for seed in (0, 1):
         problems.append(step_on(rbm(family=True), random_batch(24, 12, seed=seed), backend=backend).problem())
         problems[-1].features.hold()
-    addresses = [problem.features._held.ctypes.data for problem in problems]
+    addresses = [problem.features.matrix.held.ctypes.data for problem in problems]
     problems[0].release()
     assert addresses[0] != addresses[1] and backend._empty((3, 3)).ctypes.data == addresses[0]

@@ -87,12 +87,12 @@ def test_every_pass_of_a_network_asks_for_true_float32(model):
     bare, p = psi.bare(), psi.n_parameters
     programs = [
         (chains._sample, metropolis(system(), 4), (psi, None), X, 0, np.ones(1, int)),
-        (local_energy._from_operators, psi, X, (system().hamiltonian,)),
+        (local_energy._from_operators, psi, (system().hamiltonian,), X),
         (wavefunction._tabulate, psi.replace(enumeration=enumerate_space(system().hilbert))),
         (wavefunction.log_psi, bare, X),
         (sharded.matrix, bare, X[:, None], 0, p, np.full(4, 0.25), 0.0, 1.0),
-        (derivatives._predict, bare, X, np.ones((1, p))),
-        (derivatives._predict, bare, X, np.ones((5, p))),
+        (derivatives._predict, bare, np.ones((1, p)), X),
+        (derivatives._predict, bare, np.ones((5, p)), X),
         (derivatives._pull_back, bare, X, np.ones((4, psi.n_channels, 1))),
     ]
     for program in programs:

@@ -12,7 +12,8 @@ from srlab.diagnostics.grid import ladder, needed, open_sides
 from srlab.diagnostics.held_out import Score
 from srlab.diagnostics.resampling import Resampler, Vector, sweep_updates
 from srlab.errors import require
-from srlab.memory import Footprint, budget_bytes
+from srlab.memory import budget_bytes, default_mesh
+from srlab.regression.layers import footprint
 from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, VALIDATION
 from srlab.sampling.state import StateSource
@@ -137,7 +138,7 @@ def diagnose(
     check_sampled(vstate, "diagnose")
     source = StateSource(vstate, hamiltonian, lead=False, seed=seed)
     psi = source.wavefunction()
-    Footprint(source.n_samples * psi.n_channels, psi.n_parameters, budget).check("memory_gib")
+    footprint(psi, source.n_samples * psi.n_channels, budget, True, default_mesh()).check("memory_gib")
     n_validation = n_validation or 8 * source.n_samples
     psi = psi.tabulated((n_validation + repeats * source.n_samples) * vstate.hilbert.size)
     validation = source.draw(psi, VALIDATION, Stopwatch(), n_validation)

@@ -17,7 +17,10 @@ from srlab.devices import to_host
 from srlab.driver import averages
 from srlab.driver.netket_private import Driver
 from srlab.errors import NumericalError
+from srlab.memory import Footprint
 from srlab.regression.backends import Backend
+from srlab.regression.blas_threads import threads_for
+from srlab.regression.layers import footprint
 from srlab.regression.own_solver import OwnSolver
 from srlab.sampling.chain_states import Stored, restore_chains, save_chains, warn_of_other_count
 from srlab.sampling.state import StateSource
@@ -91,18 +94,24 @@ class SteppingDriver(Driver):
         return averages.energy(taken.batch, self.state), direction
 
     def _take_step(self) -> Taken:
-        return take_step(
-            self._rule,
-            self._rule_state,
-            self._wavefunction(),
-            self._streams(),
-            budget=self._budget,
-            index=self.step_count,
-            displacement=self._displacement,
-            backend=self._backend,
-            solver=self._solver(),
-            stopwatch=Stopwatch(_timed_by_netket),
-        )
+        psi = self._wavefunction()
+        with threads_for(self._footprint(self._rule, psi)):
+            return take_step(
+                self._rule,
+                self._rule_state,
+                psi,
+                self._streams(),
+                budget=self._budget,
+                index=self.step_count,
+                displacement=self._displacement,
+                backend=self._backend,
+                solver=self._solver(),
+                stopwatch=Stopwatch(_timed_by_netket),
+            )
+
+    def _footprint(self, rule: Rule, psi: Wavefunction) -> Footprint:
+        rows = self._source.n_samples * psi.n_channels * (rule.n_batches if rule.pools_batches else 1)
+        return footprint(psi, rows, self._budget, rule.diagonalises, self._backend.mesh)
 
     def update_parameters(self, dp: PyTree) -> None:
         if self._failure is None:

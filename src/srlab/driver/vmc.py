@@ -6,7 +6,7 @@ import optax
 from srlab.driver import keywords
 from srlab.driver.steps import SteppingDriver, unsaved
 from srlab.errors import require
-from srlab.memory import Footprint, budget_bytes
+from srlab.memory import budget_bytes
 from srlab.regression.backends import default_backend
 from srlab.regression.own_solver import LinearSolver, OwnSolver
 from srlab.sampling.state import StateSource, VariationalState
@@ -44,7 +44,7 @@ class VMC(SteppingDriver):
         chunk_size_bwd: likewise.
         memory_gib: the budget of one accelerator, or on a CPU of the process. By default it is all that JAX may
             allocate on the accelerator, or three quarters of the machine's memory.
-        precision: "mixed" evaluates a discrete operator's local energies on samples in single precision.
+        precision: "mixed" runs a Metropolis sampler and a discrete operator's local energies in single precision.
 
     Example:
         driver = srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, diag_shift=1e-2)
@@ -149,8 +149,7 @@ class VMC(SteppingDriver):
         if rule.n_batches > 1:
             check_sampled(self.state, f"the rule {type(rule).__name__}")
         psi = self._wavefunction()
-        rows = self._source.n_samples * psi.n_channels * (rule.n_batches if rule.pools_batches else 1)
-        Footprint(rows, psi.n_parameters, self._budget, rule.diagonalises).check("memory_gib")
+        self._footprint(rule, psi).check("memory_gib")
         return psi.n_parameters
 
     def _wavefunction(self) -> Wavefunction:

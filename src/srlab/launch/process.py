@@ -10,7 +10,6 @@ from srlab.config.compute import Compute
 from srlab.launch.peers import membership
 from srlab.tracking.location import cache_folder
 
-_MAX_HOST_DEVICES = 16
 _received: list[int] = []
 
 
@@ -26,12 +25,12 @@ def configure(compute: Compute, workers: int = 1) -> None:
     gc.disable()  # the imports below make many objects and no garbage
     import jax
 
+    from srlab.hardware import n_cores
+
     jax.config.update("jax_enable_x64", True)  # JAX may have read the variable already
     if "JAX_NUM_CPU_DEVICES" not in os.environ or compute.host_devices:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         # One device per core runs small networks two to three times faster than one device with threads.
-        share = min(_MAX_HOST_DEVICES, max(1, cores // workers))
-        jax.config.update("jax_num_cpu_devices", compute.host_devices or share)
+        jax.config.update("jax_num_cpu_devices", compute.host_devices or n_cores(workers))
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -4,7 +4,11 @@ A symmetric matrix is only promised to have its lower triangle.
 """
 
 import math
+import operator
 import weakref
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -14,14 +18,18 @@ import scipy.linalg
 from jaxtyping import Float, Real
 
 from srlab.devices import Array, to_host
-from srlab.hardware import host_blas, n_devices
+from srlab.hardware import host_blas, n_cores, n_devices
 from srlab.memory import Mesh
 from srlab.regression import sharded, tiled
-from srlab.regression.centring import contrasts
+from srlab.regression.blas_threads import one_thread
+from srlab.regression.centring import contrasts, row_contrasts
 from srlab.regression.derivatives import host_rows
+from srlab.regression.factors import Factors, centred_kernel, of_samples, term_kernel, term_pairs
+from srlab.regression.sharded import Function
 from srlab.sampling.wavefunction import Wavefunction
 
 Matrix = TypeVar("Matrix", bound=Array)
+_BAND = 128  # columns of a kernel that stay in cache
 Units = Real[np.ndarray, "units n inputs"]
 
 
@@ -60,6 +68,15 @@ class Backend(Protocol[Matrix]):
 
     def add_gram(self, total: Matrix | None, a: Matrix, of_rows: bool) -> Matrix:
         """total + A A^T or, unless `of_rows`, total + A^T A. It may overwrite `total`."""
+
+    def own(self, array: np.ndarray) -> Matrix:
+        """An array that is used many times, where the backend computes."""
+
+    def compiled(self, function: Function) -> Function:
+        """For a function that takes NumPy's arrays and JAX's alike."""
+
+    def layer_kernel(self, layers: Sequence[Factors], weights: Float[np.ndarray, " group"]) -> Matrix:
+        """The centred kernel of dense layers."""
 
     def product(self, left: Matrix, right: np.ndarray, transpose: bool = False) -> np.ndarray:
         """left @ right, or with `transpose` left^T @ right."""
@@ -114,6 +131,28 @@ class Host:
     def add_gram(self, total: np.ndarray | None, a: np.ndarray, of_rows: bool) -> np.ndarray:
         return tiled.add_gram(total, a, of_rows)
 
+    def own(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def compiled(self, function: Function) -> Function:
+        return function
+
+    def layer_kernel(self, layers: Sequence[Factors], weights: np.ndarray) -> np.ndarray:
+        n, channels = layers[0].d.shape[:2]
+        half = np.empty((n, channels, (n - n // len(weights)) * channels))
+
+        def fill(start: int) -> None:
+            band = slice(start, start + _BAND // channels)
+            parts = (
+                term_kernel(*pair) for layer in layers for pair in term_pairs(layer, of_samples(layer, band))
+            )
+            total = reduce(operator.iadd, parts).reshape(n, channels, -1)
+            half[band] = row_contrasts(total, weights).T.reshape(-1, *half.shape[1:])
+
+        with one_thread(), ThreadPoolExecutor(n_cores()) as pool:
+            list(pool.map(fill, range(0, n, _BAND // channels)))
+        return row_contrasts(half, weights).T  # in LAPACK's order, as it is symmetric
+
     def product(self, left: np.ndarray, right: np.ndarray, transpose: bool = False) -> np.ndarray:
         return (right.T @ (left if transpose else left.T)).T  # twice as fast with the thin factor first
 
@@ -157,6 +196,19 @@ class Device:
 
     def add_gram(self, total: jax.Array | None, a: jax.Array, of_rows: bool) -> jax.Array:
         return sharded.add_gram(0.0 if total is None else total, a, of_rows).block_until_ready()
+
+    def own(self, array: np.ndarray) -> jax.Array:
+        return jnp.asarray(array)
+
+    def compiled(self, function: Function) -> Function:
+        return sharded.compiled(function)
+
+    def layer_kernel(self, layers: Sequence[Factors], weights: np.ndarray) -> jax.Array:
+        total = 0.0
+        for layer in layers:
+            for pair in term_pairs(layer, layer):
+                total = sharded.add_term(total, *pair).block_until_ready()
+        return sharded.compiled(centred_kernel)(total, weights)
 
     def product(self, left: jax.Array, right: np.ndarray, transpose: bool = False) -> np.ndarray:
         return to_host(sharded.product(left, right, transpose))

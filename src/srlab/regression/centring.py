@@ -5,6 +5,7 @@ mean on the first row gives n - 1 rows with the same sums of squares and no null
 u = sqrt(weights), they are u_i (a_i - r) for i > 1, where r = (mean + u_1 a_1) / (1 + u_1).
 """
 
+import math
 from typing import TypeVar
 
 import jax
@@ -32,6 +33,15 @@ def contrasts(values: Values, weights: Values) -> Values:
     rest -= ((weights[1:] / (1 + root[0])) @ rest)[..., None, :]
     rest *= root[1:, None]
     return rest
+
+
+def row_contrasts(values: Values, weights: Values) -> Values:
+    """(samples, channels, m) -> (rows, m), for groups of equal mass that each have these `weights`."""
+    n_groups, channels = len(values) // len(weights), values.shape[1]
+    rows = contrasts(values.reshape(n_groups, len(weights), -1), weights)
+    if n_groups > 1:
+        rows /= math.sqrt(n_groups)
+    return rows.reshape((len(values) - n_groups) * channels, values.shape[-1])
 
 
 def from_contrasts(

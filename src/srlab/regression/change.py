@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Real
 
+from srlab.cores import bound
 from srlab.devices import to_host
 from srlab.regression.centring import channels
 from srlab.sampling.wavefunction import Wavefunction, flatten, log_psi
@@ -14,7 +15,7 @@ def log_change(
     psi: Wavefunction, move: Float[np.ndarray, "P"], inputs: Real[np.ndarray, "samples width"]
 ) -> tuple[Float[np.ndarray, "samples channels"], float]:
     """The change on each sample, up to a constant, and the size that round-off alone could give it."""
-    before, after = to_host(_before_and_after(psi.bare(), move, inputs))
+    before, after = to_host(bound(_before_and_after, psi.cores, psi.bare())(move, inputs))
     change = after - before
     if psi.is_complex:  # a phase is known only up to 2 pi
         turn = np.exp(1j * change.imag)

@@ -6,16 +6,21 @@ in pieces of a fixed shape, so a new number of samples compiles nothing.
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree, Real
 
+from srlab.cores import bound
 from srlab.devices import Array, chunk_rows, map_chunks, pad_rows, shard, to_host
-from srlab.hardware import n_devices, on_cpu
+from srlab.hardware import on_cpu
+from srlab.models.adapters import Apply, Variables
 from srlab.precision import true_float32
+from srlab.programs.dense import inputs_and_gradients
 from srlab.regression.centring import contrasts
+from srlab.regression.factors import Factors
 from srlab.sampling.wavefunction import Wavefunction, flatten, unflatten
 
 _JVP_UPDATES = 4  # up to here forward derivatives are cheaper than forming the Jacobian
@@ -25,8 +30,16 @@ _ACCELERATOR_GRADIENTS = 2**24  # numbers in a chunk of gradients: 128 MiB
 def _channels(
     psi: Wavefunction, params: PyTree, x: Real[jax.Array, "n inputs"]
 ) -> Float[jax.Array, "n channels"]:
-    logs = psi.apply({**psi.variables, "params": params}, x)
+    logs = psi.differentiable({**psi.variables, "params": params}, x)
     return jnp.stack([logs.real, logs.imag] if psi.is_complex else [logs.real], axis=-1)
+
+
+def one_sample(
+    apply: Apply, is_complex: bool, params: PyTree, variables: Variables, x: Real[jax.Array, " inputs"]
+) -> Float[jax.Array, " channels"]:
+    """The function whose dense layers are looked for. The "params" in `variables` are not used."""
+    log = apply({**variables, "params": params}, x[None])[0]
+    return jnp.stack([log.real, log.imag] if is_complex else [log.real])
 
 
 def _scales(psi: Wavefunction) -> tuple[Array | int, Array | int]:
@@ -35,7 +48,8 @@ def _scales(psi: Wavefunction) -> tuple[Array | int, Array | int]:
 
 def _gradients(psi: Wavefunction, x: Real[jax.Array, "n inputs"]) -> Float[jax.Array, "n channels P"]:
     def one(sample: jax.Array) -> jax.Array:
-        tree = jax.jacrev(lambda p: _channels(psi, p, sample[None])[0])(psi.variables["params"])
+        function = partial(one_sample, psi.differentiable, psi.is_complex)
+        tree = jax.jacrev(function)(psi.variables["params"], psi.variables, sample)
         return jax.vmap(flatten)(jax.tree.map(jnp.conj, tree))  # JAX returns d/dx - i d/dy
 
     by_channel, by_coordinate = _scales(psi)
@@ -51,6 +65,10 @@ def _chunk(psi: Wavefunction) -> int:
     return int(np.clip(min(psi.chunk // 8, _ACCELERATOR_GRADIENTS // per_sample), 1, 1024))
 
 
+def _factor_chunk(psi: Wavefunction) -> int:
+    return min(psi.chunk, 64) if on_cpu() else max(1, psi.chunk // 8)
+
+
 def _prediction_chunk(psi: Wavefunction, n_updates: int) -> int:
     if on_cpu():
         return min(psi.chunk, 64)
@@ -59,17 +77,17 @@ def _prediction_chunk(psi: Wavefunction, n_updates: int) -> int:
 
 def _pull_back_rows(psi: Wavefunction) -> int:
     """Samples in one call, whose gradients are all held at once."""
-    return n_devices() * _chunk(psi) * (4 if on_cpu() else 1)
+    return psi.n_shares * _chunk(psi) * (4 if on_cpu() else 1)
 
 
-def _pieces(compute: Callable[[np.ndarray], jax.Array], x: np.ndarray, size: int) -> Iterator[np.ndarray]:
+def _pieces(compute: Callable[[np.ndarray], PyTree], x: np.ndarray, size: int) -> Iterator[PyTree]:
     """Results for consecutive pieces of `x`. The next piece computes while the caller uses this one."""
     pending = compute(pad_rows(x[:size], size))
     for start in range(0, len(x), size):
         result = pending
         if start + size < len(x):
             pending = compute(pad_rows(x[start + size : start + 2 * size], size))
-        yield to_host(result)[: len(x) - start]
+        yield jax.tree.map(itemgetter(slice(len(x) - start)), jax.tree.map(to_host, result))
 
 
 @partial(jax.jit, static_argnames="width")
@@ -102,18 +120,51 @@ def host_rows(
     empty: Callable[[tuple[int, ...]], np.ndarray] = np.empty,
 ) -> Float[np.ndarray, "units rows channels*width"]:
     """`device_rows` as one array from `empty`, filled piece by piece so that it is never held twice."""
-    bare, n = psi.bare(), x.shape[1]
-    size = n_devices() * 4 * max(1, _chunk(psi) // n)
+    rows, n = bound(device_rows, psi.cores, psi.bare()), x.shape[1]
+    size = psi.n_shares * 4 * max(1, _chunk(psi) // n)
     out = empty((len(x), max(1, n - 1), psi.n_channels * width))
-    for i, piece in enumerate(_pieces(lambda part: device_rows(bare, part, column, width), x, size)):
+    for i, piece in enumerate(_pieces(lambda part: rows(part, column, width), x, size)):
         out[i * size : (i + 1) * size] = piece
     return out
+
+
+@partial(jax.jit, static_argnames="leaves")
+@true_float32()
+def _layer_factors(
+    psi: Wavefunction, x: Real[jax.Array, "n inputs"], leaves: tuple[int, ...]
+) -> list[Factors]:
+    def one(psi: Wavefunction, sample: jax.Array) -> list[Factors]:
+        params, by_channel = psi.variables["params"], jnp.reshape(_scales(psi)[0], (-1, 1, 1))
+        function = partial(one_sample, psi.differentiable, psi.is_complex)
+        found = inputs_and_gradients(function, (params, psi.variables, sample), leaves)
+        weights = [jax.tree.leaves(params)[leaf] for leaf in leaves]
+        real = [_in_real_numbers(*pair, jnp.iscomplexobj(w)) for pair, w in zip(found, weights, strict=True)]
+        return [Factors(inputs, d * by_channel) for inputs, d in real]
+
+    return map_chunks(jax.vmap(one, in_axes=(None, 0)), psi, x, _factor_chunk(psi))
+
+
+def _in_real_numbers(x: jax.Array, d: jax.Array, has_complex_weights: bool) -> tuple[jax.Array, jax.Array]:
+    """The gradient's coordinates are the real part of x (outer) d and, for complex weights, minus the imaginary."""
+    if jnp.iscomplexobj(x):
+        x, d = jnp.concatenate([x.real, x.imag]), jnp.concatenate([d, 1j * d], axis=1)
+    d = jnp.concatenate([d.real, -d.imag], axis=-1) if has_complex_weights else d.real
+    return x.astype(float), d.astype(float)
+
+
+def layer_factors(
+    psi: Wavefunction, x: Real[np.ndarray, "n inputs"], leaves: tuple[int, ...]
+) -> list[Factors]:
+    """Of the dense layers with these leaves. They carry the channels' scales, but not the parameters'."""
+    factors, size = bound(_layer_factors, psi.cores, psi.bare()), psi.n_shares * 4 * _factor_chunk(psi)
+    pieces = _pieces(lambda part: factors(part, leaves), x, size)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float), *pieces)
 
 
 @jax.jit
 @true_float32()
 def _predict(
-    psi: Wavefunction, x: Real[jax.Array, "n inputs"], updates: Float[jax.Array, "m P"]
+    psi: Wavefunction, updates: Float[jax.Array, "m P"], x: Real[jax.Array, "n inputs"]
 ) -> Float[jax.Array, "n channels m"]:
     def by_jvp(shared: tuple[Wavefunction, jax.Array], part: jax.Array) -> jax.Array:
         params, (by_channel, by_coordinate) = shared[0].variables["params"], _scales(shared[0])
@@ -135,9 +186,9 @@ def predictions(
     psi: Wavefunction, x: Real[np.ndarray, "n inputs"], updates: Float[np.ndarray, "m P"]
 ) -> Float[np.ndarray, "n channels m"]:
     """Uncentred O(x) . update."""
-    bare, on_device = psi.bare(), jnp.asarray(updates)
-    size = n_devices() * chunk_rows(128)
-    return np.concatenate(list(_pieces(lambda part: _predict(bare, part, on_device), x, size)), dtype=float)
+    predict = bound(_predict, psi.cores, psi.bare(), jnp.asarray(updates))
+    size = psi.n_shares * chunk_rows(128)
+    return np.concatenate(list(_pieces(predict, x, size)), dtype=float)
 
 
 @jax.jit
@@ -153,10 +204,10 @@ def pull_back(
     psi: Wavefunction, x: Real[np.ndarray, "n inputs"], coefficients: Float[np.ndarray, "n channels m"]
 ) -> Float[np.ndarray, "m P"]:
     """The transpose of `predictions`."""
-    bare, size = psi.bare(), _pull_back_rows(psi)
+    pull, size = bound(_pull_back, psi.cores, psi.bare()), _pull_back_rows(psi)
     total = np.zeros((coefficients.shape[-1], psi.n_parameters))
     for start in range(0, len(x), size):
         part = coefficients[start : start + size]
         part = np.pad(part, ((0, size - len(part)), (0, 0), (0, 0)))
-        total += to_host(_pull_back(bare, pad_rows(x[start : start + size], size), part))
+        total += to_host(pull(pad_rows(x[start : start + size], size), part))
     return total

@@ -18,7 +18,7 @@ from srlab.regression.ridge import RidgeProblem
 from srlab.sampling.batch import Batch
 
 if TYPE_CHECKING:
-    from srlab.regression.workspace import Factors, Workspace
+    from srlab.regression.workspace import Scales, Workspace
 
 Shifts = float | Sequence[float] | Float[np.ndarray, "shifts"]
 
@@ -41,7 +41,7 @@ class Problem:
     _key: Hashable
     _batch: Batch
     _n_units: int | None = None
-    _factors: Factors | None = None
+    _factors: Scales | None = None
 
     @property
     def target(self) -> Float[np.ndarray, "R"]:

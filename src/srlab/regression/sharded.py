@@ -4,19 +4,23 @@ Left alone, XLA gathers a whole block on every device to centre it, or to multip
 are kept from that. A CPU is not, as that would reorder its sums, and its runs repeat bit for bit.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Real
 
-from srlab.devices import shard
+from srlab.devices import Array, shard
 from srlab.hardware import on_cpu
 from srlab.precision import true_float32
 from srlab.regression.centring import contrasts
 from srlab.regression.derivatives import device_rows
+from srlab.regression.factors import Factors, term_kernel
 from srlab.sampling.wavefunction import Wavefunction
 
+Function = TypeVar("Function", bound=Callable[..., Array])
 Square = Float[jax.Array, "side side"]
 
 
@@ -46,6 +50,19 @@ def matrix(
 def add_gram(total: Square, a: Float[jax.Array, "rows width"], of_rows: bool) -> Square:
     a = shard(a if of_rows else a.T, 1)
     return shard(total + a @ a.T, None)
+
+
+@cache
+def compiled(function: Function) -> Function:
+    return cast(Function, jax.jit(true_float32()(function)))
+
+
+@jax.jit
+@true_float32()
+def add_term(
+    total: jax.Array | float, left: Factors, right: Factors
+) -> Float[jax.Array, "n channels n channels"]:
+    return shard(total + term_kernel(left, right), None)
 
 
 @partial(jax.jit, static_argnames="transpose")

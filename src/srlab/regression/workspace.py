@@ -17,7 +17,7 @@ from srlab.sampling.batch import MAIN, Batch, Source, Stream
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.timing import Stopwatch
 
-Factors = tuple[Float[np.ndarray, "channels"], Float[np.ndarray, "P"]]  # on the derivatives
+Scales = tuple[Float[np.ndarray, "channels"], Float[np.ndarray, "P"]]  # on the derivatives
 Solver = Callable[[Float[np.ndarray, "rows 1"]], Float[np.ndarray, "shifts P"]]
 
 
@@ -64,7 +64,7 @@ class Workspace:
         """The regression on `batch` behind the public methods. Cross-validation leaves out one of `n_units`."""
         return Problem(self, key, batch, n_units)
 
-    def regression(self, key: Hashable, batch: Batch, factors: Factors | None = None) -> RidgeProblem:
+    def regression(self, key: Hashable, batch: Batch, factors: Scales | None = None) -> RidgeProblem:
         """The regression on `batch`, made once per `key`. It can predict, which needs no room."""
         if key not in self._regressions:
             features = Features(
@@ -80,7 +80,7 @@ class Workspace:
             self._regressions[key] = RidgeProblem(features, self.targets(batch))
         return self._regressions[key]
 
-    def prepared(self, key: Hashable, batch: Batch, factors: Factors | None = None) -> RidgeProblem:
+    def prepared(self, key: Hashable, batch: Batch, factors: Scales | None = None) -> RidgeProblem:
         """That regression, with room made for its Jacobian and its kernel."""
         regression = self.regression(key, batch, factors)
         self._factorised = {known: solver for known, solver in self._factorised.items() if known[0] == key}

@@ -1,13 +1,16 @@
 """E_loc(x) = sum over x' of <x|H|x'> psi(x') / psi(x), for any discrete NetKet operator."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
 from jaxtyping import Bool, Inexact, Real
 
+from srlab.cores import bound
 from srlab.devices import Array, on_each_device, pad_rows, to_host
-from srlab.hardware import n_devices, on_cpu
+from srlab.hardware import on_cpu
 from srlab.precision import true_float32
 from srlab.sampling.wavefunction import Wavefunction
 
@@ -26,16 +29,11 @@ def local_energies(
 ) -> Inexact[np.ndarray, " n"]:
     """With a `field_term`, H = hamiltonian + (last input) * field_term."""
     operators = (hamiltonian,) if field_term is None else (hamiltonian, field_term)
-    n_blocks = -(-len(inputs) // _block_rows())
+    n_blocks = -(-len(inputs) // _block_rows(psi))
     size = -(-len(inputs) // n_blocks)
-    blocks = []
-    for block in np.split(pad_rows(inputs, n_blocks * size), n_blocks):
-        if isinstance(hamiltonian, nk.operator.DiscreteJaxOperator):
-            result = _from_operators(psi, block, operators)
-        else:
-            result = _from_connections(psi, block, *_connections(operators, block))
-        # Wait for each: with dozens of computations queued, XLA's CPU collectives can deadlock.
-        blocks.append(to_host(result))
+    of_block = _evaluator(psi, operators, inputs[:1])
+    # Wait for each: with dozens of computations queued, XLA's CPU collectives can deadlock.
+    blocks = [to_host(of_block(block)) for block in np.split(pad_rows(inputs, n_blocks * size), n_blocks)]
     energies = np.concatenate(blocks)[: len(inputs)]
     if psi.table is not None and not np.isfinite(energies).all():
         # The operator may lead out of the tabulated sector.
@@ -43,9 +41,20 @@ def local_energies(
     return energies.astype(np.promote_types(energies.dtype, float))
 
 
-def _block_rows() -> int:
+def _evaluator(
+    psi: Wavefunction, operators: Operators, example: Real[np.ndarray, "n inputs"]
+) -> Callable[[np.ndarray], Energies]:
+    if not isinstance(operators[0], nk.operator.DiscreteJaxOperator):
+        compute = bound(_from_connections, psi.cores, psi)
+        return lambda block: compute(block, *_connections(operators, block))
+    if psi.cores > 1:  # a table that an operator builds on first use belongs on JAX's own device
+        _traced_connections.eval_shape(operators, example)
+    return bound(_from_operators, psi.cores, psi, operators)
+
+
+def _block_rows(psi: Wavefunction) -> int:
     """Samples whose connected configurations are held at once."""
-    return n_devices() * (512 if on_cpu() else 4096)
+    return psi.n_shares * (512 if on_cpu() else 4096)
 
 
 def _connections(operators: Operators, inputs: Real[Array, "n inputs"]) -> tuple[Connected, Elements]:
@@ -57,9 +66,12 @@ def _connections(operators: Operators, inputs: Real[Array, "n inputs"]) -> tuple
     return jnp.concatenate([fixed, scaled], axis=1), jnp.concatenate([elements, field * per_field], axis=1)
 
 
+_traced_connections = jax.jit(_connections)
+
+
 @jax.jit
 @true_float32()
-def _from_operators(psi: Wavefunction, inputs: Inputs, operators: Operators) -> Energies:
+def _from_operators(psi: Wavefunction, operators: Operators, inputs: Inputs) -> Energies:
     return _from_connections(psi, inputs, *_connections(operators, inputs))
 
 

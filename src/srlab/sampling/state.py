@@ -7,19 +7,24 @@ import netket as nk
 import numpy as np
 from jaxtyping import Inexact, Real
 
+from srlab import cores
 from srlab.devices import to_host
+from srlab.hardware import on_cpu
 from srlab.models.adapters import apply_function, model_of
 from srlab.precision import true_float32
 from srlab.sampling.batch import MAIN, Batch, Stream
 from srlab.sampling.chain_states import Stored, moved_to, restore_chains, same_count, save_chains, seed_of
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.local_energy import local_energies
+from srlab.sampling.own_sampler import samples_of
 from srlab.sampling.supported import check_operator, check_sampled, check_state
 from srlab.sampling.wavefunction import Wavefunction, default_chunk
 from srlab.timing import Stopwatch
 
 VariationalState: TypeAlias = nk.vqs.MCState | nk.vqs.FullSumState
 _BURN_IN = 20  # sweeps that part a new stream from the chains it was copied from
+# Below both of these, a second core saves less than it takes to reach: proposals, and those times P.
+_LEAST_SWEEP, _LEAST_WORK = 8192, 5e7
 
 
 class StateSource:
@@ -60,7 +65,11 @@ class StateSource:
 
     def wavefunction(self) -> Wavefunction:
         psi = self._psi.with_variables(self.vstate.variables)
-        return psi.replace(chunk=self.vstate.chunk_size or default_chunk())
+        chunk, sweep = self.vstate.chunk_size or default_chunk(), self.n_samples * self.vstate.hilbert.size
+        is_large = sweep >= _LEAST_SWEEP or sweep * psi.n_parameters >= _LEAST_WORK
+        return psi.replace(
+            chunk=min(chunk, default_chunk()) if on_cpu() else chunk, cores=cores.n_spare() if is_large else 1
+        )
 
     @true_float32()  # NetKet's sampler calls the model itself
     def draw(
@@ -72,8 +81,8 @@ class StateSource:
             with stopwatch("local_energies"):
                 return _whole_space(self.vstate, self.hamiltonian)
         with stopwatch("sampling"):
-            state = self.vstate if self._lead and stream == MAIN else self._copy(stream, n_samples)
-            inputs = to_host(state.samples)
+            state = self.vstate if self._lead and stream == MAIN else self._copy(psi, stream, n_samples)
+            inputs = samples_of(state, psi)
         if state.sampler.is_exact:  # NetKet calls them one chain, but each sample is independent
             inputs = inputs.reshape(-1, 1, inputs.shape[-1])
         with stopwatch("local_energies"):
@@ -107,15 +116,17 @@ class StateSource:
         values = to_host(state.local_estimators(self.hamiltonian, chunk_size=self.vstate.chunk_size).data)
         return values.astype(np.promote_types(values.dtype, float)).ravel()
 
-    def _copy(self, stream: Stream, n_samples: int | None) -> nk.vqs.MCState:
+    def _copy(self, psi: Wavefunction, stream: Stream, n_samples: int | None) -> nk.vqs.MCState:
         original = self.vstate
         state = self._copies.get(stream)
         if state is None or state.sampler is not original.sampler:
             state = self._copies[stream] = self._new_copy(stream)
             if not original.sampler.is_exact:
                 state.sampler_state = moved_to(state.sampler_state, original.sampler_state)
+                state.n_discard_per_chain = 0
                 for _ in range(-(-_BURN_IN // state.chain_length)):  # whole batches: nothing new to compile
-                    state.sample(n_discard_per_chain=0)
+                    state.reset()
+                    samples_of(state, psi)
         state.variables = original.variables
         state.chain_length = -(-(n_samples or original.n_samples) // original.sampler.n_chains)
         state.n_discard_per_chain = original.n_discard_per_chain

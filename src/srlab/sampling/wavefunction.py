@@ -7,7 +7,9 @@ from flax import struct
 from jaxtyping import Float, Inexact, PyTree, Real
 
 from srlab.devices import Array, chunk_rows, map_chunks, shard, to_host
+from srlab.hardware import n_devices, on_cpu
 from srlab.models.adapters import Apply, Inputs, Logs, Variables
+from srlab.programs.rewriting import WithProducts, has_convolution
 from srlab.sampling.enumeration import Enumeration
 
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
@@ -18,13 +20,20 @@ def default_chunk() -> int:
 
 
 class Wavefunction(struct.PyTreeNode):
-    """`mixed` runs sampling and local energies in single precision. Derivatives never are."""
+    """`mixed` runs sampling and local energies in single precision. Derivatives never are.
+
+    `convolves` says that the network has convolutions, which on a CPU become matrix products. With several
+    `cores`, its passes run on those (see `srlab.cores`) and not on JAX's own device.
+    """
 
     apply: Apply = struct.field(pytree_node=False)
     variables: Variables
     is_complex: bool = struct.field(pytree_node=False)
     chunk: int = struct.field(pytree_node=False)
     mixed: bool = struct.field(pytree_node=False)
+    sample_type: jax.ShapeDtypeStruct = struct.field(pytree_node=False)
+    convolves: bool = struct.field(pytree_node=False)
+    cores: int = struct.field(pytree_node=False, default=1)
     enumeration: Enumeration | None = None
     table: Inexact[jax.Array, " orbits"] | None = None  # log psi on each orbit
     # Factors on derivatives.
@@ -42,8 +51,19 @@ class Wavefunction(struct.PyTreeNode):
         enumeration: Enumeration | None = None,
     ) -> "Wavefunction":
         """`example` is any batch of inputs; it shows whether log psi is complex."""
-        is_complex = jnp.iscomplexobj(jax.eval_shape(apply, variables, example))
-        return cls(apply, variables, bool(is_complex), chunk or default_chunk(), mixed, enumeration)
+        traced, logs = jax.make_jaxpr(apply, return_shape=True)(variables, example)
+        is_complex, convolves = bool(jnp.iscomplexobj(logs)), on_cpu() and has_convolution(traced.jaxpr)
+        sample = jax.ShapeDtypeStruct(example.shape[1:], jnp.result_type(example.dtype))
+        return cls(
+            apply,
+            variables,
+            is_complex,
+            chunk or default_chunk(),
+            mixed,
+            sample,
+            convolves,
+            enumeration=enumeration,
+        )
 
     @property
     def n_parameters(self) -> int:
@@ -52,6 +72,16 @@ class Wavefunction(struct.PyTreeNode):
     @property
     def n_channels(self) -> int:
         return 2 if self.is_complex else 1
+
+    @property
+    def n_shares(self) -> int:
+        """The devices or cores that divide a pass between them."""
+        return n_devices() if self.cores == 1 else self.cores
+
+    @property
+    def differentiable(self) -> Apply:
+        """`apply`, in the form that is quickest to differentiate sample by sample."""
+        return WithProducts(self.apply, for_gradients=True) if self.convolves else self.apply
 
     @property
     def eps(self) -> float:
@@ -88,7 +118,7 @@ class Wavefunction(struct.PyTreeNode):
         variables = self.variables
         if self.mixed:
             variables, x = jax.tree.map(lambda a: a.astype(_SINGLE.get(a.dtype, a.dtype)), (variables, x))
-        return self.apply(variables, x)
+        return (WithProducts(self.apply, for_gradients=False) if self.convolves else self.apply)(variables, x)
 
     def look_up(self, x: Inputs) -> Logs:
         assert self.enumeration is not None and self.table is not None

@@ -5,7 +5,8 @@ import numpy as np
 from srlab.config.physics import is_family
 from srlab.config.schema import Config
 from srlab.hardware import n_devices
-from srlab.memory import Footprint
+from srlab.memory import Footprint, default_mesh
+from srlab.regression.layers import footprint
 from srlab.sampling.moves import metropolis
 from srlab.stages.context import budget_of
 from srlab.stages.factories import rule_of
@@ -59,6 +60,6 @@ def _footprint(
         orbits = len(psi.enumeration.representatives)
         samples = -orbits * np.expm1(-samples / orbits)
     rows = round(samples) * (1 if amplitude else psi.n_channels)
-    footprint = Footprint(rows, psi.n_parameters, budget or budget_of(config), diagonalises)
-    footprint.check("compute.memory_gib")
-    return footprint
+    needed = footprint(psi, rows, budget or budget_of(config), diagonalises, default_mesh())
+    needed.check("compute.memory_gib")
+    return needed

@@ -1,0 +1,97 @@
+"""The feature matrix A as a plain Jacobian, which serves any network."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from srlab.devices import Array
+from srlab.regression import derivatives
+from srlab.regression.backends import Backend, Centring, Units
+from srlab.regression.rows import Rows
+from srlab.sampling.wavefunction import Wavefunction
+from srlab.timing import Stopwatch
+
+
+@dataclass(eq=False)
+class Jacobian:
+    """In one block, A can be held whole. Otherwise every operation streams over the samples."""
+
+    psi: Wavefunction
+    rows: Rows
+    backend: Backend
+    n_blocks: int
+    stopwatch: Stopwatch
+    held: Array | None = None
+
+    @property
+    def is_held(self) -> bool:
+        return self.held is not None
+
+    def hold(self) -> None:
+        if self.held is None and self.n_blocks == 1 and len(self.rows):
+            self.held = self._columns(0, self.backend.padded(self.psi.n_parameters))
+
+    def release(self) -> None:
+        self.held = None
+
+    def kernel(self, total: Array | None = None) -> Float[Array, "rows rows"]:
+        """total + A A^T, summed over blocks of parameters."""
+        self.hold()
+        n = self.psi.n_parameters
+        width = self.backend.padded(-(-n // self.n_blocks))
+        for column in range(0, n, width):
+            with self.stopwatch("kernel"):
+                block = self._columns(column, width) if self.held is None else self.held
+                total = self.backend.add_gram(total, block, of_rows=True)
+                del block  # before the next one is allocated
+        assert total is not None
+        return total
+
+    def gram(self) -> Float[Array, "padded padded"]:
+        """A^T A, summed over blocks of samples. A backend's padding adds rows and columns of zeros."""
+        self.hold()
+        rows = self.rows
+        with self.stopwatch("kernel"):
+            if self.held is not None:
+                return self.backend.add_gram(None, self.held, of_rows=False)
+            units, width = self._units(), self.backend.padded(self.psi.n_parameters)
+            scale, offset = np.full(len(units), rows.n_groups**-0.5), np.zeros(1)
+            if rows.n_groups == 1:
+                means = rows.weights[:, None, None] * np.eye(self.psi.n_channels)
+                offset = _widen(derivatives.pull_back(self.psi, rows.inputs, means), width).ravel()
+                scale = np.sqrt(rows.weights)
+            total = None
+            for part in np.array_split(np.arange(len(units)), min(len(units), self.n_blocks)):
+                with self.stopwatch("jacobian"):
+                    centring = Centring(offset=offset, scale=scale[part, None, None])
+                    block = self.backend.matrix(self.psi, units[part], 0, width, centring)
+                total = self.backend.add_gram(total, block, of_rows=False)
+                del block
+            assert total is not None
+            return total
+
+    def predict(self, updates: Float[np.ndarray, "m P"]) -> Float[np.ndarray, "rows m"]:
+        if self.held is None:
+            return self.rows.contrasts(derivatives.predictions(self.psi, self.rows.inputs, updates))
+        return self.backend.product(self.held, _widen(updates, self.held.shape[1]).T)
+
+    def pull_back(self, rows: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "m P"]:
+        if self.held is None:
+            return derivatives.pull_back(self.psi, self.rows.inputs, self.rows.from_contrasts(rows))
+        return self.backend.product(self.held, rows, transpose=True)[: self.psi.n_parameters].T
+
+    def _units(self) -> Units:
+        """What must stay together on a device: a field's samples, or single samples."""
+        inputs, n_groups = self.rows.inputs, self.rows.n_groups
+        return inputs.reshape(n_groups if n_groups > 1 else len(inputs), -1, inputs.shape[-1])
+
+    def _columns(self, column: int, width: int) -> Float[Array, "rows width"]:
+        n_groups = self.rows.n_groups
+        centring = Centring(self.rows.weights) if n_groups == 1 else Centring(scale=n_groups**-0.5)
+        with self.stopwatch("jacobian"):
+            return self.backend.matrix(self.psi, self._units(), column, width, centring)
+
+
+def _widen(vectors: Float[np.ndarray, "m P"], width: int) -> Float[np.ndarray, "m width"]:
+    return np.pad(vectors, ((0, 0), (0, width - vectors.shape[1])))
