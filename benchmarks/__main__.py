@@ -1,4 +1,4 @@
-"""srlab against NetKet and netket-foundation, against itself, and at size."""
+"""srlab against NetKet, netket-foundation and Quantax, against itself, and at size."""
 
 import os
 from collections.abc import Callable
@@ -7,11 +7,13 @@ from pathlib import Path
 
 import click
 
-from benchmarks import overheads, peers, sizes
+from benchmarks import overheads, peers, sizes, users
 from benchmarks.harness import CORES, DOUBLE, say
 
 PARTS: dict[str, Callable[[int], None]] = {  # each takes the number of repetitions
     **{name: partial(peers.against_peer, name) for name in ("family", "6x6", "4x4")},
+    **{name: lambda n, name=name: users.against_peers(name, 2 * n - 1) for name in users.NETWORKS},
+    "million": lambda _: users.million(),
     "mssr": lambda n: overheads.rule("mssr", "bagged", 8 * n),
     "mssr-double": lambda n: overheads.rule("mssr", "bagged", 4 * n, DOUBLE),
     "auto": lambda n: overheads.rule("auto", "sr", 18 * n),
@@ -23,18 +25,19 @@ PARTS: dict[str, Callable[[int], None]] = {  # each takes the number of repetiti
     "tenfold": lambda n: sizes.tenfold(max(2, n // 2)),
     "start": lambda _: sizes.start(),
 }
+GROUPS = {"rules": ("mssr", "auto"), "users": (*users.NETWORKS, "million")}
 
 
 @click.command()
-@click.argument("parts", nargs=-1, type=click.Choice([*PARTS, "rules"]))
+@click.argument("parts", nargs=-1, type=click.Choice([*PARTS, *GROUPS]))
 @click.option("--repetitions", default=5, show_default=True, type=click.IntRange(1))
 def main(parts: tuple[str, ...], repetitions: int) -> None:
-    """Run PARTS, or all of them; `rules` is `mssr` and `auto`. The output is appended to reports/bench.txt."""
+    """Run PARTS, or all of them; `rules` and `users` are groups. The output is appended to reports/bench.txt."""
     for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # let OpenBLAS pick its kernels, for everyone
         os.environ.pop(name, None)
     Path("reports").mkdir(exist_ok=True)
     for asked in parts or PARTS:
-        for part in ("mssr", "auto") if asked == "rules" else (asked,):
+        for part in GROUPS.get(asked, (asked,)):
             say(f"{part}, on {CORES} cores")
             PARTS[part](repetitions)
 

@@ -5,28 +5,17 @@ from statistics import median
 
 import click
 
-from benchmarks.harness import CORES, DOUBLE, MIXED, Worker, interleave, say
+from benchmarks.harness import CORES, DOUBLE, MIXED, Worker, fastest, interleave, say
 
 
 def tuned_peer(name: str) -> Worker:
-    """One setting at a time, keeping whatever is faster."""
-    best, settings = None, {"devices": CORES, "chunk": 256, "on_the_fly": False}
-    for change in ({}, {"on_the_fly": True}, {"chunk": 64}, {"chunk": 512}, {"devices": 1}):
-        tried = settings | change
-        own = {key: tried[key] for key in ("chunk", "on_the_fly")}
-        try:
-            worker = Worker(
-                f"peer {tried}", kind="peer", workload=name, devices=tried["devices"], settings=own
-            )
-            say(f"  search: {worker.label}: {worker.time():.3g} s")
-        except ChildProcessError as error:
-            say(f"  search: {error}")
-            continue
-        if best is None or worker.seconds < best.seconds:
-            best, worker, settings = worker, best, tried
-        if worker:
-            worker.close()
-    return best
+    def start(devices: int, **own: object) -> Worker:
+        return Worker(
+            f"peer on {devices} device(s), {own}", kind="peer", workload=name, devices=devices, settings=own
+        )
+
+    changes = [{"on_the_fly": True}, {"chunk": 64}, {"chunk": 512}, {"devices": 1}]
+    return fastest(start, {"devices": CORES, "chunk": 256, "on_the_fly": False}, changes)
 
 
 def matrix_peak() -> dict[str, float]:
