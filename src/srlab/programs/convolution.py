@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact, Int
 
+from srlab.precision import true_float32
 from srlab.programs.tracing import Operation, type_of
 
 Taps = Int[np.ndarray, "kernel outputs"]  # along one axis, the input that each weight meets; -1 for a zero
@@ -35,6 +36,7 @@ def is_plain(operation: Operation) -> bool:
     return all(t.size and t.dtype == types[0].dtype and t.dtype.kind in "fc" for t in types)
 
 
+@true_float32()
 def convolve(
     operation: Operation, x: jax.Array, indices: Sequence[np.ndarray], kernel: jax.Array, for_gradients: bool
 ) -> jax.Array:
