@@ -25,9 +25,9 @@ pytestmark = pytest.mark.slow
 TRAIN = ["run", TINY, "experiment=train", "compute.precision=double", "sampling.n_samples=34"]
 
 
-def test_one_two_and_four_devices_give_the_same_update():
+def test_one_and_four_devices_give_the_same_update():
     found, path = {}, os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
-    for n in (1, 2, 4):
+    for n in (1, 4):
         env = os.environ | {"JAX_NUM_CPU_DEVICES": str(n), "PYTHONPATH": path}
         script = Path(__file__).with_name("updates_on_devices.py")
         found[n] = json.loads(

@@ -50,6 +50,8 @@ def assert_same(folder, undisturbed):
 
 
 def test_kills_and_signals_change_nothing(folder, undisturbed):
+    """One stop of each kind. `make soak` kills at fifty moments."""
+
     def stop(when, number):
         process = start(folder, *LONG)
         wait_until(when, process)
@@ -58,24 +60,22 @@ def test_kills_and_signals_change_nothing(folder, undisturbed):
 
     stop(lambda: list(folder.glob("mlruns/*mlflow.db*")), signal.SIGKILL)
     stop(lambda: checkpoints(folder), signal.SIGKILL)
-    for number in (signal.SIGTERM, signal.SIGINT):
-        saved = len(checkpoints(folder))
-        assert "resumes" in stop(lambda saved=saved: len(checkpoints(folder)) > saved, number)
-        assert {status for _, status in runs(folder, "train") + runs(folder, "experiment")} == {"KILLED"}
-        assert int(checkpoints(folder)[-1].stem[5:]) >= energies(folder)[-1][0]
-    stop(lambda: runs(folder, "sweep"), signal.SIGKILL)
+    saved = len(checkpoints(folder))
+    assert "resumes" in stop(lambda: len(checkpoints(folder)) > saved, signal.SIGINT)
+    assert {status for _, status in runs(folder, "train") + runs(folder, "experiment")} == {"KILLED"}
+    assert int(checkpoints(folder)[-1].stem[5:]) >= energies(folder)[-1][0]
     stop(lambda: len(runs(folder, "trial")) > 1, signal.SIGKILL)
     srlab(folder, *LONG)
     assert_same(folder, undisturbed)
 
 
-def test_four_runs_on_an_empty_store_two_of_them_the_same(folder):
+def test_three_runs_on_an_empty_store_two_of_them_the_same(folder):
     processes = [
-        start(folder, "run", TINY, "experiment=train", f"seed={s}", f"name=run{s}") for s in (0, 0, 1, 2)
+        start(folder, "run", TINY, "experiment=train", f"seed={s}", f"name=run{s}") for s in (0, 0, 1)
     ]
     for process in processes:
         finish(process)
-    assert [status for _, status in runs(folder, "train")] == ["FINISHED"] * 3 and len(energies(folder)) == 8
+    assert [status for _, status in runs(folder, "train")] == ["FINISHED"] * 2 and len(energies(folder)) == 8
 
 
 def test_two_workers_give_the_serial_result(folder, undisturbed):

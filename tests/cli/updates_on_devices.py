@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from unittest.mock import patch
 
 import jax
 import netket as nk
@@ -11,7 +12,7 @@ from numerics import random_batch, rbm, step_on, system
 
 from srlab.memory import GIB, Footprint
 from srlab.models.adapters import apply_function
-from srlab.regression import sharded
+from srlab.regression import layers, sharded
 from srlab.regression.backends import Device, Host
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.wavefunction import Wavefunction
@@ -52,6 +53,12 @@ for case in ((True, 1, 37), (False, 13, 26)):
     for backend in (Host(), Device()):
         problem = problem_on(backend, *case)
         results += problem.solve([1e-3])[0].tolist()
+# Dense layers in factors, on each backend.
+with patch.object(layers, "_LEAST_WORK", 0), patch.object(layers.Layer, "saving", lambda *_: np.inf):
+    for backend in (Host(), Device()):
+        factored = problem_on(backend, True, 1, 37)
+        assert factored.features.footprint.factored_columns
+        np.testing.assert_allclose(factored.solve([1e-3])[0], results[:96], atol=1e-9, rtol=0)
 # Hundreds of blocks in a row must not deadlock the devices' collectives.
 many = random_batch(400_001).flat_inputs
 results.append(local_energies(rbm(listed=True).tabulated(64), many, system().hamiltonian).mean())
