@@ -17,7 +17,7 @@ scales:
     evaluation: {n_samples: 2048, n_fields: 5}
     diagnostics: {n_checkpoints: 2, repeats: 3, n_validation: 1280}
   desk:
-    diagnostics: {sweeps: 2, burn_in: 10, allow_for_correlation: true}  # the chains start in equilibrium
+    diagnostics: {burn_in: 10, allow_for_correlation: true}  # the chains start in equilibrium
   paper:
     system: {size: [100]}
     model: {depth: 6, width: 72, heads: 12}

@@ -26,6 +26,11 @@ def budget_bytes(gib: float | None) -> int:
     return min(int(gib * GIB), device) if device else int(gib * GIB)
 
 
+def kept_jacobians(budget: int) -> int:
+    """Bytes for those that a checkpoint's stages share. A large one is quick to remake, next to its kernel."""
+    return min(GIB // 2, budget // 16)
+
+
 def _host_budget() -> int:
     return int(0.75 * hardware.host_bytes())
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
-from numerics import dense, random_batch, rbm
+from numerics import BUDGET, chains, dense, random_batch, rbm
 
 from srlab.diagnostics.grid import ladder, needed, open_sides
 from srlab.diagnostics.held_out import score
+from srlab.diagnostics.resampling import Resampler
+from srlab.regression.backends import Host
 from srlab.updates.shifts import PAPER_GRID
 
 
@@ -46,3 +48,13 @@ def test_a_grid_grows_by_as_many_decades_as_it_needs(residual, sides, ends):
     assert open_sides({shift: residual(shift) for shift in PAPER_GRID}) == sides
     kept = needed({shift: residual(shift) for shift in SHIFTS}, PAPER_GRID, 1.0)
     assert (kept[0], kept[-1]) == ends and np.diff(np.log10(kept)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("room", "made"), [(2**20, 4), (0, 8)])
+def test_evaluations_share_the_jacobians_that_fit(room, made, monkeypatch):
+    calls, matrix = [], Host.matrix
+    monkeypatch.setattr(Host, "matrix", lambda *arguments: calls.append(1) or matrix(*arguments))
+    monkeypatch.setattr("srlab.diagnostics.resampling.kept_jacobians", lambda budget: room)
+    resampler = Resampler(rbm(), chains(), random_batch(32), BUDGET)
+    first, second = (resampler.sweep([1e-3, 1e-2], 2, range(2))["bagged", 1e-2] for _ in range(2))
+    assert len(calls) == made and first.residual == second.residual

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from srlab.diagnostics.held_out import Key, Score, score
-from srlab.regression.ridge import Spectrum
+from srlab.memory import kept_jacobians
+from srlab.regression.ridge import RidgeProblem, Spectrum
 from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import SPECTRUM, Batch, Source, Stream, candidate
 from srlab.sampling.statistics import check_chains
@@ -32,7 +33,8 @@ class Compared(NamedTuple):
 class Resampler:
     """Every evaluation sees the same batches, so methods are compared on paired draws.
 
-    Eigendecompositions are shared between evaluations too, as far as a quarter of the budget holds them.
+    Eigendecompositions and small Jacobians are shared between evaluations too, as far as a quarter of the budget
+    holds them.
     """
 
     def __init__(
@@ -50,10 +52,26 @@ class Resampler:
         self.allow_for_correlation = allow_for_correlation
         self._batches: dict[int, dict[Stream, Batch]] = defaultdict(dict)
         self._spectra: dict[int, dict[Hashable, Spectrum]] = defaultdict(dict)
+        self._regressions: dict[int, dict[Hashable, RidgeProblem]] = defaultdict(dict)
 
     def workspace(self, repeat: int) -> Workspace:
         batches, spectra = self._batches[repeat], dict(self._spectra[repeat])
-        return Workspace(self.psi, self.source, 3 * self.budget // 4, batches=batches, spectra=spectra)
+        kept, budget = dict(self._regressions[repeat]), 3 * self.budget // 4
+        return Workspace(self.psi, self.source, budget, batches=batches, spectra=spectra, regressions=kept)
+
+    def _keep(self, repeat: int, work: Workspace) -> None:
+        for key, spectrum in (work.spectra or {}).items():
+            spectra = sum(s.vectors.nbytes for kept in self._spectra.values() for s in kept.values())
+            jacobians = sum(
+                r.features.held_bytes for kept in self._regressions.values() for r in kept.values()
+            )
+            room = self.budget // 4 - spectra - jacobians - spectrum.vectors.nbytes
+            if not isinstance(key, Stream) or room < 0:
+                continue
+            self._spectra[repeat][key] = spectrum
+            regression, room = work.regressions.get(key), min(room, kept_jacobians(self.budget) - jacobians)
+            if regression and 0 < regression.features.held_bytes <= room:
+                self._regressions[repeat][key] = regression
 
     def evaluate(
         self, updates_of: Callable[[Workspace], dict[Key, Vector]], repeats: Iterable[int]
@@ -63,10 +81,7 @@ class Resampler:
         for repeat in repeats:
             work = self.workspace(repeat)
             made.append(updates_of(work))
-            for key, spectrum in (work.spectra or {}).items():
-                held = sum(s.vectors.nbytes for kept in self._spectra.values() for s in kept.values())
-                if isinstance(key, Stream) and held + spectrum.vectors.nbytes <= self.budget // 4:
-                    self._spectra[repeat][key] = spectrum
+            self._keep(repeat, work)
         banks = {key: np.array([r[key] for r in made]) for key in made[0]}
         return score(self.psi, self.validation, banks, self.allow_for_correlation)
 

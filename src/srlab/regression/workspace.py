@@ -38,7 +38,7 @@ class Workspace:
     backend: Backend = field(default_factory=default_backend)
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     own_solver: OwnSolver | None = None  # for a rule's solves
-    _regressions: dict[Hashable, RidgeProblem] = field(default_factory=dict)
+    regressions: dict[Hashable, RidgeProblem] = field(default_factory=dict)
     _factorised: dict[tuple[Hashable, bytes], Solver] = field(default_factory=dict)  # the last one only
 
     def batch(self, stream: Stream = MAIN) -> Batch:
@@ -66,7 +66,7 @@ class Workspace:
 
     def regression(self, key: Hashable, batch: Batch, factors: Scales | None = None) -> RidgeProblem:
         """The regression on `batch`, made once per `key`. It can predict, which needs no room."""
-        if key not in self._regressions:
+        if key not in self.regressions:
             features = Features(
                 self.psi.replace(tangent_scales=factors),
                 batch.flat_inputs,
@@ -77,8 +77,8 @@ class Workspace:
                 probabilities=batch.probabilities,
                 diagonalises=self.diagonalises,
             )
-            self._regressions[key] = RidgeProblem(features, self.targets(batch))
-        return self._regressions[key]
+            self.regressions[key] = RidgeProblem(features, self.targets(batch))
+        return self.regressions[key]
 
     def prepared(self, key: Hashable, batch: Batch, factors: Scales | None = None) -> RidgeProblem:
         """That regression, with room made for its Jacobian and its kernel."""
@@ -95,19 +95,19 @@ class Workspace:
         wanted = (key, shifts.tobytes())
         if wanted not in self._factorised:
             self._factorised.clear()  # first, as the budget holds one factor
-            self._factorised[wanted] = self._regressions[key].solver(shifts)
+            self._factorised[wanted] = self.regressions[key].solver(shifts)
         return self._factorised[wanted]
 
     @property
     def n_solves(self) -> int:
-        return sum(regression.n_solves for regression in self._regressions.values())
+        return sum(regression.n_solves for regression in self.regressions.values())
 
     @property
     def fell_back(self) -> bool:
-        return any(regression.fell_back for regression in self._regressions.values())
+        return any(regression.fell_back for regression in self.regressions.values())
 
     def _make_room(self, wanted: RidgeProblem) -> None:
-        others = [p for p in self._regressions.values() if p is not wanted]
+        others = [p for p in self.regressions.values() if p is not wanted]
         kept = sum(p.features.held_bytes + p.features.footprint.kernel for p in others)
         if kept + wanted.features.footprint.jacobian > wanted.features.footprint.room:
             for regression in others:

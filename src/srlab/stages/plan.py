@@ -5,7 +5,7 @@ import numpy as np
 from srlab.config.physics import is_family
 from srlab.config.schema import Config
 from srlab.hardware import n_devices
-from srlab.memory import Footprint, default_mesh
+from srlab.memory import Footprint, default_mesh, kept_jacobians
 from srlab.regression.layers import footprint
 from srlab.sampling.moves import metropolis
 from srlab.stages.context import budget_of
@@ -29,14 +29,16 @@ def offline_peak(config: Config) -> int:
     """Bytes for the sweep, tune and ablate stages."""
     settings, budget = config.diagnostics, budget_of(config)
     one = _footprint(config, _samples(config), True, 3 * budget // 4)
-    spectra = min(budget // 4, 8 * one.side**2 * settings.k * settings.repeats)
+    n_batches = settings.k * settings.repeats
+    jacobians = one.held * min(n_batches, kept_jacobians(budget) // max(1, one.held))
+    shared = min(budget // 4, 8 * one.side**2 * n_batches + jacobians)
     updates = len(settings.shifts) * max(2 * settings.repeats, settings.curve_repeats or 0)
     extra = sum(
         training_peak(config, rule_of(section, "diagnostics.extra"), one.budget)
         - training_peak(config, SR(), one.budget)
         for section in settings.extra
     )
-    return one.peak(settings.k) + extra + spectra + 3 * 8 * updates * one.n_parameters
+    return one.peak(settings.k) + extra + shared + 3 * 8 * updates * one.n_parameters
 
 
 def population_peak(config: Config, *, diagonalises: bool, amplitude: bool = False) -> int:
