@@ -17,6 +17,7 @@ scales:
     evaluation: {n_samples: 2048, n_fields: 5}
     diagnostics: {n_checkpoints: 2, repeats: 3, n_validation: 1280}
   desk:
+    evaluation: {n_samples: 16384}
     diagnostics: {burn_in: 10, allow_for_correlation: true}  # the chains start in equilibrium
   paper:
     system: {size: [100]}

@@ -33,10 +33,21 @@ def leave_out_residuals(
     intercept = np.kron(np.ones((size // n_channels,) * 2), np.eye(n_channels)) / n_samples
     unexplained = np.eye(size) - (intercept if features.n_groups == 1 else 0)
     passed = values[kept] / (values[kept] + np.asarray(shifts)[:, None])  # (shifts, modes)
+    residuals = target[..., None] - modes @ (passed * overlaps).T
     scores = []
-    for rows, wanted in zip(modes, target, strict=True):  # unit by unit, which stays in cache
-        filtered = (passed[:, None] * rows).reshape(len(passed) * size, -1)
-        residual = wanted - (filtered @ overlaps).reshape(-1, size)
-        hat = (filtered @ rows.T).reshape(-1, size, size)
-        scores.append((np.linalg.solve(unexplained - hat, residual[..., None]) ** 2).sum(axis=(1, 2)))
+    for rows, residual in zip(modes, residuals, strict=True):  # unit by unit, which stays in cache
+        left_out = np.linalg.solve(unexplained - _hat(rows, passed), residual.T[..., None])
+        scores.append((left_out**2).sum(axis=(1, 2)))
     return n_units * np.array(scores)
+
+
+def _hat(
+    rows: Float[np.ndarray, "size modes"], passed: Float[np.ndarray, "shifts modes"]
+) -> Float[np.ndarray, "shifts size size"]:
+    """rows diag(passed) rows^T, through the smaller intermediate."""
+    (size, n_modes), n_shifts = rows.shape, len(passed)
+    if size < n_shifts:
+        hat = passed @ (rows[:, None] * rows).reshape(size**2, n_modes).T
+    else:
+        hat = (passed[:, None] * rows).reshape(n_shifts * size, n_modes) @ rows.T
+    return hat.reshape(n_shifts, size, size)
