@@ -13,6 +13,7 @@ from srlab.devices import pad_rows, shard, to_host
 from srlab.hardware import n_devices
 from srlab.precision import require_x64, true_float32
 from srlab.sampling.batch import Batch, Stream
+from srlab.sampling.exchange import with_quick_moves
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.moves import USUAL, Moves, metropolis
 from srlab.sampling.wavefunction import Wavefunction, log_psi
@@ -112,6 +113,7 @@ def _sample(
     sweeps: Int[jax.Array, " length"],
 ) -> tuple[Real[jax.Array, "chains length sites"], Float[jax.Array, " chains"]]:
     """One sample after each count in `sweeps`, and each chain's acceptance."""
+    sampler = with_quick_moves(sampler)
     state = sampler.init_state(_machine, conditioned, jax.random.key(seed))
     positions = shard(positions.astype(state.σ.dtype), 0)
     state = state.replace(

@@ -16,6 +16,7 @@ from srlab import cores
 from srlab.devices import to_host
 from srlab.models.adapters import Inputs, Logs, Variables
 from srlab.programs.tracing import contains
+from srlab.sampling.exchange import with_quick_moves
 from srlab.sampling.wavefunction import Wavefunction, log_psi
 
 _LEAST_CHAINS = 8  # on a core
@@ -66,7 +67,8 @@ def _is_plain(state: nk.vqs.MCState) -> bool:
 
 def _sample(state: nk.vqs.MCState, machine: _Machine, n_cores: int) -> None:
     """It changes the state only when all has gone well."""
-    sampler, variables, before = state.sampler.replace(chunk_size=None), state.variables, state.sampler_state
+    sampler = with_quick_moves(state.sampler.replace(chunk_size=None))
+    variables, before = state.variables, state.sampler_state
     if n_cores > 1 and contains(
         _moves.trace(sampler, machine, variables, before).jaxpr.jaxpr, "pure_callback"
     ):
