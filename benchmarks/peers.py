@@ -33,11 +33,11 @@ def matrix_peak() -> dict[str, float]:
     return peaks
 
 
-def profile(worker: Worker, peaks: dict[str, float], single: tuple[str, ...]) -> None:
+def profile(worker: Worker, peaks: dict[str, float]) -> None:
     operations, parts = worker.ask("describe")["operations"], []
     for phase in worker.answers[0]["phases"]:
         seconds = median(answer["phases"][phase] for answer in worker.answers)
-        peak = peaks["float32" if phase in single else "float64"]
+        peak = peaks["float64" if phase == "solve" else "float32"]
         share = f" ({operations[phase] / seconds / peak:.0%} of peak)" if phase in operations else ""
         parts.append(f"{phase} {seconds:.2g} s{share}")
     say(f"  {worker.label}: {', '.join(parts)}")
@@ -58,7 +58,7 @@ def against_peer(name: str, repetitions: int) -> None:
     ours = [Worker(f"srlab {p[0][18:]}", workload=name, overrides=p, **own) for p in (MIXED, DOUBLE)]
     sweep = [Worker("srlab sweep", kind="sweep", workload=name)] if name == "family" else []
     interleave([peer, *ours, *sweep], repetitions)
-    profile(ours[0], peaks, ("local_energies",) if name == "6x6" else ("sampling", "local_energies"))
+    profile(ours[0], peaks)
     say(f"  relative difference of the updates on identical samples: {(difference := peer.ask('compare'))}")
     for worker, updates in [(worker, 1) for worker in ours] + [(worker, 8) for worker in sweep]:
         say(

@@ -57,6 +57,10 @@ class Backend(Protocol[Matrix]):
         """Whether `eigenvalues` is cheaper than `eigh`."""
 
     @property
+    def offers_single(self) -> bool:
+        """Whether it keeps the matrix of a network `in_single` in float32."""
+
+    @property
     def mesh(self) -> Mesh | None:
         """The devices that hold its matrices. None is host memory."""
 
@@ -102,27 +106,30 @@ class Host:
     eps = float(np.finfo(float).eps)
     merges_rows = True
     skips_eigenvectors = True  # LAPACK then takes a third of the time
+    offers_single = True
     mesh = None
 
     def __init__(self) -> None:
         self._spare: list[np.ndarray] = []
 
-    def _empty(self, shape: tuple[int, ...]) -> np.ndarray:
+    def _empty(self, shape: tuple[int, ...], dtype: type = float) -> np.ndarray:
         """Reuses the memory of a matrix that is gone. Fresh pages cost as much as filling them."""
         size = math.prod(shape)
-        if self._spare and len(self._spare[-1]) < size:
+        n_bytes = size * np.dtype(dtype).itemsize
+        if self._spare and len(self._spare[-1]) < n_bytes:
             self._spare.clear()
-        memory = self._spare.pop() if self._spare else np.empty(size)
-        array = np.frombuffer(memory.data, count=size)  # every view of it keeps it alive
+        memory = self._spare.pop() if self._spare else np.empty(n_bytes, np.uint8)
+        array: np.ndarray = np.frombuffer(memory.data, dtype, size)  # every view of it keeps it alive
         weakref.finalize(array, self._spare.append, memory)
         return array.reshape(shape)
 
     def matrix(self, psi: Wavefunction, x: Units, column: int, width: int, centring: Centring) -> np.ndarray:
         rows = host_rows(psi, x, column, width, self._empty)
         if centring.weights is not None:
-            return contrasts(rows[:, 0], centring.weights).reshape(-1, width)
-        rows -= centring.offset
-        rows *= centring.scale
+            return contrasts(rows[:, 0], centring.weights.astype(rows.dtype)).reshape(-1, width)
+        if np.any(centring.offset):
+            rows -= centring.offset
+        rows *= np.asarray(centring.scale, rows.dtype)
         return rows.reshape(-1, width)
 
     def padded(self, width: int) -> int:
@@ -154,7 +161,9 @@ class Host:
         return row_contrasts(half, weights).T  # in LAPACK's order, as it is symmetric
 
     def product(self, left: np.ndarray, right: np.ndarray, transpose: bool = False) -> np.ndarray:
-        return (right.T @ (left if transpose else left.T)).T  # twice as fast with the thin factor first
+        thin = right.T.astype(left.dtype, copy=False)  # or NumPy would copy a float32 `left` to float64
+        product = thin @ (left if transpose else left.T)  # twice as fast with the thin factor first
+        return product.T.astype(float, copy=False)
 
     def eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return scipy.linalg.eigh(matrix, lower=True, driver="evd", check_finite=False)
@@ -179,6 +188,7 @@ class Device:
 
     merges_rows = False  # a changing number of rows would recompile every step
     skips_eigenvectors = False
+    offers_single = False
 
     @property
     def eps(self) -> float:

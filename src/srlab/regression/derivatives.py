@@ -21,7 +21,7 @@ from srlab.precision import true_float32
 from srlab.programs.dense import inputs_and_gradients
 from srlab.regression.centring import contrasts
 from srlab.regression.factors import Factors
-from srlab.sampling.wavefunction import Wavefunction, flatten, unflatten
+from srlab.sampling.wavefunction import Wavefunction, flatten, to_single, unflatten
 
 _JVP_UPDATES = 4  # up to here forward derivatives are cheaper than forming the Jacobian
 _ACCELERATOR_GRADIENTS = 2**24  # numbers in a chunk of gradients: 128 MiB
@@ -47,13 +47,16 @@ def _scales(psi: Wavefunction) -> tuple[Array | int, Array | int]:
 
 
 def _gradients(psi: Wavefunction, x: Real[jax.Array, "n inputs"]) -> Float[jax.Array, "n channels P"]:
+    variables, x = to_single((psi.variables, x)) if psi.is_single else (psi.variables, x)
+
     def one(sample: jax.Array) -> jax.Array:
         function = partial(one_sample, psi.differentiable, psi.is_complex)
-        tree = jax.jacrev(function)(psi.variables["params"], psi.variables, sample)
+        tree = jax.jacrev(function)(variables["params"], variables, sample)
         return jax.vmap(flatten)(jax.tree.map(jnp.conj, tree))  # JAX returns d/dx - i d/dy
 
     by_channel, by_coordinate = _scales(psi)
-    return jax.vmap(one)(x).astype(float) * (by_channel * by_coordinate)
+    scales = jnp.asarray(by_channel * by_coordinate, psi.jacobian_type)
+    return jax.vmap(one)(x).astype(psi.jacobian_type) * scales
 
 
 def _chunk(psi: Wavefunction) -> int:
@@ -107,7 +110,7 @@ def device_rows(
             values = jnp.pad(values, ((0, 0), (0, 0), (0, -values.shape[-1] % width)))
             values = jax.lax.dynamic_slice_in_dim(values, shared[1], width, axis=2)
         values = values.reshape(len(units), n, -1)
-        return contrasts(values, jnp.full(n, 1 / n)) if n > 1 else values
+        return contrasts(values, jnp.full(n, 1 / n, values.dtype)) if n > 1 else values
 
     return map_chunks(rows, (psi, column), x, max(1, _chunk(psi) // n))
 
@@ -117,12 +120,12 @@ def host_rows(
     x: Real[np.ndarray, "units n inputs"],
     column: int,
     width: int,
-    empty: Callable[[tuple[int, ...]], np.ndarray] = np.empty,
+    empty: Callable[[tuple[int, ...], type], np.ndarray] = np.empty,
 ) -> Float[np.ndarray, "units rows channels*width"]:
     """`device_rows` as one array from `empty`, filled piece by piece so that it is never held twice."""
     rows, n = bound(device_rows, psi.cores, psi.bare()), x.shape[1]
     size = psi.n_shares * 4 * max(1, _chunk(psi) // n)
-    out = empty((len(x), max(1, n - 1), psi.n_channels * width))
+    out = empty((len(x), max(1, n - 1), psi.n_channels * width), psi.jacobian_type)
     for i, piece in enumerate(_pieces(lambda part: rows(part, column, width), x, size)):
         out[i * size : (i + 1) * size] = piece
     return out

@@ -50,6 +50,15 @@ class Factored:
     def is_held(self) -> bool:
         return bool(self._held)
 
+    @property
+    def is_single(self) -> bool:
+        return self._rest is not None and self._rest.is_single
+
+    def suit(self, shift: float) -> None:
+        """The factors are cheap, and stay in double precision."""
+        if self._rest:
+            self._rest.suit(shift)
+
     def hold(self) -> None:
         if not self._held:
             with self._stopwatch("jacobian"):

@@ -39,6 +39,14 @@ class Features:
             else Jacobian(psi, rows, backend, self.footprint.n_blocks, stopwatch)
         )
 
+    @property
+    def is_single(self) -> bool:
+        return self.matrix.is_single
+
+    def suit(self, shift: float) -> None:
+        """Choose A's precision for a solve at `shift`. Zero asks for double."""
+        self.matrix.suit(shift)
+
     def hold(self) -> None:
         """Keep A for later products, if the budget allows."""
         self.matrix.hold()

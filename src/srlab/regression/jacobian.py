@@ -1,6 +1,6 @@
 """The feature matrix A as a plain Jacobian, which serves any network."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Float
@@ -9,8 +9,11 @@ from srlab.devices import Array
 from srlab.regression import derivatives
 from srlab.regression.backends import Backend, Centring, Units
 from srlab.regression.rows import Rows
+from srlab.regression.single import single_pays, single_suffices
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.timing import Stopwatch
+
+_PROBE = 32  # samples or fields from which the kernel's trace is estimated
 
 
 @dataclass(eq=False)
@@ -23,12 +26,27 @@ class Jacobian:
     n_blocks: int
     stopwatch: Stopwatch
     held: Array | None = None
+    _is_settled: bool = field(default=False, init=False)  # whether a precision has been chosen
+    _trace: float | None = field(default=None, init=False)  # an estimate, while A is in single precision
 
     @property
     def is_held(self) -> bool:
         return self.held is not None
 
+    @property
+    def is_single(self) -> bool:
+        return self._trace is not None
+
+    def suit(self, shift: float) -> None:
+        """Choose A's precision for a solve at `shift`. Once it is double, it stays so."""
+        if not self._is_settled and shift > 0 and self._may_be_single():
+            self._trace = self._estimate_trace()
+        self._is_settled = True
+        if self._trace is not None and not single_suffices(shift, self._trace, len(self.rows)):
+            self._trace = self.held = None
+
     def hold(self) -> None:
+        self._is_settled = True
         if self.held is None and self.n_blocks == 1 and len(self.rows):
             self.held = self._columns(0, self.backend.padded(self.psi.n_parameters))
 
@@ -37,16 +55,14 @@ class Jacobian:
 
     def kernel(self, total: Array | None = None) -> Float[Array, "rows rows"]:
         """total + A A^T, summed over blocks of parameters."""
-        self.hold()
-        n = self.psi.n_parameters
-        width = self.backend.padded(-(-n // self.n_blocks))
-        for column in range(0, n, width):
-            with self.stopwatch("kernel"):
-                block = self._columns(column, width) if self.held is None else self.held
-                total = self.backend.add_gram(total, block, of_rows=True)
-                del block  # before the next one is allocated
-        assert total is not None
-        return total
+        if not self.is_single:
+            return self._sum_blocks(total)
+        with self.stopwatch("kernel"):
+            own = self._sum_blocks(None)
+            if total is None:
+                return own.astype(float)
+            total += own
+            return total
 
     def gram(self) -> Float[Array, "padded padded"]:
         """A^T A, summed over blocks of samples. A backend's padding adds rows and columns of zeros."""
@@ -81,6 +97,36 @@ class Jacobian:
             return derivatives.pull_back(self.psi, self.rows.inputs, self.rows.from_contrasts(rows))
         return self.backend.product(self.held, rows, transpose=True)[: self.psi.n_parameters].T
 
+    def _may_be_single(self) -> bool:
+        pays = single_pays(len(self.rows), self.psi.n_parameters)
+        return self.psi.mixed and self.backend.offers_single and pays
+
+    def _estimate_trace(self) -> float:
+        units, is_family = self._units(), self.rows.n_groups > 1
+        chosen = slice(None, None, -(-len(units) // _PROBE))
+        units, weights = units[chosen], self.rows.weights[chosen]
+        centring = Centring(scale=len(units) ** -0.5) if is_family else Centring(weights / weights.sum())
+        with self.stopwatch("jacobian"):
+            psi = self.psi.in_single()
+            blocks = (self.backend.matrix(psi, units, *block, centring) for block in self._blocks())
+            return sum(float(np.vdot(block, block)) for block in blocks)
+
+    def _blocks(self) -> list[tuple[int, int]]:
+        """The first column and the width of each."""
+        n = self.psi.n_parameters
+        width = self.backend.padded(-(-n // self.n_blocks))
+        return [(column, width) for column in range(0, n, width)]
+
+    def _sum_blocks(self, total: Array | None) -> Float[Array, "rows rows"]:
+        self.hold()
+        for column, width in self._blocks():
+            with self.stopwatch("kernel"):
+                block = self._columns(column, width) if self.held is None else self.held
+                total = self.backend.add_gram(total, block, of_rows=True)
+                del block  # before the next one is allocated
+        assert total is not None
+        return total
+
     def _units(self) -> Units:
         """What must stay together on a device: a field's samples, or single samples."""
         inputs, n_groups = self.rows.inputs, self.rows.n_groups
@@ -90,7 +136,8 @@ class Jacobian:
         n_groups = self.rows.n_groups
         centring = Centring(self.rows.weights) if n_groups == 1 else Centring(scale=n_groups**-0.5)
         with self.stopwatch("jacobian"):
-            return self.backend.matrix(self.psi, self._units(), column, width, centring)
+            psi = self.psi.in_single() if self.is_single else self.psi
+            return self.backend.matrix(psi, self._units(), column, width, centring)
 
 
 def _widen(vectors: Float[np.ndarray, "m P"], width: int) -> Float[np.ndarray, "m width"]:

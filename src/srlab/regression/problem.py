@@ -86,6 +86,8 @@ class Problem:
         grid, regression, n = _shifts(shifts, "solve"), self._prepared(), self._work.psi.n_parameters
         prior = np.zeros(n) if prior is None else real_array(prior, "solve's prior", (n,))
         target = self.target if target is None else real_array(target, "solve's target", self.target.shape)
+        if self._work.own_solver is None:
+            regression.suit(grid)
         if regression.is_degenerate():
             regression.n_solves += len(grid)
             updates = np.zeros((len(grid), n))

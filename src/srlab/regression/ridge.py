@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -13,8 +13,10 @@ from srlab.errors import NumericalError, SamplingWarning
 from srlab.regression.backends import Matrix
 from srlab.regression.centring import centred
 from srlab.regression.features import Features
+from srlab.regression.single import refined
 
 Shifts = Sequence[float] | Float[np.ndarray, " shifts"]
+Solver = Callable[[Float[np.ndarray, "rows 1"]], Float[np.ndarray, "shifts P"]]
 _WELL_CONDITIONED = 100  # a shift this far above the round-off in the eigenvalues needs no cutoff
 
 
@@ -48,8 +50,17 @@ class RidgeProblem:
         features = self.features
         return max(features.backend.eps * max(features.footprint.side, 16), 100 * features.psi.eps**2)
 
+    def suit(self, shifts: Shifts = (0.0,)) -> None:
+        """Before any work for these shifts. Only one solve in sample space can do with single precision."""
+        is_plain = len(shifts) == 1 and self.in_sample_space and self.spectrum is None
+        was_single = self.features.is_single
+        self.features.suit(shifts[0] if is_plain else 0.0)
+        if was_single and not self.features.is_single:
+            self._matrix = None
+
     def diagonalise(self) -> Spectrum:
         if self.spectrum is None:
+            self.suit()
             if self.features.n_rows == 0:
                 self.spectrum = Spectrum(np.zeros(0), np.zeros((0, 0)))
             else:
@@ -62,6 +73,7 @@ class RidgeProblem:
     def positive_eigenvalues(self) -> Float[np.ndarray, " rank"]:
         """Those above round-off. A backend that finds the eigenvectors anyway keeps them for the solve."""
         backend = self.features.backend
+        self.suit()
         if self.spectrum is None and self.features.n_rows and backend.skips_eigenvectors:
             with self.features.stopwatch("solve"):
                 values = backend.eigenvalues(self._normal_matrix()[0])
@@ -77,6 +89,7 @@ class RidgeProblem:
         At a shift too small to outweigh round-off this is the minimum-norm solution.
         """
         prior = np.zeros(self.features.psi.n_parameters) if prior is None else prior
+        self.suit(shifts)
         if self.is_degenerate():
             self.n_solves += len(shifts)
             return np.zeros((len(shifts), len(prior)))
@@ -85,23 +98,12 @@ class RidgeProblem:
             rhs = self.target[:, None] - (self.features.predict(prior[None]) if prior.any() else 0)
             return prior + self.solver(shifts)(rhs)
 
-    def solver(
-        self, shifts: Shifts
-    ) -> Callable[[Float[np.ndarray, "rows 1"]], Float[np.ndarray, "shifts P"]]:
+    def solver(self, shifts: Shifts) -> Solver:
         """From any target to its updates, with one factorisation for all calls."""
-        features, n = self.features, self.features.psi.n_parameters
         self.n_solves += len(shifts)
-        with features.stopwatch("solve"):
-            invert = self._inverter(shifts)
-
-        def solve(rhs: np.ndarray) -> np.ndarray:
-            with features.stopwatch("solve"):
-                if self.in_sample_space:
-                    return features.pull_back(invert(rhs))
-                force = np.pad(features.pull_back(rhs).T, ((0, features.backend.padded(n) - n), (0, 0)))
-                return invert(force)[:n].T
-
-        return solve
+        self.suit(shifts)
+        with self.features.stopwatch("solve"):
+            return self._refining_solver(shifts) if self.features.is_single else self._direct_solver(shifts)
 
     def predict(self, updates: Float[np.ndarray, "m P"]) -> Float[np.ndarray, "rows m"]:
         """A delta for each update, to compare with `target`."""
@@ -122,6 +124,7 @@ class RidgeProblem:
         side = features.n_rows if of_rows else features.psi.n_parameters
         if features.n_rows == 0:
             return np.zeros((side, side))
+        self.suit()
         matrix = self._matrix if of_rows == self.in_sample_space else None
         if matrix is None:
             matrix = features.kernel() if of_rows else features.gram()
@@ -153,9 +156,46 @@ class RidgeProblem:
         if self._matrix is None:
             self._matrix = self.features.kernel() if self.in_sample_space else self.features.gram()
         trace = self.features.backend.trace(self._matrix)
+        if not np.isfinite(trace) and self.features.is_single:
+            self.suit()
+            return self._normal_matrix()
         if not np.isfinite(trace):
             raise NumericalError("the derivatives of log psi are not finite")
         return self._matrix, trace
+
+    def _direct_solver(self, shifts: Shifts) -> Solver:
+        features, n, invert = self.features, self.features.psi.n_parameters, self._inverter(shifts)
+
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            with features.stopwatch("solve"):
+                if self.in_sample_space:
+                    return features.pull_back(invert(rhs))
+                force = np.pad(features.pull_back(rhs).T, ((0, features.backend.padded(n) - n), (0, 0)))
+                return invert(force)[:n].T
+
+        return solve
+
+    def _refining_solver(self, shifts: Shifts) -> Solver:
+        """With a single-precision kernel. Where that fails, everything is made again in double."""
+        features, shift, direct = self.features, float(shifts[0]), None
+        factor = features.backend.cholesky(self._normal_matrix()[0], shift)
+
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            nonlocal factor, direct
+            with features.stopwatch("solve"):
+                if factor is not None:
+                    invert = partial(features.backend.cholesky_solve, factor)
+                    if (
+                        update := refined(invert, features.pull_back, features.predict, shift, rhs)
+                    ) is not None:
+                        return update
+                    del invert
+                    factor = None  # its memory is needed
+                self.suit()
+                direct = direct or self._direct_solver(shifts)
+                return direct(rhs)
+
+        return solve
 
     def _inverter(self, shifts: Shifts) -> Callable[[np.ndarray], np.ndarray]:
         backend, shift = self.features.backend, float(shifts[0])

@@ -24,8 +24,9 @@ def add_gram(total: Square | None, a: Float[np.ndarray, "rows width"], of_rows: 
     rows = a if of_rows else a.T
     if len(rows) <= _TILE:
         beta = 0.0 if total is None else 1.0
-        return blas.dsyrk(1.0, a.T, beta, total, trans=of_rows, lower=True, overwrite_c=True)
-    total = np.zeros((len(rows), len(rows)), order="F") if total is None else total
+        syrk = blas.get_blas_funcs("syrk", dtype=a.dtype)
+        return syrk(1.0, a.T, beta, total, trans=of_rows, lower=True, overwrite_c=True)
+    total = np.zeros((len(rows), len(rows)), a.dtype, order="F") if total is None else total
     for i, j in combinations_with_replacement(_tiles(len(rows)), 2):
         total[j, i] += (rows[i] @ rows[j].T).T
     return total

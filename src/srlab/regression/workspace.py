@@ -1,6 +1,6 @@
 """The batches and regressions at one point in parameter space, kept within the memory budget."""
 
-from collections.abc import Callable, Hashable, MutableMapping
+from collections.abc import Hashable, MutableMapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,13 +12,12 @@ from srlab.regression.centring import TARGET_SCALE, channels
 from srlab.regression.features import Features
 from srlab.regression.own_solver import OwnSolver
 from srlab.regression.problem import Problem
-from srlab.regression.ridge import RidgeProblem, Spectrum
+from srlab.regression.ridge import RidgeProblem, Solver, Spectrum
 from srlab.sampling.batch import MAIN, Batch, Source, Stream
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.timing import Stopwatch
 
 Scales = tuple[Float[np.ndarray, "channels"], Float[np.ndarray, "P"]]  # on the derivatives
-Solver = Callable[[Float[np.ndarray, "rows 1"]], Float[np.ndarray, "shifts P"]]
 
 
 @dataclass

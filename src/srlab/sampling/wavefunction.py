@@ -20,7 +20,7 @@ def default_chunk() -> int:
 
 
 class Wavefunction(struct.PyTreeNode):
-    """`mixed` runs sampling and local energies in single precision. Derivatives never are.
+    """`mixed` runs sampling and local energies in single precision. Derivatives are only after `in_single`.
 
     `convolves` says that the network has convolutions, which on a CPU become matrix products. With several
     `cores`, its passes run on those (see `srlab.cores`) and not on JAX's own device.
@@ -34,6 +34,7 @@ class Wavefunction(struct.PyTreeNode):
     sample_type: jax.ShapeDtypeStruct = struct.field(pytree_node=False)
     convolves: bool = struct.field(pytree_node=False)
     cores: int = struct.field(pytree_node=False, default=1)
+    is_single: bool = struct.field(pytree_node=False, default=False)
     enumeration: Enumeration | None = None
     table: Inexact[jax.Array, " orbits"] | None = None  # log psi on each orbit
     # Factors on derivatives.
@@ -90,6 +91,10 @@ class Wavefunction(struct.PyTreeNode):
         return max(float(jnp.finfo(dtype).eps) for dtype in types)
 
     @property
+    def jacobian_type(self) -> type:
+        return np.float32 if self.is_single else float
+
+    @property
     def coordinates(self) -> Float[np.ndarray, " P"]:
         return to_host(flatten(self.variables["params"])).astype(float)
 
@@ -105,6 +110,10 @@ class Wavefunction(struct.PyTreeNode):
         """The network alone, at its own precision. Nothing else can then cause a second compilation."""
         return self.replace(table=None, enumeration=None, mixed=False)
 
+    def in_single(self) -> "Wavefunction":
+        """The network, with a Jacobian that is computed and kept in float32."""
+        return self.replace(is_single=True)
+
     def tabulated(self, n_evaluations: int) -> "Wavefunction":
         """With a table of the whole wave function, if that is cheaper than so many forward passes."""
         if self.enumeration is None or self.table is not None:
@@ -117,7 +126,7 @@ class Wavefunction(struct.PyTreeNode):
         """Inside jit: one unchunked pass at the sampling precision."""
         variables = self.variables
         if self.mixed:
-            variables, x = jax.tree.map(lambda a: a.astype(_SINGLE.get(a.dtype, a.dtype)), (variables, x))
+            variables, x = to_single((variables, x))
         return (WithProducts(self.apply, for_gradients=False) if self.convolves else self.apply)(variables, x)
 
     def look_up(self, x: Inputs) -> Logs:
@@ -136,6 +145,10 @@ def log_psi(psi: Wavefunction, x: Real[jax.Array, "n inputs"]) -> Inexact[jax.Ar
 def _tabulate(psi: Wavefunction) -> Inexact[jax.Array, " orbits"]:
     assert psi.enumeration is not None
     return shard(log_psi(psi, psi.enumeration.representatives), None)  # every device looks up all of it
+
+
+def to_single(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: a.astype(_SINGLE.get(a.dtype, a.dtype)), tree)
 
 
 def count_coordinates(params: PyTree) -> int:
