@@ -8,7 +8,12 @@ import pytest
 from flax import linen as nn
 
 from srlab.programs import convolution
-from srlab.programs.rewriting import WithProducts, has_convolution
+from srlab.programs.rewriting import WithProducts
+from srlab.programs.tracing import contains
+
+
+def has_convolution(jaxpr):
+    return contains(jaxpr, "conv_general_dilated")
 
 
 def random_case(seed):

@@ -1,25 +1,38 @@
-"""A network with its convolutions replaced by matrix products."""
+"""A network with its slow products replaced by the plain, real ones that XLA runs fastest on a CPU."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
 from srlab.programs import convolution
-from srlab.programs.tracing import Operation, Program, Read, contains, type_of
+from srlab.programs.complex_product import is_complex_product, multiply
+from srlab.programs.tracing import Operation, Program, Read, type_of
 from srlab.programs.views import View, views
 
 
-def has_convolution(jaxpr: Jaxpr) -> bool:
-    return contains(jaxpr, "conv_general_dilated")
+def has_slow_products(jaxpr: Jaxpr) -> bool:
+    """Convolutions, complex products or products with a transposed left factor, at any depth."""
+    transposed = [equation.outvars[0] for equation in jaxpr.eqns if equation.primitive.name == "transpose"]
+    return any(
+        equation.primitive.name == "conv_general_dilated"
+        or (equation.primitive.name == "dot_general" and equation.invars[0] in transposed)
+        or is_complex_product(equation)
+        or any(map(has_slow_products, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 @dataclass(frozen=True)
 class WithProducts:
-    """The same function of one array. Convolutions inside a custom derivative or a `while_loop` stay XLA's."""
+    """The same function of one array. What is inside a custom derivative or a `while_loop` stays XLA's.
+
+    `for_gradients` keeps each weight in one product, complex or not, so that its layer can be factored.
+    """
 
     function: Callable[..., jax.Array]
     for_gradients: bool
@@ -29,6 +42,7 @@ class WithProducts:
 
     def _run(self, program: Program, leaves: Sequence[jax.Array]) -> list[jax.Array]:
         padded = views(program)
+        makers = {number: operation for operation in program.operations for number in operation.outputs}
 
         def evaluate(operation: Operation, read: Read) -> Sequence[jax.Array]:
             if convolution.is_plain(operation):
@@ -38,9 +52,9 @@ class WithProducts:
                 return [
                     convolution.convolve(operation, read(source), indices, read(kernel), self.for_gradients)
                 ]
-            if operation.name == "scan" and has_convolution(operation.equation.params["jaxpr"].jaxpr):
+            if operation.name == "scan" and has_slow_products(operation.equation.params["jaxpr"].jaxpr):
                 return self._scan(operation, [read(number) for number in operation.inputs])
-            return operation(read)
+            return operation(read) if self.for_gradients else _forward(operation, read, makers)
 
         return program.run(leaves, evaluate)
 
@@ -61,3 +75,52 @@ class WithProducts:
         first, rows = values[n_fixed : n_fixed + n_carried], values[n_fixed + n_carried :]
         last, stacked = jax.lax.scan(step, first, rows, params["length"], params["reverse"])
         return [*last, *stacked]
+
+
+def _forward(operation: Operation, read: Read, makers: dict[int, Operation]) -> Sequence[jax.Array]:
+    if is_complex_product(operation.equation):
+        operands = (read(_before_made_complex(number, makers)) for number in operation.inputs)
+        return [multiply(operation.equation, *operands)]
+    if _transposes_weights(operation, makers):  # folded into the product, that selects a slower routine
+        left = operation.inputs[0]
+        return operation(lambda number: _stored(read(number)) if number == left else read(number))
+    if _adds_bias(operation, makers):  # fused with a bias on few channels, an activation is not vectorised
+        return [_stored(operation(read)[0])]
+    return operation(read)
+
+
+def _before_made_complex(number: int, makers: dict[int, Operation]) -> int:
+    """The value that this one was converted from, if any. It may be real."""
+    maker = makers.get(number)
+    if maker is None or maker.name != "convert_element_type":
+        return number
+    return maker.inputs[0] if type_of(maker.equation.outvars[0]).dtype.kind == "c" else number
+
+
+def _transposes_weights(operation: Operation, makers: dict[int, Operation]) -> bool:
+    """Whether this is a product whose left factor is a small, transposed matrix."""
+    if operation.name != "dot_general" or (maker := makers.get(operation.inputs[0])) is None:
+        return False
+    left, right = map(type_of, operation.equation.invars)
+    return (
+        maker.name == "transpose"
+        and left.ndim == 2
+        and left.dtype.kind == "f"
+        and 4 * left.size <= right.size
+    )
+
+
+def _adds_bias(operation: Operation, makers: dict[int, Operation]) -> bool:
+    """To a convolution's result."""
+    if operation.name != "add" or (maker := makers.get(operation.inputs[0])) is None:
+        return False
+    result, bias = map(type_of, operation.equation.invars)
+    return convolution.is_plain(maker) and 1 < bias.size < result.size
+
+
+def _stored(x: jax.Array) -> jax.Array:
+    """x, written to memory and not fused with what uses it.
+
+    XLA removes a barrier before it fuses, but it keeps a branch whose choice a barrier hid.
+    """
+    return jax.lax.cond(jax.lax.optimization_barrier(np.True_), jnp.positive, jnp.negative, x)

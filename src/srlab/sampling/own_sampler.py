@@ -46,7 +46,7 @@ def samples_of(state: nk.vqs.MCState, psi: Wavefunction) -> Real[np.ndarray, "ch
         empty = psi.bare().replace(variables={}, mixed=psi.mixed, chunk=chunk)
         machine, n_cores = _Machine(state._sampler_model, jax.tree.structure(empty)), _n_cores(state, psi)
         ways = [partial(_sample, state, machine, n_cores)] if n_cores > 1 else []
-        ways += [partial(_sample, state, machine, 1)] if psi.convolves or psi.mixed else []
+        ways += [partial(_sample, state, machine, 1)] if psi.is_rewritten or psi.mixed else []
         if ways:
             cores.first_that_works((machine, jax.tree.structure(state.sampler)), *ways, state.sample)
     return to_host(state.samples)

@@ -9,7 +9,7 @@ from jaxtyping import Float, Inexact, PyTree, Real
 from srlab.devices import Array, chunk_rows, map_chunks, shard, to_host
 from srlab.hardware import n_devices, on_cpu
 from srlab.models.adapters import Apply, Inputs, Logs, Variables
-from srlab.programs.rewriting import WithProducts, has_convolution
+from srlab.programs.rewriting import WithProducts, has_slow_products
 from srlab.sampling.enumeration import Enumeration
 
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
@@ -22,8 +22,8 @@ def default_chunk() -> int:
 class Wavefunction(struct.PyTreeNode):
     """`mixed` runs sampling and local energies in single precision. Derivatives are only after `in_single`.
 
-    `convolves` says that the network has convolutions, which on a CPU become matrix products. With several
-    `cores`, its passes run on those (see `srlab.cores`) and not on JAX's own device.
+    `is_rewritten` says that the network has products that are slow on a CPU, such as convolutions, which are then
+    replaced. With several `cores`, its passes run on those (see `srlab.cores`) and not on JAX's own device.
     """
 
     apply: Apply = struct.field(pytree_node=False)
@@ -32,7 +32,7 @@ class Wavefunction(struct.PyTreeNode):
     chunk: int = struct.field(pytree_node=False)
     mixed: bool = struct.field(pytree_node=False)
     sample_type: jax.ShapeDtypeStruct = struct.field(pytree_node=False)
-    convolves: bool = struct.field(pytree_node=False)
+    is_rewritten: bool = struct.field(pytree_node=False)
     cores: int = struct.field(pytree_node=False, default=1)
     is_single: bool = struct.field(pytree_node=False, default=False)
     enumeration: Enumeration | None = None
@@ -53,7 +53,7 @@ class Wavefunction(struct.PyTreeNode):
     ) -> "Wavefunction":
         """`example` is any batch of inputs; it shows whether log psi is complex."""
         traced, logs = jax.make_jaxpr(apply, return_shape=True)(variables, example)
-        is_complex, convolves = bool(jnp.iscomplexobj(logs)), on_cpu() and has_convolution(traced.jaxpr)
+        is_complex, is_rewritten = bool(jnp.iscomplexobj(logs)), on_cpu() and has_slow_products(traced.jaxpr)
         sample = jax.ShapeDtypeStruct(example.shape[1:], jnp.result_type(example.dtype))
         return cls(
             apply,
@@ -62,7 +62,7 @@ class Wavefunction(struct.PyTreeNode):
             chunk or default_chunk(),
             mixed,
             sample,
-            convolves,
+            is_rewritten,
             enumeration=enumeration,
         )
 
@@ -82,7 +82,7 @@ class Wavefunction(struct.PyTreeNode):
     @property
     def differentiable(self) -> Apply:
         """`apply`, in the form that is quickest to differentiate sample by sample."""
-        return WithProducts(self.apply, for_gradients=True) if self.convolves else self.apply
+        return WithProducts(self.apply, for_gradients=True) if self.is_rewritten else self.apply
 
     @property
     def eps(self) -> float:
@@ -127,7 +127,9 @@ class Wavefunction(struct.PyTreeNode):
         variables = self.variables
         if self.mixed:
             variables, x = to_single((variables, x))
-        return (WithProducts(self.apply, for_gradients=False) if self.convolves else self.apply)(variables, x)
+        return (WithProducts(self.apply, for_gradients=False) if self.is_rewritten else self.apply)(
+            variables, x
+        )
 
     def look_up(self, x: Inputs) -> Logs:
         assert self.enumeration is not None and self.table is not None

@@ -1,0 +1,72 @@
+"""Complex and transposed products, against XLA's own."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import netket as nk
+import numpy as np
+import pytest
+from flax import linen as nn
+
+from srlab.programs.complex_product import is_complex_product
+from srlab.programs.rewriting import WithProducts, has_slow_products
+from srlab.programs.tracing import Program
+
+FORMS = {
+    "matrices": ((5, 3), (3, 4), jnp.matmul),
+    "vectors": ((3,), (3,), jnp.dot),
+    "batched": ((2, 5, 3), (3, 2, 4), lambda a, b: jnp.einsum("bij,jbk->kbi", a, b)),
+    "converted": ((5, 3), (3, 4), lambda a, b: a.astype(complex) @ b.astype(complex)),
+    "rounded": ((5, 3), (3, 4), lambda a, b: a.astype(np.complex64) @ b.astype(np.complex64)),
+    "transposed": ((3, 2), (3, 40), lambda a, b: a.T @ b),
+    "in a loop": ((2, 3, 3), (3, 4), lambda a, b: jax.lax.scan(lambda c, w: (w @ c, None), b + 0j, a)[0]),
+}
+
+
+def random(shape, dtype, seed):
+    real, imaginary = np.random.default_rng(seed).normal(size=(2, *shape))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else 3 * real).astype(dtype)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_xlas_result_and_type(form):
+    *shapes, function = FORMS[form]
+    for types in [
+        *itertools.product([float, complex], repeat=2),
+        (np.int8, complex),
+        (np.float32, np.complex64),
+    ]:
+        if form == "in a loop" and types[0] == np.float32:
+            continue
+        a, b = (
+            random(shape, dtype, seed) for seed, (shape, dtype) in enumerate(zip(shapes, types, strict=True))
+        )
+        rewritten = WithProducts(function, for_gradients=False)
+        found, expected = jax.jit(lambda a, b, f=rewritten: (f(a, b), function(a, b)))(a, b)
+        assert found.dtype == expected.dtype
+        np.testing.assert_allclose(found, expected, atol=200 * np.finfo(found.dtype).eps)
+        assert not any(is_complex_product(step.equation) for step in Program.of(rewritten, a, b).operations)
+
+
+def test_only_slow_products_are_looked_for():
+    a, z = np.ones((3, 3)), np.ones((3, 3), complex)
+    assert not has_slow_products(jax.make_jaxpr(jnp.matmul)(a, a).jaxpr)
+    assert has_slow_products(jax.make_jaxpr(jax.jit(jnp.matmul))(a, z).jaxpr)
+    assert has_slow_products(jax.make_jaxpr(lambda a, b: a.T @ b)(a, a).jaxpr)
+
+
+def test_a_group_convolution_keeps_its_values():
+    model = nk.models.GCNN(symmetries=nk.graph.Chain(6).space_group(), layers=2, features=2)
+    x = np.random.default_rng(0).choice([-1, 1], (4, 6))
+    variables = jax.jit(model.init)(jax.random.key(0), x)
+    found, expected = (jax.jit(f)(variables, x) for f in (WithProducts(model.apply, False), model.apply))
+    np.testing.assert_allclose(found, expected, atol=1e-13)
+
+
+def test_xla_keeps_a_stored_value_apart():
+    """If a later XLA removes the branch, the results stay right, but convolutions lose a third of their speed."""
+    layer, x = nn.Conv(4, (3,)), np.ones((8, 6, 2), np.float32)
+    variables = jax.eval_shape(layer.init, jax.random.key(0), x)
+    function = jax.jit(WithProducts(lambda v, x: nn.gelu(layer.apply(v, x)), for_gradients=False))
+    assert " conditional(" in function.lower(variables, x).compile().as_text()
