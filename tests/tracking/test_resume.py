@@ -1,13 +1,11 @@
-"""Scripts that are killed and started again. Most use a driver that compiles next to nothing."""
+"""Scripts that are killed and started again."""
 
-import os
 import signal
 import subprocess
 import sys
 import threading
 from collections import Counter
 from pathlib import Path
-from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -18,120 +16,34 @@ import netket.experimental as nkx
 import numpy as np
 import optax
 import pytest
+from resumable import (
+    ADAM,
+    HILBERT,
+    MODEL,
+    H,
+    Killed,
+    Watch,
+    assert_same_log,
+    bits,
+    checkpoints,
+    kill,
+    logger,
+    noisy,
+    run,
+    runs,
+    state,
+    stored,
+)
+from resumable import own_store as own_store
 
 import srlab
 from srlab.errors import InputError
 from srlab.tracking import journal, resume
-from srlab.tracking.digests import digest
 from srlab.tracking.location import Location
-from srlab.tracking.store import PARENT, STAGE, Store
+from srlab.tracking.store import PARENT, Store
 from srlab.tracking.trees import Packed
 
 pytestmark = pytest.mark.slow
-
-HILBERT, GRAPH = nk.hilbert.Spin(0.5, 4), nk.graph.Chain(4)
-H = nk.operator.IsingJax(HILBERT, GRAPH, h=1.0)
-MODEL = nk.models.RBM(alpha=1)
-SAMPLER = nk.sampler.MetropolisLocal(HILBERT, n_chains=4)
-ADAM = optax.adam(optax.linear_schedule(0.05, 0.01, 8))
-
-
-class Killed(BaseException):
-    """NetKet tells no callback of it."""
-
-
-class Noisy(nk.driver.VMC):
-    """Each step depends on the chains and on the optimizer's state."""
-
-    def compute_loss_and_update(self):
-        noise = float(np.asarray(self.state.samples).ravel() @ np.cos(np.arange(self.state.samples.size)))
-        update = jax.tree.map(lambda x: np.asarray(x) + noise, self.state.parameters)
-        return nk.stats.Stats(noise, 0.1, 1.0), update
-
-
-def state(seed=0, model=MODEL, sampler=SAMPLER, n_samples=16):
-    return nk.vqs.MCState(sampler, model, n_samples=n_samples, seed=seed)
-
-
-def noisy(vstate=None, hamiltonian=H, optimizer=ADAM, **keywords):
-    return Noisy(hamiltonian, optimizer, variational_state=vstate or state(), **keywords)
-
-
-def logger(name="script", every=3, **keywords):
-    return srlab.MLflowLog(name, checkpoint_every=every, **keywords)
-
-
-class Watch(nk.callbacks.AbstractCallback):
-    """Counts the steps taken, and raises in the middle of one."""
-
-    seen: list
-    at: int | None
-    error: type
-
-    def __init__(self, at=None, error=Killed):
-        self.seen, self.at, self.error = [], at, error
-
-    def before_parameter_update(self, step, log_data, driver):
-        if len(self.seen) == self.at:
-            raise self.error
-        self.seen.append(step)
-        log_data["profile"] = np.full(65, log_data["Energy"].mean)
-
-
-def run(driver, steps, log=None, *callbacks, **keywords):
-    driver.run(steps, out=log or logger(), callback=callbacks, show_progress=False, **keywords)
-    return driver.state
-
-
-def kill(script, flushed=True):
-    """As SIGKILL: nothing more is written, and the lock is freed."""
-    with pytest.raises(Killed):
-        script()
-    (dead,) = resume._OPEN.values()
-    if flushed:
-        dead._script.run.flush()
-    with mock.patch.multiple(Store, log=mock.DEFAULT, write=mock.DEFAULT, set_status=mock.DEFAULT):
-        dead.abandon()
-
-
-def runs(name="script"):
-    return [info for info in Store(Location.here()).tagged(STAGE, "script") if info.name == name]
-
-
-def stored(info):
-    """Each metric's rows, with any repeats, and each array."""
-    store = Store(Location.here())
-    rows = {
-        key: sorted((m.step, str(m.value)) for m in store._client.get_metric_history(info.id, key))
-        for key in info.metrics
-        if not key.startswith(("seconds", "wallclock"))
-    }
-    archives = Path("mlruns/artifacts", info.id).glob("artifacts/arrays/*.npz")
-    arrays = [(key, x.tobytes()) for path in archives for key, x in np.load(path).items() if key != "header"]
-    return rows, sorted(arrays)
-
-
-def checkpoints(info):
-    return sorted(
-        path.name for path in Path("mlruns/artifacts", info.id).glob("artifacts/checkpoints/*.npz*")
-    )
-
-
-def bits(vstate):
-    return [np.asarray(x).tobytes() for x in jax.tree.leaves(vstate.parameters)]
-
-
-def assert_same_log(info, name="whole"):
-    (whole,) = runs(name)
-    assert info.finished and stored(info) == stored(whole) and info.params == whole.params
-
-
-@pytest.fixture(autouse=True)
-def own_store(folder, monkeypatch):
-    monkeypatch.setattr("mlflow.tracking.fluent._active_experiment_id", None)
-    with mock.patch.dict(os.environ):
-        yield
-        mlflow.set_tracking_uri(None)
 
 
 def srlab_driver(rule):
@@ -272,88 +184,6 @@ def test_a_damaged_checkpoint_is_passed_over_and_old_ones_are_dropped(monkeypatc
     assert "damaged" in runs()[0].tags["srlab.warnings"] and len(runs()) == 1
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_what_differs_starts_a_new_run_and_is_named(capsys):
-    def shifted(shift):
-        return {"preconditioner": nk.optimizer.SR(diag_shift=shift)}
-
-    changes = {
-        "the model's shapes": {"vstate": state(model=nk.models.RBM(alpha=2))},
-        "the model": {"vstate": state(model=nk.models.RBM(alpha=1, activation=jnp.tanh))},
-        "the Hamiltonian": {"hamiltonian": nk.operator.IsingJax(HILBERT, GRAPH, h=1.000001)},
-        "the rule": shifted(0.1),
-        "the optimizer": {"optimizer": optax.adam(optax.linear_schedule(0.05, 0.01, 9))},
-        "the chain count": {"vstate": state(sampler=nk.sampler.MetropolisLocal(HILBERT, n_chains=8))},
-        "the sample count": {"vstate": state(n_samples=32)},
-        "the sampler": {"vstate": state(sampler=SAMPLER.replace(sweep_size=2))},
-        "params['seed']": {},
-    }
-    run(noisy(**shifted(0.2)), 0, logger(params={"seed": 0, "f": lambda: 1}))
-    for cause, change in changes.items():
-        run(noisy(**shifted(0.2) | change), 0, logger(params={"seed": int(not change), "f": lambda: 1}))
-        assert f" in {cause}.\n" in capsys.readouterr().err
-    same = noisy(
-        hamiltonian=H.to_local_operator(),
-        optimizer=optax.adam(optax.linear_schedule(0.05, 0.01, 8)),
-        **shifted(0.2),
-    )
-    run(same, 0, logger(params={"seed": 0, "f": lambda: 1}))
-    assert "without training" in capsys.readouterr().err and len(runs()) == 1 + len(changes)
-
-
-def test_a_callback_may_turn_the_shift_and_is_warned_of_more():
-    def script(name, watch):
-        def anneal(step, log_data, driver):
-            driver.diag_shift *= 0.5
-            return True
-
-        return bits(run(DRIVERS["SPRING"](state()), 5, logger(name), watch, anneal))
-
-    def swap(step, log_data, driver):
-        driver.optimizer = optax.sgd(0.1)
-        return True
-
-    kill(lambda: script("script", Watch(4)))
-    assert script("script", Watch()) == script("whole", Watch()) and "srlab.warnings" not in runs()[0].tags
-    run(noisy(), 1, logger("swapped"), swap)
-    assert "changed the driver's optimizer" in runs("swapped")[0].tags["srlab.warnings"]
-
-
-def test_an_injected_learning_rate_counts():
-    for rate in (0.1, 0.2, 0.1):
-        run(noisy(optimizer=optax.inject_hyperparams(optax.sgd)(learning_rate=rate)), 1)
-    assert len(runs()) == 2
-
-
-def test_hashes_follow_content_and_not_addresses():
-    class Plain(srlab.Rule):
-        def __init__(self, shift):
-            self._shift = shift
-
-        def update(self, step, state):
-            raise NotImplementedError
-
-    def schedule(rate, steps):
-        arguments = SimpleNamespace(rate=rate, steps=steps)
-        return lambda step: arguments.rate / (1 + step)
-
-    assert (
-        digest(Plain(schedule(0.1, 5))) == digest(Plain(schedule(0.1, 6))) != digest(Plain(schedule(0.2, 5)))
-    )
-    decay = optax.cosine_decay_schedule
-    assert digest(decay(0.1, 5)) == digest(decay(0.1, 5)) != digest(decay(0.1, 6))
-
-
-def test_a_fermionic_hamiltonian_is_told_by_its_matrix_elements():
-    hilbert = nk.hilbert.SpinOrbitalFermions(3, n_fermions=2)
-    terms = ["0^ 1", "1^ 0", "0^ 2"]
-
-    def hops(terms, weights):
-        return digest(nk.operator.FermionOperator2ndJax(hilbert, terms, weights))
-
-    assert hops(terms, [1.0, 1.0, 2.0]) == hops(terms[::-1], [2.0, 1.0, 1.0]) != hops(terms, [1.0, 1.0, -2.0])
-
-
 def test_load_fills_a_copy_of_the_callers_state():
     early = bits(run(noisy(), 3, logger("early")))
     kill(lambda: run(noisy(), 5, None, Watch(4)))
@@ -426,7 +256,7 @@ def test_what_cannot_resume_is_refused_before_anything_is_stored():
 
 SCRIPT = """
 import os, sys
-sys.path.insert(0, sys.argv[1])
+sys.path[:0] = sys.argv[1:]
 from test_resume import *
 
 def die(step, log_data, driver):
@@ -437,7 +267,7 @@ run(DRIVERS["MSSR"](state()), 7, None, Watch(), die)
 
 
 def test_a_script_survives_sigkill():
-    killed = subprocess.run([sys.executable, "-c", SCRIPT, str(Path(__file__).parent)], check=False)
+    killed = subprocess.run([sys.executable, "-c", SCRIPT, *Path(__file__).parents[:2]], check=False)
     assert killed.returncode == -signal.SIGKILL and runs()[0].status == "RUNNING"
     resumed = run(DRIVERS["MSSR"](state(seed=None)), 7, None, watch := Watch())
     assert bits(resumed) == bits(run(DRIVERS["MSSR"](state()), 7, logger("whole"), Watch()))
