@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import netket as nk
 import optax
 import pytest
-from resumable import GRAPH, HILBERT, SAMPLER, H, Watch, bits, kill, logger, noisy, run, runs, state
+from resumable import ADAM, GRAPH, HILBERT, SAMPLER, H, Watch, bits, kill, logger, noisy, run, runs, state
 from resumable import own_store as own_store
 
 import srlab
@@ -50,7 +50,8 @@ def test_a_callback_may_turn_the_shift_and_is_warned_of_more():
             driver.diag_shift *= 0.5
             return True
 
-        return bits(run(DRIVERS["SPRING"](state()), 5, logger(name), watch, anneal))
+        driver = srlab.VMC(H, ADAM, variational_state=state(), rule=srlab.SPRING())
+        return bits(run(driver, 5, logger(name), watch, anneal))
 
     def swap(step, log_data, driver):
         driver.optimizer = optax.sgd(0.1)
