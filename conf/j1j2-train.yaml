@@ -1,6 +1,7 @@
 # Train the complex ViT on the J1-J2 model, with the symmetry ramp and no sign rule
 experiment: train
 system: {name: j1j2, size: [4, 4], j2: 0.5, periodic: true, units: pauli}
+# With the head at full scale, one of two trial seeds stalled 2e-2 off.
 model: {name: vit, patch: 2, depth: 2, width: 24, heads: 4, expansion: 4, head_scale: 0.3}
 sampling: {n_samples: 4096}
 update: {name: sr, shift: 1e-4}

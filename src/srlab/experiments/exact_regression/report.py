@@ -61,7 +61,8 @@ def comparisons(tracked: Tracked, document: Document) -> None:
         "The spread is its standard deviation over batches, which is what the paper's error bars at matched "
         "noise are. The paper's figures are for its own checkpoints.",
         headline=True,
-        headers={"comparison": "Matched"},
+        # Two columns are in the CSV alone, so that the table fits the page.
+        headers={"comparison": "Matched", "n_parameters": None, "energy": None},
     )
     if len(risks) == len(_PUBLISHED):
         _findings(tracked, document, {key: found.result for key, found in risks.items()})
