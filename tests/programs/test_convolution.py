@@ -8,7 +8,7 @@ import pytest
 from flax import linen as nn
 
 from srlab.programs import convolution
-from srlab.programs.rewriting import WithProducts
+from srlab.programs.rewriting import Rewritten
 from srlab.programs.tracing import contains
 
 
@@ -53,10 +53,10 @@ def test_every_form_gives_xlas_result(seed, monkeypatch):
     function, x, kernel = random_case(seed)
 
     def every_form(x, kernel):
-        results = [WithProducts(function, for_gradients=True)(x, kernel)]
+        results = [Rewritten(function, for_gradients=True)(x, kernel)]
         for n_banded in range(x.ndim - 1):
             monkeypatch.setattr(convolution, "_cost_of_sums", lambda _, n, wanted=n_banded: abs(n - wanted))
-            results.append(WithProducts(function, for_gradients=False)(x, kernel))
+            results.append(Rewritten(function, for_gradients=False)(x, kernel))
         return results
 
     traced = jax.jit(every_form).trace(x, kernel)
@@ -84,7 +84,7 @@ class Layered(nn.Module):
 def test_inside_loops_and_calls_with_the_same_gradients(for_gradients):
     model, x = Layered(), np.random.default_rng(0).normal(size=(2, 5))
     variables = jax.jit(model.init)(jax.random.key(0), x)
-    rewritten = WithProducts(model.apply, for_gradients)
+    rewritten = Rewritten(model.apply, for_gradients)
     assert has_convolution(jax.make_jaxpr(model.apply)(variables, x).jaxpr)
     assert not has_convolution(jax.make_jaxpr(rewritten)(variables, x).jaxpr)
     found, expected = (jax.jit(jax.jacrev(f))(variables, x) for f in (rewritten, model.apply))

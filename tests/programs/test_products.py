@@ -10,7 +10,7 @@ import pytest
 from flax import linen as nn
 
 from srlab.programs.complex_product import is_complex_product
-from srlab.programs.rewriting import WithProducts, has_slow_products
+from srlab.programs.rewriting import Rewritten, has_slow_operations
 from srlab.programs.tracing import Program
 
 FORMS = {
@@ -42,7 +42,7 @@ def test_every_form_gives_xlas_result_and_type(form):
         a, b = (
             random(shape, dtype, seed) for seed, (shape, dtype) in enumerate(zip(shapes, types, strict=True))
         )
-        rewritten = WithProducts(function, for_gradients=False)
+        rewritten = Rewritten(function, for_gradients=False)
         found, expected = jax.jit(lambda a, b, f=rewritten: (f(a, b), function(a, b)))(a, b)
         assert found.dtype == expected.dtype
         np.testing.assert_allclose(found, expected, atol=200 * np.finfo(found.dtype).eps)
@@ -51,16 +51,16 @@ def test_every_form_gives_xlas_result_and_type(form):
 
 def test_only_slow_products_are_looked_for():
     a, z = np.ones((3, 3)), np.ones((3, 3), complex)
-    assert not has_slow_products(jax.make_jaxpr(jnp.matmul)(a, a).jaxpr)
-    assert has_slow_products(jax.make_jaxpr(jax.jit(jnp.matmul))(a, z).jaxpr)
-    assert has_slow_products(jax.make_jaxpr(lambda a, b: a.T @ b)(a, a).jaxpr)
+    assert not has_slow_operations(jax.make_jaxpr(jnp.matmul)(a, a).jaxpr)
+    assert has_slow_operations(jax.make_jaxpr(jax.jit(jnp.matmul))(a, z).jaxpr)
+    assert has_slow_operations(jax.make_jaxpr(lambda a, b: a.T @ b)(a, a).jaxpr)
 
 
 def test_a_group_convolution_keeps_its_values():
     model = nk.models.GCNN(symmetries=nk.graph.Chain(6).space_group(), layers=2, features=2)
     x = np.random.default_rng(0).choice([-1, 1], (4, 6))
     variables = jax.jit(model.init)(jax.random.key(0), x)
-    found, expected = (jax.jit(f)(variables, x) for f in (WithProducts(model.apply, False), model.apply))
+    found, expected = (jax.jit(f)(variables, x) for f in (Rewritten(model.apply, False), model.apply))
     np.testing.assert_allclose(found, expected, atol=1e-13)
 
 
@@ -68,5 +68,5 @@ def test_xla_keeps_a_stored_value_apart():
     """If a later XLA removes the branch, the results stay right, but convolutions lose a third of their speed."""
     layer, x = nn.Conv(4, (3,)), np.ones((8, 6, 2), np.float32)
     variables = jax.eval_shape(layer.init, jax.random.key(0), x)
-    function = jax.jit(WithProducts(lambda v, x: nn.gelu(layer.apply(v, x)), for_gradients=False))
+    function = jax.jit(Rewritten(lambda v, x: nn.gelu(layer.apply(v, x)), for_gradients=False))
     assert " conditional(" in function.lower(variables, x).compile().as_text()

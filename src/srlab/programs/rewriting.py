@@ -1,34 +1,37 @@
-"""A network with its slow products replaced by the plain, real ones that XLA runs fastest on a CPU."""
+"""A network with its slow products and functions replaced by the plain, real ones that XLA runs fastest on a CPU."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
-from srlab.programs import convolution
+from srlab.programs import convolution, elementary
 from srlab.programs.complex_product import is_complex_product, multiply
+from srlab.programs.fusion import stored
 from srlab.programs.tracing import Operation, Program, Read, type_of
 from srlab.programs.views import View, views
 
+_LEAST_ELEMENTS = 2048  # in an elementary function; fewer do not pay for compiling its series
 
-def has_slow_products(jaxpr: Jaxpr) -> bool:
-    """Convolutions, complex products or products with a transposed left factor, at any depth."""
+
+def has_slow_operations(jaxpr: Jaxpr) -> bool:
+    """Convolutions, complex products, products with a transposed left factor or slow functions, at any depth."""
     transposed = [equation.outvars[0] for equation in jaxpr.eqns if equation.primitive.name == "transpose"]
     return any(
         equation.primitive.name == "conv_general_dilated"
         or (equation.primitive.name == "dot_general" and equation.invars[0] in transposed)
         or is_complex_product(equation)
-        or any(map(has_slow_products, jaxprs_in_params(equation.params)))
+        or elementary.replacement(equation) is not None
+        or any(map(has_slow_operations, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
     )
 
 
 @dataclass(frozen=True)
-class WithProducts:
+class Rewritten:
     """The same function of one array. What is inside a custom derivative or a `while_loop` stays XLA's.
 
     `for_gradients` keeps each weight in one product, complex or not, so that its layer can be factored.
@@ -52,7 +55,7 @@ class WithProducts:
                 return [
                     convolution.convolve(operation, read(source), indices, read(kernel), self.for_gradients)
                 ]
-            if operation.name == "scan" and has_slow_products(operation.equation.params["jaxpr"].jaxpr):
+            if operation.name == "scan" and has_slow_operations(operation.equation.params["jaxpr"].jaxpr):
                 return self._scan(operation, [read(number) for number in operation.inputs])
             return operation(read) if self.for_gradients else _forward(operation, read, makers)
 
@@ -81,11 +84,14 @@ def _forward(operation: Operation, read: Read, makers: dict[int, Operation]) -> 
     if is_complex_product(operation.equation):
         operands = (read(_before_made_complex(number, makers)) for number in operation.inputs)
         return [multiply(operation.equation, *operands)]
+    faster = elementary.replacement(operation.equation)
+    if faster is not None and type_of(operation.equation.invars[0]).size >= _LEAST_ELEMENTS:
+        return [faster(read(operation.inputs[0]))]
     if _transposes_weights(operation, makers):  # folded into the product, that selects a slower routine
         left = operation.inputs[0]
-        return operation(lambda number: _stored(read(number)) if number == left else read(number))
+        return operation(lambda number: stored(read(number)) if number == left else read(number))
     if _adds_bias(operation, makers):  # fused with a bias on few channels, an activation is not vectorised
-        return [_stored(operation(read)[0])]
+        return [stored(operation(read)[0])]
     return operation(read)
 
 
@@ -116,11 +122,3 @@ def _adds_bias(operation: Operation, makers: dict[int, Operation]) -> bool:
         return False
     result, bias = map(type_of, operation.equation.invars)
     return convolution.is_plain(maker) and 1 < bias.size < result.size
-
-
-def _stored(x: jax.Array) -> jax.Array:
-    """x, written to memory and not fused with what uses it.
-
-    XLA removes a barrier before it fuses, but it keeps a branch whose choice a barrier hid.
-    """
-    return jax.lax.cond(jax.lax.optimization_barrier(np.True_), jnp.positive, jnp.negative, x)

@@ -9,7 +9,7 @@ from jaxtyping import Float, Inexact, PyTree, Real
 from srlab.devices import Array, chunk_rows, map_chunks, shard, to_host
 from srlab.hardware import n_devices, on_cpu
 from srlab.models.adapters import Apply, Inputs, Logs, Variables
-from srlab.programs.rewriting import WithProducts, has_slow_products
+from srlab.programs.rewriting import Rewritten, has_slow_operations
 from srlab.sampling.enumeration import Enumeration
 
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
@@ -53,7 +53,10 @@ class Wavefunction(struct.PyTreeNode):
     ) -> "Wavefunction":
         """`example` is any batch of inputs; it shows whether log psi is complex."""
         traced, logs = jax.make_jaxpr(apply, return_shape=True)(variables, example)
-        is_complex, is_rewritten = bool(jnp.iscomplexobj(logs)), on_cpu() and has_slow_products(traced.jaxpr)
+        is_complex, is_rewritten = (
+            bool(jnp.iscomplexobj(logs)),
+            on_cpu() and has_slow_operations(traced.jaxpr),
+        )
         sample = jax.ShapeDtypeStruct(example.shape[1:], jnp.result_type(example.dtype))
         return cls(
             apply,
@@ -82,7 +85,7 @@ class Wavefunction(struct.PyTreeNode):
     @property
     def differentiable(self) -> Apply:
         """`apply`, in the form that is quickest to differentiate sample by sample."""
-        return WithProducts(self.apply, for_gradients=True) if self.is_rewritten else self.apply
+        return Rewritten(self.apply, for_gradients=True) if self.is_rewritten else self.apply
 
     @property
     def eps(self) -> float:
@@ -127,9 +130,7 @@ class Wavefunction(struct.PyTreeNode):
         variables = self.variables
         if self.mixed:
             variables, x = to_single((variables, x))
-        return (WithProducts(self.apply, for_gradients=False) if self.is_rewritten else self.apply)(
-            variables, x
-        )
+        return (Rewritten(self.apply, for_gradients=False) if self.is_rewritten else self.apply)(variables, x)
 
     def look_up(self, x: Inputs) -> Logs:
         assert self.enumeration is not None and self.table is not None
