@@ -13,10 +13,11 @@ if TYPE_CHECKING:
     from srlab.regression.step import Step
     from srlab.results.loading import load
     from srlab.tracking.logger import MLflowLog
-    from srlab.updates import MSSR, SPRING, SR, AutoSR, BaggedSR
+    from srlab.updates import MARCH, MSSR, SPRING, SR, AutoSR, BaggedSR
     from srlab.updates.rule import Rule, Update
 
 __all__ = [
+    "MARCH",
     "MSSR",
     "SPRING",
     "SR",

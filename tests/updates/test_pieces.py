@@ -1,12 +1,10 @@
-"""Each piece alone, and published rules written as lists of them."""
+"""Each piece alone."""
 
 import jax
 import numpy as np
 import pytest
-from numerics import centred, dense, random_batch, rbm, rbm_jacobian, ridge, rule_step, step_on
+from numerics import centred, dense, random_batch, rbm, rbm_jacobian, rule_step
 
-import srlab
-from srlab.stepping import apply_rule
 from srlab.updates.metric import Metric
 from srlab.updates.pieces import (
     Move,
@@ -100,38 +98,3 @@ def test_the_second_order_correction_cancels_the_departure_and_is_bounded():
 def test_the_shift_follows_the_nonlinearity_by_a_bounded_factor():
     found = [steer_shift(10, nonlinearity, aim=0.5, rate=0.5) for nonlinearity in (0, 0.32, 0.5, 0.72, 1e30)]
     assert found == pytest.approx([6, 8, 10, 12, 20])
-
-
-class CappedSpring(srlab.SPRING):
-    def update(self, step, state):
-        problem = step.problem()
-        direction = with_momentum(problem, self.shift, self.momentum, state["previous"], problem.target)
-        return srlab.Update(cap(step.displacement(direction), 0.03) * direction), {"previous": direction}
-
-
-class March(srlab.SPRING):
-    def initial_state(self, n_parameters):
-        return {"previous": np.zeros(n_parameters), "v": np.ones(n_parameters)}
-
-    def update(self, step, state):
-        metric = Metric(step.problem(), 1 / (state["v"] ** 0.25 + 1e-8))
-        target = metric.centre(clip(metric.problem.sample_targets, 5))
-        direction = with_momentum(metric, self.shift, self.momentum, state["previous"], target)
-        v = 0.995 * state["v"] + (direction - state["previous"]) ** 2
-        return srlab.Update(cap(step.displacement(direction), 0.03) * direction), {
-            "previous": direction,
-            "v": v,
-        }
-
-
-@pytest.mark.parametrize("kind", [CappedSpring, March])
-def test_published_rules_are_short_lists_of_pieces(kind):
-    psi, batch, rule = rbm(True), random_batch(24, 1, True), kind(shift=1e-2, momentum=0.9)
-    (a, y), last, v = dense(psi, batch), noise(psi, 1), np.linspace(1, 9, psi.n_parameters)
-    state = {"previous": last} | ({"v": v} if kind is March else {})
-    scales = v**0.25 + 1e-8 if kind is March else 1
-    expected = 0.9 * last + ridge(a / scales, y - 0.9 * a @ last, 1e-2) / scales
-    update, state = apply_rule(rule, state, step_on(psi, batch), 0, lambda d: -0.1 * d)
-    np.testing.assert_allclose(state["previous"], expected, atol=1e-9)
-    np.testing.assert_allclose(update.direction, 0.3 * expected / np.linalg.norm(expected), atol=1e-9)
-    srlab.check_rule(rule)

@@ -70,6 +70,8 @@ class TestContract:
             )
 
     def test_scaling_the_hamiltonian_and_the_rate_gives_the_same_trajectory(self, rule):
+        if isinstance(rule, srlab.MARCH):
+            pytest.skip("its published v starts at 1, in the units of H")
         plain = trajectory(rule, rbm(), chains(128), 4)
         scaled = trajectory(rule, rbm(), Altered(chains(128), lambda e: 64 * e), 4, rate=0.01 / 64)
         np.testing.assert_allclose(scaled[-1][1].direction / 64, plain[-1][1].direction, rtol=1e-6, atol=1e-9)

@@ -6,6 +6,7 @@ METHODS = {
     "none": "No update",
     "sr": "Standard SR",
     "spring": "SPRING",
+    "march": "MARCH",
     "auto": "AutoSR",
     "bagged": "Bagged SR",
     "bagged_tuned": "Bagged SR, oracle shift",

@@ -2,6 +2,7 @@
 
 from srlab.updates.auto import AutoSR
 from srlab.updates.bagged import BaggedSR
+from srlab.updates.march import MARCH
 from srlab.updates.mssr import MSSR
 from srlab.updates.pooled import Pooled
 from srlab.updates.rule import Rule
@@ -11,6 +12,7 @@ from srlab.updates.sr import SR
 RULES: dict[str, type[Rule]] = {
     "sr": SR,
     "spring": SPRING,
+    "march": MARCH,
     "bagged": BaggedSR,
     "mssr": MSSR,
     "pooled": Pooled,

@@ -39,6 +39,14 @@ def cap(change: np.ndarray, limit: float) -> float:
     return min(1.0, limit / size) if size else 1.0
 
 
+def within(step: Step, direction: Vector, limit: float | None) -> tuple[Vector, dict[str, float]]:
+    """The direction, shortened so that plain descent moves the parameters by at most `limit`, and what to log."""
+    if limit is None:
+        return direction, {}
+    scale = cap(step.displacement(direction), limit)
+    return scale * direction, {"step_scale": scale}
+
+
 class Move(NamedTuple):
     """What the optimizer makes of a direction."""
 

@@ -43,6 +43,10 @@ def at_step(value: Shift, index: int, key: str = "shift") -> float:
     return number
 
 
+def limit_at(max_step: Shift | None, index: int) -> float | None:
+    return None if max_step is None else at_step(max_step, index, "max_step")
+
+
 def is_number(value: object) -> TypeGuard[float]:
     return not isinstance(value, bool) and (isinstance(value, Real) or getattr(value, "shape", None) == ())
 
@@ -58,6 +62,11 @@ def check_fraction(value: object, key: str) -> None:
 
 def check_positive(value: object, key: str) -> None:
     require(is_number(value) and 0 < value < math.inf, key, f"must be a positive number, not {value!r}")
+
+
+def check_max_step(value: object) -> None:
+    if value is not None and not callable(value):
+        check_positive(value, "max_step")
 
 
 def check_count(value: object, key: str, least: int = 2) -> None:

@@ -5,9 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from srlab.regression.step import Step
-from srlab.updates.pieces import with_momentum
+from srlab.updates.pieces import with_momentum, within
 from srlab.updates.rule import Rule, State, Update
-from srlab.updates.settings import Shift, at_step, by_keyword, check_fraction, check_shift
+from srlab.updates.settings import (
+    Shift,
+    at_step,
+    by_keyword,
+    check_fraction,
+    check_max_step,
+    check_shift,
+    limit_at,
+)
 
 
 @by_keyword
@@ -20,6 +28,8 @@ class SPRING(Rule):
     Args:
         shift: a number, zero or more, or a schedule: a function of the step's index.
         momentum: at least 0 and below 1, or a schedule.
+        max_step: a cap on the norm of the parameters' change under `optax.sgd`, or a schedule. delta_last is not
+            shortened. The published settings are `shift=1e-3, momentum=0.99, max_step=1e-3**0.5`.
 
     Example:
         rule = srlab.SPRING(shift=1e-3, momentum=0.8)
@@ -28,9 +38,11 @@ class SPRING(Rule):
 
     shift: Shift = 1e-4
     momentum: Shift = 0.9
+    max_step: Shift | None = None
 
     def __post_init__(self) -> None:
         check_shift(self.shift)
+        check_max_step(self.max_step)
         if not callable(self.momentum):
             check_fraction(self.momentum, "momentum")
 
@@ -42,4 +54,5 @@ class SPRING(Rule):
         momentum = at_step(self.momentum, step.index, "momentum")
         check_fraction(momentum, "momentum")
         direction = with_momentum(problem, shift, momentum, state["previous"], problem.target)
-        return Update(direction, [shift]), {"previous": direction}
+        taken, notes = within(step, direction, limit_at(self.max_step, step.index))
+        return Update(taken, [shift], notes=notes), {"previous": direction}
