@@ -18,7 +18,7 @@ from srlab.regression.backends import Device, Host
 from srlab.sampling import local_energy
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.systems.heisenberg import j1j2
-from srlab.systems.lattice import symmetry_group
+from srlab.systems.symmetries import symmetries
 from srlab.systems.tfim import tfim
 
 
@@ -95,7 +95,7 @@ def paper(name):
     x = shaped(2, units.shape[-1], dtype=units.dtype)
     psi = Wavefunction.create(apply_function(model), jax.eval_shape(model.init, jax.random.key(0), x), x)
     if name == "j1j2":
-        images = coset_representatives(symmetry_group((8, 8), "translations_c4"), model.invariances)
+        images = coset_representatives(symmetries(j1j2((8, 8)), "translations_c4", False), model.invariances)
         psi = psi.replace(apply=Projected(psi.apply, images), chunk=psi.chunk // len(images))
     return psi, units
 

@@ -3,12 +3,15 @@ import numpy as np
 import pytest
 from flax import linen as nn
 
+from srlab.config.physics import Phase
 from srlab.experiments.catalog import load
+from srlab.models.projection import Projected
 from srlab.models.rbm import rbm
 from srlab.models.vit import ViT
 from srlab.sampling.wavefunction import count_coordinates, log_psi
 from srlab.stages.setup import setup_for
 from srlab.systems.lattice import symmetry_group
+from srlab.systems.symmetries import symmetries
 
 
 @pytest.mark.parametrize(
@@ -56,7 +59,44 @@ def test_vit_against_a_plain_implementation():
 def test_projection_sums_over_the_whole_group_with_few_passes():
     setup = setup_for(load("j1j2-train", ["scale=smoke", "compute.precision=double"]))
     group, x = symmetry_group((4, 4), "translations_c4"), np.random.default_rng(0).permutation([1, -1] * 8)
-    projected = setup.template("translations_c4")
-    assert len({tuple(g) for g in group}) == 64 and len(projected.apply.permutations) == 16
+    projected = setup.template(Phase(symmetry="translations_c4"))
+    assert len({tuple(g) for g in group}) == 64 and len(projected.apply.symmetries) == 16
     everything = np.exp(log_psi(setup.template(), x[group])).sum()
     np.testing.assert_allclose(4 * np.exp(log_psi(projected, x[group])), everything, rtol=1e-10)
+
+
+def setup_of(system, model):
+    return setup_for(load("tfim-train", [f"system={system}", f"model={model}", "compute.precision=double"]))
+
+
+@pytest.mark.parametrize(
+    ("system", "passes"),
+    [
+        ("{name: heisenberg, lattice: triangular, size: [6, 6], sign_rule: 120}", 24),
+        ("{name: heisenberg, lattice: kagome, size: [2, 2]}", 24),
+    ],
+)
+def test_a_cnn_saves_the_translations_of_a_projection(system, passes):
+    setup = setup_of(system, "{name: cnn, blocks: 1, channels: 2}")
+    projected = setup.template(Phase(symmetry="space_group", spin_inversion=True))
+    group = tuple(symmetries(setup.system, "space_group", True))
+    x = setup.system.hilbert.random_state(jax.random.key(0), 2)
+    found, whole = (
+        jax.jit(f)(projected.variables, x) for f in (projected.apply, Projected(projected.apply.base, group))
+    )
+    assert len(projected.apply.symmetries) == passes
+    np.testing.assert_allclose(np.exp(whole - found), len(group) / passes)
+
+
+def test_backflow_without_its_network_is_the_free_ground_state():
+    setup = setup_of("{name: hubbard, size: [5], electrons: [3, 1], u: 0}", "{name: backflow, width: 4}")
+    psi = setup.template()
+    params = {
+        k: v if "orbitals" in k else jax.tree.map(np.zeros_like, v)
+        for k, v in psi.variables["params"].items()
+    }
+    vector = np.exp(jax.jit(psi.apply)({"params": params}, setup.system.hilbert.all_states()))
+    assert np.linalg.norm(vector) == pytest.approx(1)
+    np.testing.assert_allclose(
+        setup.system.sparse @ vector, (-4 - 4 * np.cos(2 * np.pi / 5)) * vector, atol=1e-9
+    )

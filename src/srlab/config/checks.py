@@ -1,15 +1,35 @@
 """Checks across the shared sections, for the experiments to call."""
 
-from srlab.config.physics import J1J2, Factory, Tfim, Vit, is_family
+from srlab.config.physics import (
+    Backflow,
+    Cnn,
+    Factory,
+    Hubbard,
+    Phase,
+    ShastrySutherland,
+    SystemSection,
+    Tfim,
+    Vit,
+    is_family,
+    is_grid,
+)
 from srlab.config.schema import Config
 from srlab.errors import require
+
+_HINT = "; set train.ramp=[] to train without projection"
 
 
 def check_training(config: Config) -> None:
     _check_model(config)
     for n_samples in {config.sampling.n_samples, *(config.n_samples(p.start) for p in config.train.ramp)}:
         check_sample_count(config, n_samples)
-    _check_ramp(config)
+    for phase in config.train.ramp:
+        if phase.start < config.train.steps:
+            _check_symmetry(config.system, phase)
+            _check_inversion(config.system, phase)
+    if config.evaluation.lanczos_samples:
+        cause = "a Lanczos step needs one Hamiltonian, not a family"
+        require(not is_family(config.system), "evaluation.lanczos_samples", cause)
 
 
 def check_sample_count(config: Config, n: int) -> None:
@@ -51,7 +71,11 @@ def check_diagnostics(config: Config) -> None:
 
 
 def _check_model(config: Config) -> None:
-    if isinstance(config.model, Vit) and not isinstance(config.system, Factory):
+    if isinstance(config.model, Backflow):
+        require(isinstance(config.system, Hubbard), "model.name", "backflow is for system.name=hubbard")
+    if isinstance(config.model, Cnn):
+        require(not isinstance(config.system, Factory), "model.name", "cnn needs a built-in system's lattice")
+    if isinstance(config.model, Vit) and not isinstance(config.system, Factory) and is_grid(config.system):
         patch = config.model.patch
         for side in config.system.size:
             nearest = max(patch, round(side / patch) * patch)
@@ -59,15 +83,28 @@ def _check_model(config: Config) -> None:
             require(side % patch == 0, "system.size", cause)
 
 
-def _check_ramp(config: Config) -> None:
-    system, hint = config.system, "; set train.ramp=[] to train without projection"
-    for phase in config.train.ramp:
-        if phase.symmetry != "identity" and phase.start < config.train.steps:
-            regular = isinstance(system, Tfim) or (isinstance(system, J1J2) and system.graph == "regular")
-            periodic = getattr(system, "periodic", False)
-            require(regular and periodic, "train.ramp", f"the system lacks translations{hint}")
-            size: tuple[int, ...] = getattr(system, "size", ())
-            square = len(size) == 2 and size[0] == size[1]
-            require(
-                square or phase.symmetry == "translations", "train.ramp", f"C4 needs a square lattice{hint}"
-            )
+def _check_symmetry(system: SystemSection, phase: Phase) -> None:
+    if phase.symmetry == "identity":
+        return
+    regular = not isinstance(system, ShastrySutherland) and getattr(system, "graph", "regular") == "regular"
+    require(
+        regular and getattr(system, "periodic", False), "train.ramp", f"the system lacks translations{_HINT}"
+    )
+    size: tuple[int, ...] = getattr(system, "size", ())
+    is_hexagonal = getattr(system, "lattice", None) in ("triangular", "kagome")
+    has_equal_sides = len(size) == 2 and size[0] == size[1]
+    if phase.symmetry == "translations_c4":
+        require(has_equal_sides and not is_hexagonal, "train.ramp", f"C4 needs a square lattice{_HINT}")
+    if phase.symmetry == "space_group" and is_hexagonal:
+        require(has_equal_sides, "train.ramp", f"this lattice's space group needs equal sides{_HINT}")
+
+
+def _check_inversion(system: SystemSection, phase: Phase) -> None:
+    if not phase.spin_inversion or isinstance(system, Tfim):
+        return
+    if isinstance(system, Hubbard):
+        is_balanced = system.electrons[0] == system.electrons[1]
+    else:
+        require(not isinstance(system, Factory), "train.ramp", f"a factory's symmetries are not known{_HINT}")
+        is_balanced = getattr(system, "n_sites", 0) % 2 == 0
+    require(is_balanced, "train.ramp", f"spin inversion needs as many spins up as down{_HINT}")

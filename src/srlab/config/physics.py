@@ -42,9 +42,17 @@ class _Heisenberg:
     units: Literal["pauli", "spin"] = "pauli"
     sector: Literal["zero", "full"] = "zero"
 
+    @property
+    def n_sites(self) -> int:
+        return math.prod(self.size)
+
     def __post_init__(self) -> None:
-        require(len(self.size) == 2, "size", "must be [Lx, Ly]")
-        odd = self.sector == "zero" and math.prod(self.size) % 2
+        is_chain = getattr(self, "lattice", None) == "chain"
+        require(len(self.size) == 2 - is_chain, "size", "must be [L]" if is_chain else "must be [Lx, Ly]")
+        if getattr(self, "sign_rule", None) == "marshall" and self.periodic:
+            cause = "Marshall's rule needs two sublattices, so every periodic side must be even"
+            require(all(side % 2 == 0 for side in self.size), "sign_rule", cause)
+        odd = self.sector == "zero" and self.n_sites % 2
         require(not odd, "sector", "an odd number of spins has no zero magnetisation; use 'full'")
 
 
@@ -52,6 +60,47 @@ class _Heisenberg:
 class J1J2(_Heisenberg):
     j2: float = 0.5
     graph: Literal["regular", "legacy_nnn_open_x"] = "regular"
+    sign_rule: Literal["none", "marshall"] = "none"
+
+
+@dataclass(frozen=True)
+class Heisenberg(_Heisenberg):
+    lattice: Literal["chain", "square", "triangular", "kagome"] = "square"
+    sign_rule: Literal["none", "marshall", "120"] = "none"
+
+    @property
+    def n_sites(self) -> int:
+        return math.prod(self.size) * (3 if self.lattice == "kagome" else 1)
+
+    def __post_init__(self) -> None:
+        fitting = "marshall" if self.lattice in ("chain", "square") else "120"
+        cause = f"a {self.lattice} lattice takes '{fitting}' or 'none'"
+        require(self.sign_rule in ("none", fitting), "sign_rule", cause)
+        super().__post_init__()
+        if self.lattice == "triangular" and self.periodic:
+            require(min(self.size) >= 3, "size", "a periodic triangular lattice needs sides of 3 or more")
+            cause = (
+                "the 120 degree rule needs three sublattices, so every periodic side must be a multiple of 3"
+            )
+            require(self.sign_rule == "none" or all(side % 3 == 0 for side in self.size), "sign_rule", cause)
+        require(
+            self.sign_rule != "120" or self.sector == "zero", "sector", "the 120 degree rule needs 'zero'"
+        )
+
+
+@dataclass(frozen=True)
+class Hubbard:
+    size: tuple[Several, ...]
+    electrons: tuple[Count, ...]
+    u: float = 8.0
+    t: float = 1.0
+    periodic: bool = True
+
+    def __post_init__(self) -> None:
+        require(len(self.size) in (1, 2), "size", "must be [L] or [Lx, Ly]")
+        require(len(self.electrons) == 2, "electrons", "must be [up, down]")
+        sites = math.prod(self.size)
+        require(max(self.electrons) < sites, "electrons", f"each spin needs fewer than the {sites} sites")
 
 
 @dataclass(frozen=True)
@@ -100,11 +149,34 @@ class Vit:
         )
 
 
-SystemSection = Annotated[
-    Tfim | J1J2 | ShastrySutherland | Factory,
-    Choice({"tfim": Tfim, "j1j2": J1J2, "shastry_sutherland": ShastrySutherland, "factory": Factory}),
-]
-ModelSection = Annotated[Rbm | Vit | Factory, Choice({"rbm": Rbm, "vit": Vit, "factory": Factory})]
+@dataclass(frozen=True)
+class Cnn:
+    blocks: Count = 2
+    channels: Several = 16
+    kernel: Count = 3
+    complex: bool | None = None
+
+    def __post_init__(self) -> None:
+        require(self.channels % 2 == 0, "channels", "must be even, as a complex number takes two")
+
+
+@dataclass(frozen=True)
+class Backflow:
+    width: Count = 64
+    depth: Count = 1
+
+
+_SYSTEMS: dict[str, type] = {
+    "tfim": Tfim,
+    "heisenberg": Heisenberg,
+    "j1j2": J1J2,
+    "shastry_sutherland": ShastrySutherland,
+    "hubbard": Hubbard,
+    "factory": Factory,
+}
+_MODELS: dict[str, type] = {"rbm": Rbm, "vit": Vit, "cnn": Cnn, "backflow": Backflow, "factory": Factory}
+SystemSection = Annotated[Tfim | Heisenberg | J1J2 | ShastrySutherland | Hubbard | Factory, Choice(_SYSTEMS)]
+ModelSection = Annotated[Rbm | Vit | Cnn | Backflow | Factory, Choice(_MODELS)]
 UpdateSection = Annotated[Rule | Factory, Choice(RULES | {"factory": Factory})]
 
 
@@ -119,6 +191,11 @@ def label_of(section: object, annotation: object) -> str:
 
 def is_family(system: SystemSection) -> bool:
     return isinstance(system, Tfim) and len(system.field) == 2
+
+
+def is_grid(system: SystemSection) -> bool:
+    """Whether a configuration is one number for each point of `size`."""
+    return not isinstance(system, Factory | Hubbard) and getattr(system, "lattice", None) != "kagome"
 
 
 @dataclass(frozen=True)
@@ -136,8 +213,14 @@ class Sampling:
 @dataclass(frozen=True)
 class Phase:
     start: Whole = 0
-    symmetry: Literal["identity", "translations", "translations_c4"] = "identity"
+    symmetry: Literal["identity", "translations", "translations_c4", "space_group"] = "identity"
     n_samples: Annotated[int, Bound(4)] | None = None
+    spin_inversion: bool = False
+
+    @property
+    def projection(self) -> "Phase":
+        """Only what decides the wave function."""
+        return Phase(symmetry=self.symmetry, spin_inversion=self.spin_inversion)
 
 
 @dataclass(frozen=True)

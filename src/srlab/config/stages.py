@@ -42,6 +42,11 @@ class Evaluation:
     n_fields: Several = 17
     sweeps: Count = 2
     burn_in: Whole = 50
+    lanczos_samples: Whole = 0
+
+    def __post_init__(self) -> None:
+        is_valid = self.lanczos_samples == 0 or self.lanczos_samples >= 64
+        require(is_valid, "lanczos_samples", "must be 0 for no Lanczos step, or at least 64")
 
 
 @dataclass(frozen=True)

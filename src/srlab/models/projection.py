@@ -1,41 +1,75 @@
-"""Projection of a wave function on the fully symmetric sector of a lattice group."""
+"""Projection of a wave function on one sector of a group of symmetries."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from srlab.models.adapters import Apply, Inputs, Logs, Variables
-
-Permutations = tuple[tuple[int, ...], ...]
+from srlab.precision import true_float32
+from srlab.systems.symmetries import Symmetry
 
 
 @dataclass(frozen=True)
 class Projected:
-    """psi(x) = sum over `permutations` of phi(x permuted). It has the variables of phi."""
+    """psi(x) = sum over `symmetries` of phi(image of x), each with its phase. It has the variables of phi."""
 
     base: Apply
-    permutations: Permutations
+    symmetries: tuple[Symmetry, ...]
+    of_fermions: bool = False
 
+    @true_float32()
     def __call__(self, variables: Variables, x: Inputs) -> Logs:
-        sites, width = len(self.permutations[0]), x.shape[-1]
-        index = np.array([[*p, *range(sites, width)] for p in self.permutations])  # a field stays put
+        sites, width = len(self.symmetries[0].permutation), x.shape[-1]
+        index = np.array(
+            [[*s.permutation, *range(sites, width)] for s in self.symmetries]
+        )  # a field stays put
         images = x[..., index]
+        if any(s.flips for s in self.symmetries):
+            flipped = np.outer([s.flips for s in self.symmetries], np.arange(width) < sites)
+            images = jnp.where(flipped, -images, images)
         logs = self.base(variables, images.reshape(-1, width)).reshape(images.shape[:-1])
+        if self.of_fermions or any(s.phase or s.angles for s in self.symmetries):
+            logs = logs + 1j * self._phases((x[..., :sites] > 0).astype(logs.real.dtype))
         top = jax.lax.stop_gradient(logs.real.max(axis=-1))
         return top + jnp.log(jnp.exp(logs - top[..., None]).sum(axis=-1))
 
+    def _phases(self, filled: Float[jax.Array, "*batch sites"]) -> Float[jax.Array, "*batch symmetries"]:
+        sites = filled.shape[-1]
+        angles = np.array([s.angles or [0.0] * sites for s in self.symmetries], filled.dtype)
+        phases = filled @ angles.T + np.array([s.phase for s in self.symmetries], filled.dtype)
+        if not self.of_fermions:
+            return phases
+        places = np.argsort([s.permutation for s in self.symmetries])
+        crosses = np.triu(places[:, :, None] > places[:, None, :]).astype(filled.dtype)
+        return phases + np.pi * (jnp.einsum("...i,sij,...j->...s", filled, crosses, filled) % 2)
+
+
+def n_passes(apply: Apply) -> int:
+    """Through the network, for one configuration."""
+    return len(apply.symmetries) if isinstance(apply, Projected) else 1
+
 
 def coset_representatives(
-    group: Int[np.ndarray, "elements sites"], invariances: Int[np.ndarray, "own sites"] | None
-) -> Permutations:
+    group: Sequence[Symmetry], invariances: Int[np.ndarray, "own sites"] | None
+) -> tuple[Symmetry, ...]:
     """The elements of `group` that still need a forward pass, given what the network ignores already."""
-    seen: set[tuple[int, ...]] = set()
+    seen: set[Symmetry] = set()
     chosen = []
     for element in group:
-        if tuple(element) not in seen:
-            chosen.append(tuple(element.tolist()))
-            seen.update(map(tuple, [element] if invariances is None else element[invariances]))
+        if _rounded(element) not in seen:
+            chosen.append(element)
+            alike = [] if invariances is None else np.array(element.permutation)[invariances].tolist()
+            seen.update(
+                _rounded(element._replace(permutation=tuple(p))) for p in [element.permutation, *alike]
+            )
     return tuple(chosen)
+
+
+def _rounded(symmetry: Symmetry) -> Symmetry:
+    """Equal for phases that differ by round-off or by whole turns."""
+    phase, *angles = (np.round(np.degrees([symmetry.phase, *symmetry.angles]), 6) % 360).tolist()
+    return symmetry._replace(phase=phase, angles=tuple(angles))

@@ -88,7 +88,7 @@ class Tracked:
     @property
     def units(self) -> str:
         system = self.stored_config.get("system", {})
-        if system.get("name", "factory") == "factory":
+        if system.get("name", "factory") in ("factory", "hubbard"):
             return "the Hamiltonian's own units"
         return "spin-1/2 units" if system.get("units") == "spin" else "Pauli units"
 

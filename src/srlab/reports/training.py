@@ -77,6 +77,9 @@ def endpoint_findings(tracked: Tracked, document: Document) -> None:
     document.found(
         f"The variance of the local energy is {number(end.energy_variance)}, a V-score of {number(end.v_score, 2)}."
     )
+    if end.lanczos_energy is not None and end.lanczos_energy_error is not None:
+        stepped = measured(end.lanczos_energy, end.lanczos_energy_error, 8)
+        document.found(f"With one Lanczos step the energy is {stepped}. Every other figure is without it.")
 
 
 def endpoint(tracked: Tracked, document: Document) -> None:
@@ -90,6 +93,12 @@ def endpoint(tracked: Tracked, document: Document) -> None:
     row = {key: getattr(end, key) for key in _ENDPOINT if getattr(end, key) is not None}
     document.figures |= {key: row[key] for key in (*_LOGGED, "v_score") if key in row}
     document.table("endpoint", [row], caption, headline=document.headline is None)
+    if end.lanczos_energy is not None:
+        stepped = {"lanczos_energy": end.lanczos_energy, "lanczos_energy_error": end.lanczos_energy_error}
+        samples = tracked.config.evaluation.lanczos_samples
+        document.table(
+            "lanczos", [stepped], f"The final state after one Lanczos step, from {samples:,} more samples."
+        )
     if end.by_field:
         _by_field(end.by_field, document)
 

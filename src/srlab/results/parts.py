@@ -15,9 +15,9 @@ from srlab.models.adapters import Model
 from srlab.precision import require_x64
 from srlab.results.options import Options
 from srlab.sampling.moves import Moves, metropolis
+from srlab.stages.building import build_model, build_system, system_with
 from srlab.stages.factories import section_identity
 from srlab.stages.saved import Saved
-from srlab.stages.setup import build_model, build_system, system_with
 from srlab.systems.system import System
 
 _STAND_INS = {"system": "hamiltonian", "model": "model"}

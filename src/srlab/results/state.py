@@ -12,12 +12,13 @@ from srlab.devices import chunk_rows
 from srlab.errors import require
 from srlab.hardware import n_devices
 from srlab.models.adapters import Apply, Inputs, Logs, Model, Variables, initial_variables
+from srlab.models.projection import n_passes
 from srlab.results.options import Options
 from srlab.results.parts import model_of, sampler_of
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.stages.init import check_parameters, holds
 from srlab.stages.saved import Saved
-from srlab.stages.setup import Setup
+from srlab.stages.setup import UNPROJECTED, Setup
 from srlab.systems.system import System
 
 _PASSES = 1024  # through the network at once, on a CPU
@@ -47,23 +48,22 @@ class Network:
 
 
 def state_of(saved: Saved, step: int, system: System, options: Options) -> nk.vqs.MCState:
-    config, checkpoint, symmetry = saved.config, saved.checkpoints.load(step), saved.symmetry(step)
+    config, checkpoint, phase = saved.config, saved.checkpoints.load(step), saved.projection(step)
     at, positions = options.field_for(config), checkpoint.positions.get(str(MAIN))
     cause = f"the run's configurations are not in {system.hilbert}"
     require(positions is None or holds(system.hilbert, positions), "hamiltonian", cause)
     setup = Setup(system, model_of(saved, system, options), mixed=False)
     check_parameters(saved, checkpoint, setup)
-    psi, model = setup.template(symmetry).at(checkpoint.coordinates), setup.model
-    is_plain = symmetry == "identity" and at is None
+    psi, model = setup.template(phase).at(checkpoint.coordinates), setup.model
+    is_plain = phase == UNPROJECTED and at is None
 
     layout = setup.layout(config, step - 1)
     n_chains = layout.n_chains + -layout.n_chains % n_devices()
-    passes = len(getattr(psi.apply, "permutations", [0]))
-    chunk = 2 ** max(3, (chunk_rows(_PASSES) // passes).bit_length() - 1)
+    chunk = 2 ** max(3, (chunk_rows(_PASSES) // n_passes(psi.apply)).bit_length() - 1)
     sampler = sampler_of(saved, system, options, n_chains, layout.moves)
     state = nk.vqs.MCState(
         sampler.replace(sweep_size=sampler.sweep_size * layout.sweeps, chunk_size=chunk),
-        model if is_plain else Network(model, psi.apply, at, getattr(model, "invariances", None)),
+        model if is_plain else Network(model, psi.apply, at, setup.invariances(phase)),
         variables=psi.variables,
         n_samples=n_chains * layout.length,
         chunk_size=chunk,

@@ -61,6 +61,8 @@ def metropolis(system: System, n_chains: int, moves: Moves = USUAL) -> nk.sample
 
 def _pairs(system: System, two_bonds: bool) -> list[Bond]:
     hilbert, shape = system.hilbert, system.shape
+    if system.hops is not None:
+        return system.hops
     if shape is not None and len(shape) == 2:
         offsets = [(1, 0), (0, 1), (1, 1), (1, -1), *([(2, 0), (0, 2)] if two_bonds else [])]
         return bonds(shape, offsets, (True, True))

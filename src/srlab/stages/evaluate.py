@@ -7,6 +7,7 @@ from srlab.config.coercion import dump
 from srlab.config.schema import Config
 from srlab.devices import to_host
 from srlab.diagnostics.endpoint import endpoint_statistics
+from srlab.diagnostics.lanczos import Estimate, lanczos_step
 from srlab.diagnostics.population import state_vector
 from srlab.errors import NumericalError
 from srlab.sampling.batch import Batch, Stream, derive_seed, pool
@@ -47,6 +48,8 @@ def evaluate(
             found["exact_energy"] = exact.mean()
             excess = found.get("summed_energy", found["energy"]) - exact.mean()
             found["relative_error"] = excess / abs(exact.mean())
+        if settings.lanczos_samples:
+            found["lanczos_energy"], found["lanczos_energy_error"] = _lanczos(config, psi, stream)
         log_once(run, found)
         by_field = None if fields is None else _by_field(replicas, fields, exact)
         return EVALUATE.read({**found, "n_sites": system.hilbert.size, "by_field": by_field}, run.id)
@@ -69,6 +72,15 @@ def _replicas(config: Config, psi: Wavefunction, fields: Fields | None, stream: 
     if not all(np.isfinite(replica.local_energies).all() for replica in replicas):
         raise NumericalError("the trained state's local energies are not finite; lower the learning rate")
     return replicas
+
+
+def _lanczos(config: Config, psi: Wavefunction, stream: str) -> Estimate:
+    """With a chain for each sample, and in double precision, as the third moment cancels many digits."""
+    settings, system = config.evaluation, setup_for(config).system
+    layout = Layout(settings.lanczos_samples, burn_in=settings.burn_in, moves=moves_of(config.sampling))
+    batch = Chains(system, layout, derive_seed(config.seed, stream)).draw(psi, Stream("lanczos"), Stopwatch())
+    exact = psi.replace(mixed=False, table=None).tabulated(batch.n_samples * system.hilbert.size**2)
+    return lanczos_step(exact, system, batch.flat_inputs)
 
 
 def _by_field(replicas: list[Batch], fields: Fields, exact: Fields | None) -> ByField:

@@ -4,7 +4,7 @@ import numpy as np
 
 from srlab.config.physics import SystemSection
 from srlab.errors import InputError
-from srlab.stages.setup import build_system
+from srlab.stages.building import build_system
 from srlab.systems.system import LANCZOS_STATES
 
 

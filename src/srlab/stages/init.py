@@ -4,12 +4,13 @@ import netket as nk
 import numpy as np
 from jaxtyping import Real
 
-from srlab.config.physics import Factory, is_family
+from srlab.config.physics import Factory, Phase, is_family
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError
 from srlab.sampling.batch import MAIN
+from srlab.stages.building import build_model
 from srlab.stages.saved import Saved
-from srlab.stages.setup import Setup, build_model, setup_for, shapes_of
+from srlab.stages.setup import Setup, setup_for, shapes_of
 from srlab.tracking.checkpoints import Checkpoint
 from srlab.tracking.run import Run
 from srlab.tracking.store import Store
@@ -34,16 +35,27 @@ def source_of(store: Store, config: Config) -> tuple[Saved, Checkpoint]:
 def first_checkpoint(run: Run, config: Config) -> Checkpoint:
     """The rule's state and the schedule start afresh."""
     saved, source = source_of(run.store, config)
-    then, now = saved.symmetry(source.step), config.train.phase(0).symmetry
+    then, now = saved.projection(source.step), config.train.phase(0).projection
     if then != now:
+        keys = f"symmetry: {then.symmetry}" + ", spin_inversion: true" * then.spin_inversion
         run.warn(
-            f"The weights of train.init were trained under the symmetry '{then}', and this run starts under "
-            f"'{now}', where they are another state. To keep it, set train.ramp=[{{symmetry: {then}}}]."
+            f"The weights of train.init were trained under the symmetry {_named(then)}, and this run starts under "
+            f"{_named(now)}, where they are another state. To keep it, set train.ramp=[{{{keys}}}]."
+        )
+    rules = [getattr(section, "sign_rule", "none") for section in (saved.config.system, config.system)]
+    if rules[0] != rules[1]:
+        run.warn(
+            f"The weights of train.init were trained under the sign rule '{rules[0]}'. "
+            f"Under '{rules[1]}' they are another state."
         )
     positions = source.positions.get(str(MAIN))
     if positions is None or not holds(setup_for(config).system.hilbert, positions):
         return Checkpoint(0, source.coordinates, {}, {}, {})
     return Checkpoint(0, source.coordinates, {}, {str(MAIN): positions}, {})
+
+
+def _named(phase: Phase) -> str:
+    return f"'{phase.symmetry}'" + " with spin inversion" * phase.spin_inversion
 
 
 def holds(hilbert: nk.hilbert.DiscreteHilbert, positions: Real[np.ndarray, "chains sites"]) -> bool:

@@ -100,6 +100,8 @@ class Endpoint:
     exact_energy: float | None = None
     relative_error: float | None = None
     by_field: ByField | None = None
+    lanczos_energy: float | None = None  # of another state, one Lanczos step further
+    lanczos_energy_error: float | None = None
 
     @property
     def best_energy(self) -> float:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from srlab.config.coercion import build
+from srlab.config.physics import Phase
 from srlab.config.schema import MAX_NAME, Config
 from srlab.errors import InputError, RunError
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
@@ -50,9 +51,9 @@ class Saved:
             known = ", ".join(map(str, self.steps)) or "none"
             raise InputError(f"step {step} of '{self.info.name}' is not saved; the saved steps are: {known}")
 
-    def symmetry(self, step: int) -> str:
+    def projection(self, step: int) -> Phase:
         """The projection of the state after `step` updates."""
-        return self.config.train.phase(step - 1).symmetry
+        return self.config.train.phase(step - 1).projection
 
     def sound(self, step: int) -> Checkpoint | None:
         with suppress(RunError):

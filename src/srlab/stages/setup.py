@@ -1,72 +1,28 @@
-"""From config sections to systems, networks and chains."""
+"""A config's system and model together: its wave functions and the shape of its batches."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import asdict
 from functools import cache, cached_property
-from typing import cast
 
 import jax
-import netket as nk
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
-from srlab.config.physics import J1J2, Factory, ModelSection, Rbm, ShastrySutherland, SystemSection, Tfim
+from srlab.config.physics import ModelSection, Phase, SystemSection
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError, require
 from srlab.models.adapters import Model, apply_function, initial_variables
-from srlab.models.projection import Projected, coset_representatives
-from srlab.models.rbm import rbm
-from srlab.models.vit import ViT
+from srlab.models.projection import Projected, coset_representatives, n_passes
 from srlab.sampling.batch import derive_seed
 from srlab.sampling.chains import Layout
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.stages.factories import call_factory
+from srlab.stages.building import build_model, build_system
 from srlab.stages.moves import moves_of
-from srlab.systems import heisenberg, lattice
+from srlab.systems.symmetries import symmetries
 from srlab.systems.system import System
-from srlab.systems.tfim import tfim
 from srlab.tracking.formats import fingerprint
 
 _TRAINING_EXACT_STATES = 2**16  # a Lanczos run that nobody notices
-
-
-@cache
-def build_system(section: SystemSection) -> System:
-    if isinstance(section, Tfim):
-        field = (section.field[0], section.field[1]) if len(section.field) == 2 else section.field[0]
-        return tfim(section.size, field, section.periodic, section.j)
-    if isinstance(section, J1J2 | ShastrySutherland):
-        settings = asdict(section)
-        build: Callable[..., System] = (
-            heisenberg.j1j2 if isinstance(section, J1J2) else heisenberg.shastry_sutherland
-        )
-        return build(settings.pop("size"), **settings)
-    operator = call_factory(section, "system")
-    if not isinstance(operator, nk.operator.DiscreteOperator):
-        cause = f"must return a discrete NetKet operator, not a {type(operator).__name__}"
-        raise SettingError("system.factory", cause)
-    return system_with(operator)
-
-
-def system_with(operator: nk.operator.DiscreteOperator) -> System:
-    with suppress(AttributeError, NotImplementedError):
-        operator = operator.to_jax_operator()
-    return System(operator)
-
-
-def build_model(section: ModelSection, system: SystemSection, hilbert: nk.hilbert.DiscreteHilbert) -> Model:
-    """A built-in model takes only the number of sites from `hilbert`."""
-    if isinstance(section, Factory):
-        return cast(Model, call_factory(section, "model", hilbert))
-    is_complex = not isinstance(system, Tfim) if section.complex is None else section.complex
-    if isinstance(section, Rbm):
-        return rbm(section.alpha, is_complex)
-    shape = (hilbert.size,) if isinstance(system, Factory) else system.size
-    require(shape[0] % section.patch == 0, "model.patch", f"must divide the {shape[0]} sites")
-    settings = {key: value for key, value in asdict(section).items() if key != "complex"}
-    return ViT(shape, is_complex=is_complex, **settings)
+UNPROJECTED = Phase()
 
 
 def shapes_of(model: Model, n_inputs: int) -> str:
@@ -86,7 +42,7 @@ class Setup:
         self.system, self.model, self._mixed = system, model, mixed
         sites, family = self.system.hilbert.size, self.system.is_family
         self._example = np.ones((2, sites + family), float if family else np.int8)
-        self._templates: dict[str, Wavefunction] = {}
+        self._templates: dict[Phase, Wavefunction] = {}
         self._exact: dict[bytes, np.ndarray | None] = {}
 
     def initial_coordinates(self, seed: int) -> Float[np.ndarray, " P"]:
@@ -113,22 +69,28 @@ class Setup:
         """As `shapes_of` gives them."""
         return _shapes(self._layout_of_variables)
 
-    def template(self, symmetry: str = "identity") -> Wavefunction:
-        """The wave function under a projection. `at` gives it parameters."""
-        if symmetry not in self._templates:
-            variables, system = self._layout_of_variables, self.system
-            apply, group = apply_function(self.model), getattr(self.model, "invariances", None)
-            if symmetry != "identity":
-                assert system.shape is not None
-                own, group = group, lattice.symmetry_group(system.shape, symmetry)
-                apply = Projected(apply, coset_representatives(group, own))
-            passes = len(getattr(apply, "permutations", [0]))
-            psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed)
-            enumeration = None if system.is_family else enumerate_space(system.hilbert, group)
-            self._templates[symmetry] = psi.replace(
-                chunk=max(8, psi.chunk // passes), enumeration=enumeration
-            )
-        return self._templates[symmetry]
+    def template(self, phase: Phase = UNPROJECTED) -> Wavefunction:
+        """The wave function under a phase's projection. `at` gives it parameters."""
+        if phase.projection not in self._templates:
+            self._templates[phase.projection] = self._projected(phase.projection)
+        return self._templates[phase.projection]
+
+    def invariances(self, phase: Phase) -> Int[np.ndarray, "elements sites"] | None:
+        """Permutations that leave psi as it is. Under a projection, fermions have a sign with each."""
+        if phase.projection == UNPROJECTED:
+            return getattr(self.model, "invariances", None)
+        group = [] if self.system.has_fermions else symmetries(self.system, phase.symmetry, False)
+        return np.array([s.permutation for s in group if s.only_permutes]) if group else None
+
+    def _projected(self, phase: Phase) -> Wavefunction:
+        variables, system, apply = self._layout_of_variables, self.system, apply_function(self.model)
+        if phase != UNPROJECTED:
+            group = symmetries(system, phase.symmetry, phase.spin_inversion)
+            own = None if system.has_fermions else self.invariances(UNPROJECTED)
+            apply = Projected(apply, coset_representatives(group, own), system.has_fermions)
+        psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed)
+        enumeration = None if system.is_family else enumerate_space(system.hilbert, self.invariances(phase))
+        return psi.replace(chunk=max(8, psi.chunk // n_passes(apply)), enumeration=enumeration)
 
     def exact_energies(
         self, fields: Float[np.ndarray, " fields"] | None

@@ -40,8 +40,8 @@ class Training:
         return Checkpoints(Run(context.store, self.run_id), self.identity).load(step)
 
     def wavefunction(self, checkpoint: Checkpoint) -> Wavefunction:
-        symmetry = self.config.train.phase(checkpoint.step - 1).symmetry
-        return setup_for(self.config).template(symmetry).at(checkpoint.coordinates)
+        phase = self.config.train.phase(checkpoint.step - 1)
+        return setup_for(self.config).template(phase).at(checkpoint.coordinates)
 
 
 def training_identity(config: Config) -> dict[str, object]:

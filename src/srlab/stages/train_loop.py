@@ -73,7 +73,7 @@ class Loop:
         taken = take_step(
             self.rule,
             now.rule_state,
-            setup.template(phases[1].symmetry).at(now.coordinates),
+            setup.template(phases[1]).at(now.coordinates),
             chains,
             budget=self.budget,
             index=index,

@@ -10,6 +10,8 @@ from jaxtyping import Float
 from scipy.sparse import spmatrix
 from scipy.sparse.linalg import eigsh
 
+from srlab.systems.lattice import Bond
+
 PerField = Float[np.ndarray, " fields"]
 LANCZOS_STATES = 2**20  # beyond this the sparse matrix outgrows a laptop
 
@@ -23,6 +25,11 @@ class System:
     field_term: nk.operator.DiscreteOperator | None = None
     field_range: tuple[float, float] | None = None
     closed_form: Callable[[PerField], PerField] | None = None  # fields -> ground-state energies
+    graph: nk.graph.Lattice | None = None  # unless it is the chain or rectangle of `shape`
+    hops: list[Bond] | None = None  # the pairs that a sampler swaps, unless `shape` gives them
+    # The sign rule, where it does not commute with the symmetries: psi = exp(i sum of these over up spins) psi'.
+    angles: Float[np.ndarray, " sites"] | None = None
+    inversion_sign: int = 1  # the ground state's, when up and down are swapped
 
     @property
     def hilbert(self) -> nk.hilbert.DiscreteHilbert:
@@ -31,6 +38,10 @@ class System:
     @property
     def is_family(self) -> bool:
         return self.field_range is not None
+
+    @property
+    def has_fermions(self) -> bool:
+        return isinstance(self.hilbert, nk.hilbert.SpinOrbitalFermions)
 
     def has_at_most(self, n_states: int) -> bool:
         return self.hilbert.is_indexable and self.hilbert.n_states <= n_states

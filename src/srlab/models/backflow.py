@@ -1,0 +1,48 @@
+"""A determinant for each spin, of orbitals that depend on the configuration (Luo and Clark, PRL, 2019)."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import netket as nk
+import numpy as np
+from jaxtyping import Complex, Float, Real
+
+from srlab.models.adapters import Inputs, Logs
+from srlab.systems.hubbard import free_orbitals
+from srlab.systems.lattice import Shape
+
+
+class BackflowDeterminant(nn.Module):
+    """It starts near the state at U = 0. The small first shifts keep it off that state's nodes."""
+
+    shape: Shape
+    electrons: tuple[int, ...]  # in the order of the configuration's halves
+    t: float
+    periodic: bool
+    width: int
+    depth: int
+
+    @nn.compact
+    def __call__(self, inputs: Inputs) -> Logs:
+        filled = inputs.reshape(-1, inputs.shape[-1])
+        features = 2 * filled - 1
+        for _ in range(self.depth):
+            features = nn.gelu(nn.Dense(self.width, param_dtype=float)(features))
+        logs = []
+        for spin, half in enumerate(jnp.split(filled, 2, axis=-1)):
+            base = self.param(f"orbitals_{spin}", self._free, self.electrons[spin])
+            layer = nn.Dense(base.size, False, param_dtype=float, kernel_init=nn.initializers.normal(0.01))
+            logs.append(_log_determinant(half, base + layer(features).reshape(-1, *base.shape)))
+        return (logs[0] + logs[1]).reshape(inputs.shape[:-1])
+
+    def _free(self, key: jax.Array, n: int) -> Float[jax.Array, "sites n"]:
+        return jnp.asarray(free_orbitals(self.shape, self.t, self.periodic)[:, :n])
+
+
+def _log_determinant(
+    filled: Real[jax.Array, "batch sites"], orbitals: Float[jax.Array, "batch sites n"]
+) -> Complex[jax.Array, " batch"]:
+    before = (
+        jnp.cumsum(filled.astype(np.int32), axis=-1)[:, None, :] <= np.arange(orbitals.shape[-1])[:, None]
+    )
+    return nk.jax.logdet_cmplx(jnp.take_along_axis(orbitals, before.sum(axis=-1)[..., None], axis=1))
