@@ -1,8 +1,10 @@
 """Matched noise and matched state, with exact population quantities."""
 
+import math
 from dataclasses import asdict
 
 import pandas as pd
+from scipy.stats import t
 
 from srlab.experiments.exact_regression.report_matching import MODEL_COLOURS, matched_state, why_empty
 from srlab.experiments.exact_regression.results import GAP, RISK, Risk
@@ -68,12 +70,21 @@ def comparisons(tracked: Tracked, document: Document) -> None:
         _findings(tracked, document, {key: found.result for key, found in risks.items()})
 
 
+def _verdict(comparison: str, small: Risk, large: Risk) -> str:
+    """The gaps are exact. The risks are means over batches."""
+    if comparison == "state" and not large.gap < small.gap:
+        return _AGREES[False]
+    margin = t.ppf(0.975, min(small.batches, large.batches) - 1) * math.hypot(small.risk_se, large.risk_se)
+    if not abs(large.risk - small.risk) > margin:
+        return "but so few batches do not resolve the order of the risks"
+    return _AGREES[(large.risk > small.risk) == (comparison == "noise")]
+
+
 def _findings(tracked: Tracked, document: Document, risks: dict[tuple[str, str], Risk]) -> None:
     for comparison, opening in (("noise", "At matched noise"), ("state", "In the matched state")):
         small, large = risks[comparison, "small"], risks[comparison, "large"]
         gap, risk = large.gap / (small.gap or float("nan")), large.risk / (small.risk or float("nan"))
-        agrees = risk > 1 if comparison == "noise" else gap < 1 and risk < 1
-        verdict = _AGREES[agrees]
+        verdict = _verdict(comparison, small, large)
         if comparison == "state" and why_empty(tracked):
             verdict = "but that state leaves little to compare"
         if comparison == "noise" and not 1 / _MATCHED_GAPS < gap < _MATCHED_GAPS:
