@@ -1,7 +1,7 @@
-"""Logarithms and complex exponentials from arithmetic alone, which a CPU vectorises.
+"""Complex logarithms and exponentials from arithmetic alone, which a CPU vectorises.
 
-XLA calls the C library for each element of a float64 logarithm, and of any sine, cosine or arctangent. These agree
-with it to a few units of round-off, in the norm of the result or of the argument.
+XLA calls the C library for each element of a sine, cosine or arctangent. These agree with its results to a few
+units of round-off, in the norm of the result or of the argument. For real logarithms, XLA's own are faster.
 
 A range is always chosen from a `stored` value. XLA would otherwise compute that value again in each loop that uses it,
 and two roundings could choose two ranges.
@@ -25,13 +25,9 @@ Function = Callable[[jax.Array], jax.Array]
 def replacement(equation: JaxprEqn) -> Function | None:
     """A faster form of the equation's function, with the same derivative."""
     name = equation.primitive.name
-    if name not in ("log", "log1p", "exp"):
+    if name not in _COMPLEX or type_of(equation.invars[0]).dtype.kind != "c":
         return None
-    dtype = type_of(equation.invars[0]).dtype
-    faster = (_COMPLEX if dtype.kind == "c" else _DOUBLE if dtype == np.float64 else {}).get(name)
-    if faster is None:
-        return None
-    function = jax.custom_jvp(faster)
+    function = jax.custom_jvp(_COMPLEX[name])
     function.defjvp(partial(jax.jvp, getattr(jax.lax, name)))
     return function
 
@@ -47,7 +43,7 @@ def _series(x: jax.Array, coefficient: Callable[[int], float], largest: float) -
     return total
 
 
-def _log(x: jax.Array, minus_one: jax.Array, doublings: jax.Array | int = 0) -> jax.Array:
+def _log(x: jax.Array, minus_one: jax.Array, doublings: jax.Array) -> jax.Array:
     """Of y = x 2^doublings. `minus_one` is y - 1, which the caller may know to more digits."""
     info, integer = jnp.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}")
     least = np.array(math.sqrt(0.5), x.dtype).view(integer)
@@ -86,16 +82,6 @@ def _angle(x: jax.Array, y: jax.Array) -> jax.Array:
     return jnp.where(jnp.signbit(y), -angle, angle)
 
 
-def _real_log(x: jax.Array) -> jax.Array:
-    x = stored(x)
-    return _log(x, x - 1)
-
-
-def _real_log1p(x: jax.Array) -> jax.Array:
-    x = stored(x)
-    return _log(1 + x, x)
-
-
 def _complex_log(z: jax.Array) -> jax.Array:
     x, y = stored(z.real), stored(z.imag)
     return jax.lax.complex(_log_modulus(x, y, (x - 1) * (x + 1) + y * y), _angle(x, y))
@@ -117,5 +103,4 @@ def _complex_exp(z: jax.Array) -> jax.Array:
     return jax.lax.complex(modulus * ((cosine - sine) * (cosine + sine)), imaginary)
 
 
-_DOUBLE: dict[str, Function] = {"log": _real_log, "log1p": _real_log1p}
 _COMPLEX: dict[str, Function] = {"log": _complex_log, "log1p": _complex_log1p, "exp": _complex_exp}
