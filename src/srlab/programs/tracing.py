@@ -89,6 +89,11 @@ class Program:
         outputs = inline(closed, [next(numbers) for _ in closed.in_avals])
         return cls(operations, constants, outputs)
 
+    def largest_value(self) -> int:
+        """In bytes, among those that it computes outside loops and custom derivatives."""
+        types = [type_of(v) for operation in self.operations for v in operation.equation.outvars]
+        return max((t.size * t.dtype.itemsize for t in types if isinstance(t, ShapedArray)), default=0)
+
     def run(
         self, leaves: Sequence[ArrayLike], evaluate: Callable[[Operation, Read], Sequence[jax.Array]]
     ) -> list[jax.Array]:

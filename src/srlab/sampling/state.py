@@ -58,6 +58,7 @@ class StateSource:
             mixed=mixed,
             enumeration=None if self._sums else enumerate_space(hilbert, getattr(model, "invariances", None)),
         )
+        self._chunk = self._psi.cpu_chunk() if on_cpu() else default_chunk()
 
     @property
     def n_samples(self) -> int:
@@ -65,10 +66,10 @@ class StateSource:
 
     def wavefunction(self) -> Wavefunction:
         psi = self._psi.with_variables(self.vstate.variables)
-        chunk, sweep = self.vstate.chunk_size or default_chunk(), self.n_samples * self.vstate.hilbert.size
+        chunk, sweep = self.vstate.chunk_size or self._chunk, self.n_samples * self.vstate.hilbert.size
         is_large = sweep >= _LEAST_SWEEP or sweep * psi.n_parameters >= _LEAST_WORK
         return psi.replace(
-            chunk=min(chunk, default_chunk()) if on_cpu() else chunk, cores=cores.n_spare() if is_large else 1
+            chunk=min(chunk, self._chunk) if on_cpu() else chunk, cores=cores.n_spare() if is_large else 1
         )
 
     @true_float32()  # NetKet's sampler calls the model itself

@@ -10,9 +10,11 @@ from srlab.devices import Array, chunk_rows, map_chunks, shard, to_host
 from srlab.hardware import n_devices, on_cpu
 from srlab.models.adapters import Apply, Inputs, Logs, Variables
 from srlab.programs.rewriting import Rewritten, has_slow_operations
+from srlab.programs.tracing import Program
 from srlab.sampling.enumeration import Enumeration
 
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
+_NARROW_BYTES = 160 * 2**10  # four times as much still stays in cache
 
 
 def default_chunk() -> int:
@@ -86,6 +88,12 @@ class Wavefunction(struct.PyTreeNode):
     def differentiable(self) -> Apply:
         """`apply`, in the form that is quickest to differentiate sample by sample."""
         return Rewritten(self.apply, for_gradients=True) if self.is_rewritten else self.apply
+
+    def cpu_chunk(self) -> int:
+        """Rows in a pass on a CPU: more for a narrow network, as each pass has a fixed cost."""
+        rows = jax.ShapeDtypeStruct((default_chunk(), *self.sample_type.shape), self.sample_type.dtype)
+        is_narrow = Program.of(self.apply, self.variables, rows).largest_value() <= _NARROW_BYTES
+        return default_chunk() * (4 if is_narrow else 1)
 
     @property
     def eps(self) -> float:
