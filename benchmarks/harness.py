@@ -48,6 +48,10 @@ class Worker:
     def close(self) -> None:
         self.process.communicate()
 
+    def is_far_behind(self, other: "Worker") -> bool:
+        """By more than compiling could explain, so that further steps would only take time."""
+        return self.first["seconds"] > 5 * other.first["seconds"]
+
     @property
     def seconds(self) -> float:
         return median(answer["seconds"] for answer in self.answers)
@@ -77,6 +81,10 @@ def fastest(start: Callable[..., Worker], settings: dict[str, Any], changes: lis
     for change in ({}, *changes):
         try:
             worker = start(**settings | change)
+            if best and worker.is_far_behind(best):
+                say(f"  search: {worker.label}: {worker.first['seconds']:.3g} s for its first step")
+                worker.close()
+                continue
             while len(worker.answers) < 2 or sum(answer["seconds"] for answer in worker.answers) < 1:
                 worker.time()
             say(f"  search: {worker.label}: {worker.least:.3g} s")

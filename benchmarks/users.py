@@ -32,7 +32,11 @@ def _quantax(name: str) -> Worker:
 
 def against_peers(name: str, repetitions: int) -> None:
     ours, default = script("srlab", "srlab", name), script("NetKet at its defaults", "netket", name)
-    peers = [_netket(name), default]
+    peers = [tuned := _netket(name)]
+    if default.is_far_behind(tuned):
+        say(f"  {default.label}: {default.first['seconds']:.3g} s for its first step")
+    else:
+        peers.append(default)
     if name == "rbm":
         peers += [_quantax(name), script("Quantax in its default float32", "quantax", name, dtype="float32")]
     for worker in [ours, *peers]:
@@ -41,13 +45,12 @@ def against_peers(name: str, repetitions: int) -> None:
     _profile(ours)
     for peer in peers:
         say(f"  => {peer.seconds / ours.seconds:.1f}x faster than {peer.label}")
-    say(
-        f"  => first step: {ours.first['seconds']:.1f} s against NetKet's {default.first['seconds']:.1f} s at its defaults"
-    )
+    quickest = min(worker.first["seconds"] for worker in (tuned, default))
+    say(f"  => first step: {ours.first['seconds']:.1f} s against NetKet's {quickest:.1f} s")
     found, expected = (np.array(worker.ask("first")["update"]) for worker in (ours, default))
     difference = np.linalg.norm(found - expected) / np.linalg.norm(expected)
     say(f"  relative difference of the first updates, each from its own sampling: {difference:.1g}")
-    for worker in [ours, *peers]:
+    for worker in {ours, default, *peers}:
         worker.close()
     if not difference < (1e-2 if "float32" in name else 1e-8):
         raise click.ClickException("the updates do not agree")
