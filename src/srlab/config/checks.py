@@ -10,8 +10,8 @@ from srlab.config.physics import (
     SystemSection,
     Tfim,
     Vit,
+    grid_of,
     is_family,
-    is_grid,
 )
 from srlab.config.schema import Config
 from srlab.errors import require
@@ -75,9 +75,9 @@ def _check_model(config: Config) -> None:
         require(isinstance(config.system, Hubbard), "model.name", "backflow is for system.name=hubbard")
     if isinstance(config.model, Cnn):
         require(not isinstance(config.system, Factory), "model.name", "cnn needs a built-in system's lattice")
-    if isinstance(config.model, Vit) and not isinstance(config.system, Factory) and is_grid(config.system):
+    if isinstance(config.model, Vit):
         patch = config.model.patch
-        for side in config.system.size:
+        for side in grid_of(config.system):
             nearest = max(patch, round(side / patch) * patch)
             cause = f"{side} is not a multiple of model.patch = {patch}; the nearest valid size is {nearest}"
             require(side % patch == 0, "system.size", cause)

@@ -193,9 +193,11 @@ def is_family(system: SystemSection) -> bool:
     return isinstance(system, Tfim) and len(system.field) == 2
 
 
-def is_grid(system: SystemSection) -> bool:
-    """Whether a configuration is one number for each point of `size`."""
-    return not isinstance(system, Factory | Hubbard) and getattr(system, "lattice", None) != "kagome"
+def grid_of(system: SystemSection) -> tuple[int, ...]:
+    """Its sides, if a configuration is one number for each point of them. Otherwise empty."""
+    if isinstance(system, Factory | Hubbard) or getattr(system, "lattice", None) == "kagome":
+        return ()
+    return system.size
 
 
 @dataclass(frozen=True)

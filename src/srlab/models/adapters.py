@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import netket as nk
 from flax import linen, nnx
 from jaxtyping import Inexact, PRNGKeyArray, PyTree, Real
@@ -47,6 +48,12 @@ class _Nnx:
 def _unsqueezed(logs: Logs, x: Inputs) -> Logs:
     """A model that ends in `squeeze()` loses the axis of a batch of one."""
     return logs.reshape(x.shape[:-1]) if math.prod(x.shape[:-1]) == 1 and logs.ndim == 0 else logs
+
+
+def log_sum(logs: Inexact[jax.Array, "*batch terms"]) -> Logs:
+    """The logarithm of a sum of amplitudes, real or complex, without overflow."""
+    top = jax.lax.stop_gradient(logs.real.max(axis=-1))
+    return top + jnp.log(jnp.exp(logs - top[..., None]).sum(axis=-1))
 
 
 def model_of(vstate: nk.vqs.VariationalState) -> Model:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from srlab.models.adapters import Inputs, Logs
+from srlab.models.adapters import Inputs, Logs, log_sum
 from srlab.systems.lattice import Shape, translations
 
 
@@ -44,8 +44,7 @@ class CNN(nn.Module):
         if self.is_complex:
             x = jax.lax.complex(*jnp.split(x, 2, axis=-1))
         x = x.reshape(len(flat), -1)
-        top = jax.lax.stop_gradient(x.real.max(axis=-1))
-        return (top + jnp.log(jnp.exp(x - top[:, None]).mean(axis=-1))).reshape(inputs.shape[:-1])
+        return (log_sum(x) - math.log(x.shape[1])).reshape(inputs.shape[:-1])
 
     def _convolution(self) -> nn.Conv:
         padding = "CIRCULAR" if self.periodic else "SAME"

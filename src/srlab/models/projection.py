@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from srlab.models.adapters import Apply, Inputs, Logs, Variables
+from srlab.models.adapters import Apply, Inputs, Logs, Variables, log_sum
 from srlab.precision import true_float32
 from srlab.systems.symmetries import Symmetry
 
@@ -24,9 +24,8 @@ class Projected:
     @true_float32()
     def __call__(self, variables: Variables, x: Inputs) -> Logs:
         sites, width = len(self.symmetries[0].permutation), x.shape[-1]
-        index = np.array(
-            [[*s.permutation, *range(sites, width)] for s in self.symmetries]
-        )  # a field stays put
+        field = range(sites, width)  # it stays put
+        index = np.array([[*s.permutation, *field] for s in self.symmetries])
         images = x[..., index]
         if any(s.flips for s in self.symmetries):
             flipped = np.outer([s.flips for s in self.symmetries], np.arange(width) < sites)
@@ -34,8 +33,7 @@ class Projected:
         logs = self.base(variables, images.reshape(-1, width)).reshape(images.shape[:-1])
         if self.of_fermions or any(s.phase or s.angles for s in self.symmetries):
             logs = logs + 1j * self._phases((x[..., :sites] > 0).astype(logs.real.dtype))
-        top = jax.lax.stop_gradient(logs.real.max(axis=-1))
-        return top + jnp.log(jnp.exp(logs - top[..., None]).sum(axis=-1))
+        return log_sum(logs)
 
     def _phases(self, filled: Float[jax.Array, "*batch sites"]) -> Float[jax.Array, "*batch symmetries"]:
         sites = filled.shape[-1]

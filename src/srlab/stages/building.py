@@ -22,7 +22,7 @@ from srlab.config.physics import (
     ShastrySutherland,
     SystemSection,
     Tfim,
-    is_grid,
+    grid_of,
 )
 from srlab.errors import SettingError, require
 from srlab.models.adapters import Model
@@ -89,6 +89,6 @@ def build_model(section: ModelSection, system: SystemSection, hilbert: nk.hilber
             is_complex=is_complex,
             **settings,
         )
-    shape = system.size if is_grid(system) and not isinstance(system, Factory) else (hilbert.size,)
+    shape = grid_of(system) or (hilbert.size,)
     require(shape[0] % section.patch == 0, "model.patch", f"must divide the {shape[0]} sites")
     return ViT(shape, is_complex=is_complex, **settings)

@@ -8,15 +8,7 @@ from srlab.regression.step import Step
 from srlab.updates.metric import Metric
 from srlab.updates.pieces import clip, with_momentum, within
 from srlab.updates.rule import Rule, State, Update
-from srlab.updates.settings import (
-    Shift,
-    at_step,
-    by_keyword,
-    check_fraction,
-    check_max_step,
-    check_shift,
-    limit_at,
-)
+from srlab.updates.settings import Shift, at_step, by_keyword, check_fraction, check_max_step, check_shift
 
 _CLIP = 5.0  # mean absolute deviations of the local energy
 _FLOOR = 1e-8
@@ -64,6 +56,6 @@ class MARCH(Rule):
         metric = Metric(problem, 1 / (state["fluctuation"] ** 0.25 + _FLOOR))
         target = metric.centre(clip(problem.sample_targets, _CLIP))
         direction = with_momentum(metric, shift, self.momentum, previous, target)
-        taken, notes = within(step, direction, limit_at(self.max_step, step.index))
+        taken, notes = within(step, direction, self.max_step)
         fluctuation = self.memory * state["fluctuation"] + (direction - previous) ** 2
         return Update(taken, [shift], notes=notes), {"previous": direction, "fluctuation": fluctuation}

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from srlab.updates.settings import Shift, at_step
+
 if TYPE_CHECKING:
     from srlab.regression.problem import Problem
     from srlab.regression.step import Step
@@ -39,11 +41,11 @@ def cap(change: np.ndarray, limit: float) -> float:
     return min(1.0, limit / size) if size else 1.0
 
 
-def within(step: Step, direction: Vector, limit: float | None) -> tuple[Vector, dict[str, float]]:
-    """The direction, shortened so that plain descent moves the parameters by at most `limit`, and what to log."""
-    if limit is None:
+def within(step: Step, direction: Vector, max_step: Shift | None) -> tuple[Vector, dict[str, float]]:
+    """The direction, shortened so that plain descent moves the parameters by at most `max_step`, and what to log."""
+    if max_step is None:
         return direction, {}
-    scale = cap(step.displacement(direction), limit)
+    scale = cap(step.displacement(direction), at_step(max_step, step.index, "max_step"))
     return scale * direction, {"step_scale": scale}
 
 

@@ -43,10 +43,6 @@ def at_step(value: Shift, index: int, key: str = "shift") -> float:
     return number
 
 
-def limit_at(max_step: Shift | None, index: int) -> float | None:
-    return None if max_step is None else at_step(max_step, index, "max_step")
-
-
 def is_number(value: object) -> TypeGuard[float]:
     return not isinstance(value, bool) and (isinstance(value, Real) or getattr(value, "shape", None) == ())
 

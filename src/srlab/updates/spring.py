@@ -7,15 +7,7 @@ import numpy as np
 from srlab.regression.step import Step
 from srlab.updates.pieces import with_momentum, within
 from srlab.updates.rule import Rule, State, Update
-from srlab.updates.settings import (
-    Shift,
-    at_step,
-    by_keyword,
-    check_fraction,
-    check_max_step,
-    check_shift,
-    limit_at,
-)
+from srlab.updates.settings import Shift, at_step, by_keyword, check_fraction, check_max_step, check_shift
 
 
 @by_keyword
@@ -54,5 +46,5 @@ class SPRING(Rule):
         momentum = at_step(self.momentum, step.index, "momentum")
         check_fraction(momentum, "momentum")
         direction = with_momentum(problem, shift, momentum, state["previous"], problem.target)
-        taken, notes = within(step, direction, limit_at(self.max_step, step.index))
+        taken, notes = within(step, direction, self.max_step)
         return Update(taken, [shift], notes=notes), {"previous": direction}
