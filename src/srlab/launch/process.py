@@ -4,13 +4,16 @@ import gc
 import os
 import signal
 import sys
+import threading
 from types import FrameType
 
 from srlab.config.compute import Compute
 from srlab.launch.peers import membership
 from srlab.tracking.location import cache_folder
 
+_RETRY_SECONDS = 0.05
 _received: list[int] = []
+_stopping = threading.Event()
 
 
 class Interrupted(KeyboardInterrupt):
@@ -54,15 +57,26 @@ def _ask_for_x64() -> None:
 
 def stop_on_signals() -> None:
     def stop(number: int, _: FrameType | None) -> None:
-        if not _received:  # a second signal must not break off the checkpoint that the first began
-            _received.append(number)
-            raise Interrupted(number)
+        _received.append(number)
+        if not _stopping.is_set():  # a second signal must not break off the checkpoint that the first began
+            check_signals()
 
+    def retry(dropped: "sys.UnraisableHookArgs") -> None:
+        """Python drops an exception that is raised in a finalizer or while it collects garbage."""
+        if not isinstance(dropped.exc_value, Interrupted):
+            return complain(dropped)
+        again = threading.Timer(_RETRY_SECONDS, os.kill, (os.getpid(), _received[0]))
+        again.daemon = True
+        again.start()
+        _stopping.clear()
+
+    complain, sys.unraisablehook = sys.unraisablehook, retry
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
 
 
 def check_signals() -> None:
-    """Python drops an exception that is raised while it collects garbage, so loops ask again."""
+    """Loops ask again, because a library may have caught the first exception."""
     if _received:
+        _stopping.set()
         raise Interrupted(_received[0])
