@@ -43,7 +43,10 @@ def random_case(seed):
 
     def function(x, kernel):
         widths = [(1, 2) if axis in layouts[0][2:] else (0, 0) for axis in range(x.ndim)]
-        return jax.lax.conv_general_dilated(jnp.pad(x, widths, mode=str(mode)), kernel, **settings)
+        y = jax.lax.conv_general_dilated(jnp.pad(x, widths, mode=str(mode)), kernel, **settings)
+        axis = layouts[2][1 if seed % 5 else -1]  # a bias on the features, or along an axis in space
+        y += np.cos(np.arange(y.shape[axis])).reshape([-1 if i == axis else 1 for i in range(y.ndim)])
+        return y + jnp.sin(y.real).sum(axis=(-1, -2), keepdims=True)
 
     return function, x, kernel
 
@@ -57,6 +60,8 @@ def test_every_form_gives_xlas_result(seed, monkeypatch):
         for n_banded in range(x.ndim - 1):
             monkeypatch.setattr(convolution, "_cost_of_sums", lambda _, n, wanted=n_banded: abs(n - wanted))
             results.append(Rewritten(function, for_gradients=False)(x, kernel))
+        monkeypatch.setattr(convolution, "_cost_of_patches", lambda _: -1)
+        results.append(Rewritten(function, for_gradients=False)(x, kernel))
         return results
 
     traced = jax.jit(every_form).trace(x, kernel)

@@ -64,6 +64,23 @@ def test_a_group_convolution_keeps_its_values():
     np.testing.assert_allclose(found, expected, atol=1e-13)
 
 
+@pytest.mark.parametrize("part", [jnp.real, jnp.imag])
+def test_a_part_that_is_not_used_is_not_computed(part):
+    def function(a, b, bias):
+        z = (a @ b).T.reshape(2, 2, 5) - bias.astype(complex)
+        return part(-jnp.concatenate([z[::-1], z[:1] + 2j]).sum(axis=1))
+
+    arguments = random((5, 3), complex, 0), random((3, 4), complex, 1), random((5,), float, 2)
+    rewritten = jax.jit(Rewritten(function, for_gradients=False))
+    np.testing.assert_allclose(rewritten(*arguments), function(*arguments), atol=1e-13)
+    assert rewritten.lower(*arguments).compile().as_text().count(" dot(") == 2
+
+
+def test_the_part_of_a_long_unrolled_sum():
+    rewritten = Rewritten(lambda z: sum([z] * 600).imag, for_gradients=False)
+    assert jax.jit(rewritten)(np.array(1 + 2j)) == 1200
+
+
 def test_xla_keeps_a_stored_value_apart():
     """If a later XLA removes the branch, the results stay right, but convolutions lose a third of their speed."""
     layer, x = nn.Conv(4, (3,)), np.ones((8, 6, 2), np.float32)

@@ -11,6 +11,7 @@ from numerics import BUDGET, centred, random_batch
 from srlab.memory import GIB
 from srlab.models.adapters import apply_function, initial_variables
 from srlab.regression import layers
+from srlab.regression.amplitude_only import AmplitudeOnly, lacks_phase
 from srlab.regression.backends import Device, Host
 from srlab.regression.factored import Factored
 from srlab.regression.features import Features
@@ -129,6 +130,61 @@ def test_random_networks_under_any_centring_and_metric(seed, always):
         features = Features(scaled, inputs, groups, backend, BUDGET, Stopwatch())
         assert isinstance(features.matrix, Factored)
         assert_is(features, a if scales is None else a * gains[:, None] * scales)
+
+
+def test_a_kernel_of_several_bands(always, monkeypatch):
+    monkeypatch.setattr("srlab.regression.backends._BAND", 6)
+    inputs = random_batch(14).flat_inputs
+    psi = wavefunction(Chain((("tokens", complex), ("plain", float)), True), inputs)
+    assert_is(Features(psi, inputs, 1, Host(), BUDGET, Stopwatch()), reference(psi, inputs, 1))
+
+
+# Each makes a complex log psi from two real numbers. The flag says whether its phase is known to be steady.
+HEADS = {
+    "log of a real": (True, lambda a, b: jnp.log(a * b + 0j)),
+    "signed sum": (True, lambda a, b: nk.jax.logsumexp_cplx(jnp.stack([a, b]), np.c_[[1.0, -1.0]], axis=0)),
+    "determinant": (True, lambda a, b: nk.jax.logdet_cmplx(jnp.array([[a, b], [b * b, 1 + a]]).T) / 2),
+    "sign": (True, lambda a, b: 3 * (a + 1j * jnp.pi * (b > 0)) - jax.lax.complex(b, jnp.ones_like(b))),
+    "phase": (False, lambda a, b: a + 1j * b),
+    "pair": (False, jax.lax.complex),
+    "turned": (False, lambda a, b: (1 + 1j) * jnp.log(a + 0j)),
+    "scaled sign": (False, lambda a, b: b * jnp.log(a + 0j)),
+    "inverse": (False, lambda a, b: 1 / jnp.log(a + 0j)),
+    "offset": (False, lambda a, b: jnp.log(a + 0.5j)),
+    "log of a log": (False, lambda a, b: jnp.log(jnp.log(a + 0j))),
+    "root": (False, lambda a, b: jnp.sqrt(a + 0j)),
+    "chosen": (False, lambda a, b: jnp.where(a > 0, a + 0j, 1j * b)),
+}
+
+
+class Headed(nn.Module):
+    head: str
+
+    @nn.compact
+    def __call__(self, x):
+        return HEADS[self.head][1](
+            *nn.Dense(2, param_dtype=float)(jnp.tanh(nn.Dense(3, param_dtype=float)(x))).T
+        )
+
+
+@pytest.mark.parametrize("head", HEADS)
+def test_a_steady_phase_is_left_out_and_no_other(head, request):
+    if head in ("determinant", "sign"):
+        request.getfixturevalue("always")
+    groups = 3 if head == "sign" else 1
+    inputs = random_batch(12, groups).flat_inputs
+    psi = wavefunction(Headed(head), inputs)
+    assert lacks_phase(psi) == HEADS[head][0]
+    if HEADS[head][0]:
+        gains, scales = np.array([0.5, 3.0]), np.linspace(1, 2, psi.n_parameters)
+        scaled = psi.replace(tangent_scales=(gains, scales))
+        features = Features(scaled, inputs, groups, Host(), BUDGET, Stopwatch())
+        assert isinstance(features.matrix, AmplitudeOnly)
+        assert_is(features, reference(psi, inputs, groups) * gains[:, None] * scales)
+
+
+def test_complex_parameters_move_the_phase():
+    assert not lacks_phase(wavefunction(nk.models.RBM(param_dtype=complex), random_batch(4).flat_inputs))
 
 
 class Offset(nn.Module):

@@ -1,7 +1,7 @@
 """Convolutions as matrix products. XLA's own are slow on a CPU, most of all their gradients sample by sample."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Inexact, Int
 
 from srlab.precision import true_float32
+from srlab.programs.fusion import apart
 from srlab.programs.tracing import Operation, type_of
 
 Taps = Int[np.ndarray, "kernel outputs"]  # along one axis, the input that each weight meets; -1 for a zero
+Bias = Inexact[jax.Array, " features"]
 # What it costs to move one number, in floating-point operations of a matrix product.
-_PATCH, _SUMMAND, _WEIGHT = 70, 40, 0.5
+_PATCH, _PATCH_OUTPUT, _SUMMAND, _WEIGHT = 70, 80, 40, 0.5
 _MOST_SLICES = 4
 
 
@@ -38,7 +40,12 @@ def is_plain(operation: Operation) -> bool:
 
 @true_float32()
 def convolve(
-    operation: Operation, x: jax.Array, indices: Sequence[np.ndarray], kernel: jax.Array, for_gradients: bool
+    operation: Operation,
+    x: jax.Array,
+    indices: Sequence[np.ndarray],
+    kernel: jax.Array,
+    for_gradients: bool,
+    bias: Bias | None = None,
 ) -> jax.Array:
     """The operation's result on x[np.ix_(*indices)]. Gradients want the weights to enter the product as they are."""
     params = operation.equation.params
@@ -56,7 +63,7 @@ def convolve(
     )
     n_banded = min(range(len(taps) + 1), key=lambda n: _cost_of_sums(problem, n))
     by_patches = for_gradients or _cost_of_patches(problem) < _cost_of_sums(problem, n_banded)
-    result = _by_patches(problem) if by_patches else _by_sums(problem, n_banded)
+    result = _by_patches(problem, bias) if by_patches else _by_sums(problem, n_banded, bias)
     return jnp.moveaxis(result, -1, 1).transpose(np.argsort(result_axes))
 
 
@@ -70,22 +77,24 @@ def _taps(
     return np.where((places >= 0) & (places < len(spread)), spread[places % len(spread)], -1)
 
 
-def _by_patches(problem: Convolution) -> Inexact[jax.Array, "batch *outputs features"]:
+def _by_patches(problem: Convolution, bias: Bias | None) -> Inexact[jax.Array, "batch *outputs features"]:
     """Gathers each output's inputs, and multiplies them by the kernel."""
     x, kernel, taps = problem
     for axis in range(len(taps), 0, -1):
         x = jnp.concatenate([_take(x, axis, index) for index in taps[axis - 1]], axis=-1)
     groups, (channels, features) = problem.n_groups, kernel.shape[-2:]
     if groups == 1:
-        return x @ kernel.reshape(-1, features)
-    x, kernel = (
-        x.reshape(*x.shape[:-1], -1, groups, channels),
-        kernel.reshape(-1, channels, groups, features // groups),
-    )
-    return jnp.einsum("...qgc,qcgf->...gf", x, kernel).reshape(*x.shape[:-3], features)
+        y = x @ kernel.reshape(-1, features)
+    else:
+        x = x.reshape(*x.shape[:-1], -1, groups, channels)
+        kernel = kernel.reshape(-1, channels, groups, features // groups)
+        y = jnp.einsum("...qgc,qcgf->...gf", x, kernel).reshape(*x.shape[:-3], features)
+    return _with_bias(lambda: y, bias)
 
 
-def _by_sums(problem: Convolution, n_banded: int) -> Inexact[jax.Array, "batch *outputs features"]:
+def _by_sums(
+    problem: Convolution, n_banded: int, bias: Bias | None
+) -> Inexact[jax.Array, "batch *outputs features"]:
     """Multiplies first, then shifts and adds.
 
     The last `n_banded` axes join the channels, under a banded matrix. That wastes operations, but a product of
@@ -102,18 +111,35 @@ def _by_sums(problem: Convolution, n_banded: int) -> Inexact[jax.Array, "batch *
     matrix = jnp.moveaxis(matrix, -2, 0)
     y = x.reshape(-1, len(matrix)) @ matrix.reshape(len(matrix), -1)
     y = y.reshape(*x.shape[: n_summed + 1], *matrix.shape[1:])
-    for axis in range(1, n_summed + 1):
-        parts = [
-            _take(part, axis, index)
-            for part, index in zip(jnp.unstack(y, axis=n_summed + 1), taps[axis - 1], strict=True)
-        ]
+    result = _with_bias(lambda: _shifted_sum(y, taps[:n_summed]), bias)
+    return result.reshape(len(x), *(along.shape[1] for along in taps), features)
+
+
+def _shifted_sum(y: jax.Array, taps: list[Taps]) -> jax.Array:
+    for axis, along in enumerate(taps, 1):
+        summands = zip(jnp.unstack(y, axis=len(taps) + 1), along, strict=True)
+        parts = [_take(part, axis, index) for part, index in summands]
         y = sum(parts[1:], parts[0])
-    return y.reshape(len(x), *(along.shape[1] for along in taps), features)
+    return y
+
+
+def _with_bias(compute: Callable[[], jax.Array], bias: Bias | None) -> jax.Array:
+    """In a loop of its own: fused with a bias on few channels, an activation is not vectorised."""
+    if bias is None:
+        return compute()
+
+    def add() -> jax.Array:
+        y = compute()
+        return y + jnp.tile(bias, y.shape[-1] // len(bias))
+
+    return apart(add)
 
 
 def _cost_of_patches(problem: Convolution) -> float:
     patches = math.prod(along.size for along in problem.taps) * problem.x.shape[-1]
-    return patches * (_PATCH + 2 * problem.kernel.shape[-1] / problem.n_groups)
+    features = problem.kernel.shape[-1]
+    outputs = math.prod(along.shape[1] for along in problem.taps) * features
+    return patches * (_PATCH + 2 * features / problem.n_groups) + outputs * _PATCH_OUTPUT
 
 
 def _cost_of_sums(problem: Convolution, n_banded: int) -> float:

@@ -4,13 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
+from srlab.precision import true_float32
 from srlab.programs import convolution, elementary
 from srlab.programs.complex_product import is_complex_product, multiply
 from srlab.programs.fusion import stored
+from srlab.programs.parts import part
 from srlab.programs.tracing import Operation, Program, Read, type_of
 from srlab.programs.views import View, views
 
@@ -46,18 +49,29 @@ class Rewritten:
     def _run(self, program: Program, leaves: Sequence[jax.Array]) -> list[jax.Array]:
         padded = views(program)
         makers = {number: operation for operation in program.operations for number in operation.outputs}
+        has_convolutions = any(map(convolution.is_plain, program.operations))
+
+        def convolve(operation: Operation, read: Read, bias: jax.Array | None = None) -> jax.Array:
+            x, kernel = operation.inputs
+            whole = View(x, tuple(map(np.arange, type_of(operation.equation.invars[0]).shape)))
+            source, indices = padded.get(x, whole)
+            return convolution.convolve(
+                operation, read(source), indices, read(kernel), self.for_gradients, bias
+            )
 
         def evaluate(operation: Operation, read: Read) -> Sequence[jax.Array]:
             if convolution.is_plain(operation):
-                x, kernel = operation.inputs
-                whole = View(x, tuple(map(np.arange, type_of(operation.equation.invars[0]).shape)))
-                source, indices = padded.get(x, whole)
-                return [
-                    convolution.convolve(operation, read(source), indices, read(kernel), self.for_gradients)
-                ]
+                return [convolve(operation, read)]
             if operation.name == "scan" and has_slow_operations(operation.equation.params["jaxpr"].jaxpr):
                 return self._scan(operation, [read(number) for number in operation.inputs])
-            return operation(read) if self.for_gradients else _forward(operation, read, makers)
+            if self.for_gradients:
+                return operation(read)
+            if _adds_bias(operation, makers):
+                result, bias = operation.inputs
+                return [convolve(makers[result], read, read(bias).ravel())]
+            if has_convolutions and _sums_last_axes(operation):
+                return [_sum_by_product(operation, read)]
+            return _forward(operation, read, makers)
 
         return program.run(leaves, evaluate)
 
@@ -90,8 +104,8 @@ def _forward(operation: Operation, read: Read, makers: dict[int, Operation]) -> 
     if _transposes_weights(operation, makers):  # folded into the product, that selects a slower routine
         left = operation.inputs[0]
         return operation(lambda number: stored(read(number)) if number == left else read(number))
-    if _adds_bias(operation, makers):  # fused with a bias on few channels, an activation is not vectorised
-        return [stored(operation(read)[0])]
+    if operation.name in ("real", "imag"):
+        return [part(operation, read, makers)]
     return operation(read)
 
 
@@ -117,8 +131,26 @@ def _transposes_weights(operation: Operation, makers: dict[int, Operation]) -> b
 
 
 def _adds_bias(operation: Operation, makers: dict[int, Operation]) -> bool:
-    """To a convolution's result."""
+    """One number for each feature, to a convolution's result."""
     if operation.name != "add" or (maker := makers.get(operation.inputs[0])) is None:
         return False
     result, bias = map(type_of, operation.equation.invars)
-    return convolution.is_plain(maker) and 1 < bias.size < result.size
+    if not convolution.is_plain(maker) or bias.ndim != result.ndim:
+        return False
+    axis = maker.equation.params["dimension_numbers"].out_spec[1]
+    return 1 < bias.size == bias.shape[axis] == result.shape[axis]
+
+
+def _sums_last_axes(operation: Operation) -> bool:
+    if operation.name != "reduce_sum":
+        return False
+    x, axes = type_of(operation.equation.invars[0]), sorted(operation.equation.params["axes"])
+    is_last = axes == list(range(x.ndim - len(axes), x.ndim))
+    return is_last and x.dtype.kind == "f" and x.dtype.itemsize >= 4 and len(axes) > 1
+
+
+@true_float32()
+def _sum_by_product(operation: Operation, read: Read) -> jax.Array:
+    """XLA would take the activation before a sum into a slower loop."""
+    x = jax.lax.collapse(read(operation.inputs[0]), type_of(operation.equation.outvars[0]).ndim)
+    return x @ jnp.ones(x.shape[-1], x.dtype)

@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
+from itertools import chain, starmap
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -146,18 +147,22 @@ class Host:
 
     def layer_kernel(self, layers: Sequence[Factors], weights: np.ndarray) -> np.ndarray:
         n, channels = layers[0].d.shape[:2]
+        whole, step = np.empty((n, channels, n, channels)), _BAND // channels
         half = np.empty((n, channels, (n - n // len(weights)) * channels))
 
-        def fill(start: int) -> None:
-            band = slice(start, start + _BAND // channels)
-            parts = (
-                term_kernel(*pair) for layer in layers for pair in term_pairs(layer, of_samples(layer, band))
-            )
-            total = reduce(operator.iadd, parts).reshape(n, channels, -1)
-            half[band] = row_contrasts(total, weights).T.reshape(-1, *half.shape[1:])
+        def multiply(start: int) -> None:
+            band, rest = slice(start, start + step), slice(start, None)
+            pairs = (term_pairs(of_samples(layer, rest), of_samples(layer, band)) for layer in layers)
+            total = reduce(operator.iadd, starmap(term_kernel, chain.from_iterable(pairs)))
+            whole[rest, :, band], whole[band, :, rest] = total, total.transpose(2, 3, 0, 1)
+
+        def centre(start: int) -> None:
+            columns = whole[:, :, start : start + step].copy().reshape(n, channels, -1)
+            half[start : start + step] = row_contrasts(columns, weights).T.reshape(-1, *half.shape[1:])
 
         with one_thread(), ThreadPoolExecutor(n_cores()) as pool:
-            list(pool.map(fill, range(0, n, _BAND // channels)))
+            for stage in (multiply, centre):
+                list(pool.map(stage, range(0, n, step)))
         return row_contrasts(half, weights).T  # in LAPACK's order, as it is symmetric
 
     def product(self, left: np.ndarray, right: np.ndarray, transpose: bool = False) -> np.ndarray:

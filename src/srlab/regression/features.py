@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from srlab.devices import Array
+from srlab.regression.amplitude_only import AmplitudeOnly, amplitude_of, lacks_phase
 from srlab.regression.backends import Backend
 from srlab.regression.factored import Factored
 from srlab.regression.jacobian import Jacobian
@@ -33,11 +34,17 @@ class Features:
         rows = Rows(psi, inputs, n_groups, probabilities, backend.merges_rows)
         self.n_rows, self.mass, self.centre, self.expand = len(rows), rows.mass, rows.centre, rows.expand
         self.footprint = footprint(psi, self.n_rows, budget, diagonalises, backend.mesh)
-        self.matrix: Jacobian | Factored = (
-            Factored(psi, factored_layers(psi, self.n_rows), rows, backend, self.footprint, stopwatch)
-            if self.footprint.factored_columns
-            else Jacobian(psi, rows, backend, self.footprint.n_blocks, stopwatch)
+        self.matrix: Jacobian | Factored | AmplitudeOnly = (
+            AmplitudeOnly(self._matrix(amplitude_of(psi), rows.first_channel()))
+            if backend.mesh is None and lacks_phase(psi)
+            else self._matrix(psi, rows)
         )
+
+    def _matrix(self, psi: Wavefunction, rows: Rows) -> Jacobian | Factored:
+        if not self.footprint.factored_columns:
+            return Jacobian(psi, rows, self.backend, self.footprint.n_blocks, self.stopwatch)
+        layers = factored_layers(self.psi, self.n_rows)
+        return Factored(psi, layers, rows, self.backend, self.footprint, self.stopwatch)
 
     @property
     def is_single(self) -> bool:

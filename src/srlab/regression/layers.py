@@ -44,9 +44,7 @@ def factored_layers(psi: Wavefunction, n_rows: int) -> tuple[Layer, ...]:
     n = psi.n_parameters
     if n_rows > n or n_rows**2 * n < _LEAST_WORK:
         return ()
-    leaves, structure = jax.tree.flatten(psi.variables)
-    types = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves)
-    layers = _layers(psi.differentiable, structure, types, psi.sample_type)
+    layers = _layers(psi.differentiable, *psi.variable_types, psi.sample_type)
     cheaper = tuple(layer for layer in layers if layer.saving(psi.n_channels) > 0)
     saved = sum(layer.saving(psi.n_channels) for layer in cheaper)
     return cheaper if saved > max(_CENTRING, _LEAST_SHARE * n) else ()

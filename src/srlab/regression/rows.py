@@ -1,5 +1,7 @@
 """The rows of a regression: samples, merged where their features are equal, and centred by contrasts."""
 
+import copy
+
 import numpy as np
 from jaxtyping import Float, Int, Real
 
@@ -34,6 +36,11 @@ class Rows:
 
     def __len__(self) -> int:
         return (len(self.inputs) - self.n_groups) * self.n_channels
+
+    def first_channel(self) -> "Rows":
+        rows = copy.copy(self)
+        rows.n_channels = 1
+        return rows
 
     def centre(self, values: Float[np.ndarray, "samples channels m"]) -> Float[np.ndarray, "rows m"]:
         """Values per sample in the basis of the rows."""

@@ -9,6 +9,7 @@ from jaxtyping import Float, Inexact, PyTree, Real
 from srlab.devices import Array, chunk_rows, map_chunks, shard, to_host
 from srlab.hardware import n_devices, on_cpu
 from srlab.models.adapters import Apply, Inputs, Logs, Variables
+from srlab.programs.convolution import is_plain
 from srlab.programs.rewriting import Rewritten, has_slow_operations
 from srlab.programs.tracing import Program
 from srlab.sampling.enumeration import Enumeration
@@ -89,11 +90,24 @@ class Wavefunction(struct.PyTreeNode):
         """`apply`, in the form that is quickest to differentiate sample by sample."""
         return Rewritten(self.apply, for_gradients=True) if self.is_rewritten else self.apply
 
+    @property
+    def variable_types(self) -> tuple[PyTree, tuple[jax.ShapeDtypeStruct, ...]]:
+        """The variables' structure and leaves, as a key under which to keep what tracing finds."""
+        leaves, structure = jax.tree.flatten(self.variables)
+        return structure, tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
+
     def cpu_chunk(self) -> int:
-        """Rows in a pass on a CPU: more for a narrow network, as each pass has a fixed cost."""
+        """Rows in a pass on a CPU: more for a narrow network, as each pass has a fixed cost.
+
+        Convolutions get fewer if their products would leave the cache. They have few weights to load again.
+        """
         rows = jax.ShapeDtypeStruct((default_chunk(), *self.sample_type.shape), self.sample_type.dtype)
-        is_narrow = Program.of(self.apply, self.variables, rows).largest_value() <= _NARROW_BYTES
-        return default_chunk() * (4 if is_narrow else 1)
+        program = Program.of(self.apply, self.variables, rows)
+        if any(map(is_plain, program.operations)):
+            largest = Program.of(Wavefunction.forward, self.replace(table=None), rows).largest_value()
+            if largest > 4 * _NARROW_BYTES:
+                return default_chunk() // 2
+        return default_chunk() * (4 if program.largest_value() <= _NARROW_BYTES else 1)
 
     @property
     def eps(self) -> float:
