@@ -109,7 +109,8 @@ def _by_sums(
         matrix = jnp.einsum("qio,...qcf->...icof", meets.astype(matrix.dtype), matrix)
         matrix = matrix.reshape(*matrix.shape[:-4], matrix.shape[-4] * matrix.shape[-3], -1)
     matrix = jnp.moveaxis(matrix, -2, 0)
-    y = x.reshape(-1, len(matrix)) @ matrix.reshape(len(matrix), -1)
+    # Without the barrier, XLA would transpose the matrix again for every chunk.
+    y = x.reshape(-1, len(matrix)) @ jax.lax.optimization_barrier(matrix.reshape(len(matrix), -1))
     y = y.reshape(*x.shape[: n_summed + 1], *matrix.shape[1:])
     result = _with_bias(lambda: _shifted_sum(y, taps[:n_summed]), bias)
     return result.reshape(len(x), *(along.shape[1] for along in taps), features)
