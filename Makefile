@@ -15,7 +15,7 @@ PAPER := tfim-train tfim-ablation tfim-robustness update-cost j1j2-train j1j2-ab
 
 help:
 	@echo "Experiments (SCALE=smoke, desk or paper; ARGS=\"key=value ...\"):"
-	@printf '  %s\n' $(PRESETS) "paper (all but the shootout)"
+	@printf '  %s\n' $(PRESETS) "paper (all but shootout and varbench)"
 	@echo "Results: report, ui, studies"
 	@echo "Checks: test, quick, lint, bench, soak"
 
@@ -28,7 +28,12 @@ $(READY): pyproject.toml constraints.txt
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev,postgres]'
 	@touch $@
 
-$(PRESETS): $(READY)
+# make varbench ARGS=j1j2-6x6
+PROBLEMS = $(filter j1j2-% heisenberg-% triangular-% hubbard-%,$(ARGS))
+varbench: $(READY)
+	$(BIN)/srlab run $@ scale=$(SCALE) "varbench.only=[$(PROBLEMS:%=%,)]" $(filter-out $(PROBLEMS),$(ARGS))
+
+$(filter-out varbench,$(PRESETS)): $(READY)
 	$(BIN)/srlab run $@ scale=$(SCALE) $(ARGS)
 
 paper: $(PAPER)

@@ -27,6 +27,9 @@ def check_training(config: Config) -> None:
         if phase.start < config.train.steps:
             _check_symmetry(config.system, phase)
             _check_inversion(config.system, phase)
+    if config.train.minutes:
+        cause = "several processes have no common clock; give train.steps alone"
+        require(not config.compute.distributed, "train.minutes", cause)
     if config.evaluation.lanczos_samples:
         cause = "a Lanczos step needs one Hamiltonian, not a family"
         require(not is_family(config.system), "evaluation.lanczos_samples", cause)

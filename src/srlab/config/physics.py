@@ -7,7 +7,8 @@ A default here or in any other section must therefore never change. Presets are 
 import json
 import math
 import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal
 
@@ -234,6 +235,7 @@ class Train:
     checkpoint_every: Count = 50
     ramp: tuple[Phase, ...] = ()
     init: str | None = None
+    minutes: Positive | None = None  # `steps` is then only the scale on which the ramp's starts are given
 
     def __post_init__(self) -> None:
         require(self.init != "", "init", "must be a run's name or id")
@@ -243,7 +245,26 @@ class Train:
         """The phase of the update that leaves `step`."""
         return next((phase for phase in reversed(self.ramp) if phase.start <= max(step, 0)), Phase())
 
-    def rate(self, step: int) -> float:
+    @property
+    def follows_length(self) -> bool:
+        """Whether the trajectory depends on `steps`."""
+        return self.decay == "cosine" or self.minutes is not None
+
+    def spent(self, seconds: float) -> float:
+        """The share of `minutes`, if there are any."""
+        return seconds / (60 * self.minutes) if self.minutes else 0.0
+
+    def as_run(self, steps: int, starts: Sequence[int]) -> "Train":
+        """A run by the clock, told in steps. It took so many, and the first of its phases began at `starts`."""
+        if not self.minutes:
+            return self
+        begun = {start: replace(phase, start=start) for start, phase in zip(starts, self.ramp, strict=False)}
+        return replace(self, steps=max(1, steps), ramp=tuple(begun.values()), minutes=None)
+
+    def rate(self, step: int, seconds: float = 0.0) -> float:
+        if self.minutes:
+            decay = (1 + math.cos(math.pi * self.spent(seconds))) / 2 if self.decay == "cosine" else 1.0
+            return self.learning_rate * decay * min(1.0, (step + 1) / max(1, self.warmup))
         if step < self.warmup:
             return self.learning_rate * (step + 1) / self.warmup
         if self.decay == "constant":

@@ -11,6 +11,7 @@ from srlab.config import loading
 from srlab.config.checks import check_training
 from srlab.config.coercion import build
 from srlab.config.schema import Config
+from srlab.errors import require
 from srlab.experiments.definition import Experiment
 
 
@@ -27,6 +28,8 @@ EXPERIMENTS: dict[str, Experiment] = {
 def _check(config: Config) -> None:
     experiment = EXPERIMENTS[config.experiment]
     for training in experiment.trainings(config):
+        cause = f"the experiment '{config.experiment}' counts in steps; only 'train' takes minutes"
+        require(experiment.follows_clock or not training.train.minutes, "train.minutes", cause)
         check_training(training)
     experiment.check(config)
     Config.check(config)

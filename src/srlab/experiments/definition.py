@@ -17,6 +17,7 @@ class Experiment:
         trainings: one config for each pair of system and model that it trains.
         rules: those it applies besides the config's `update` and the stages' own.
         check: raises `SettingError` for a config that it cannot run.
+        follows_clock: whether it can train under `train.minutes`, which leaves the number of steps open.
     """
 
     stages: Sequence[Stage[object]]
@@ -24,6 +25,7 @@ class Experiment:
     trainings: Callable[[Config], list[Config]] = lambda config: [config]
     rules: Callable[[Config], Sequence[UpdateSection]] = lambda _: ()
     check: Callable[[Config], None] = lambda _: None
+    follows_clock: bool = False
 
     def every_rule(self, config: Config) -> list[UpdateSection]:
         return [config.update, *self.rules(config)]

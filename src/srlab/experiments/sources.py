@@ -85,7 +85,7 @@ def same_trajectory(one: Config, other: Config) -> bool:
     """Whether one training run serves both, as far as configs can tell."""
 
     def essence(config: Config) -> tuple[object, ...]:
-        steps = config.train.steps if config.train.decay == "cosine" else 1
+        steps = config.train.steps if config.train.follows_length else 1
         train = replace(config.train, steps=steps, checkpoint_every=1)
         sections = (config.system, config.model, config.sampling, config.update, train)
         return (config.seed, config.compute.precision, *sections)
@@ -119,7 +119,8 @@ def _so_far(tracked: Tracked) -> list[Source]:
     if own := next((info for info in candidates if _trains(store, info, config)), None):
         # It may also have diverged in the evaluation that follows its last step.
         status = "diverged" if condition(tracked.info) == "diverged" and not found.keys() - {own.id} else None
-        found[own.id] = Source(store, own.id, tracked.info.name, status or condition(own), config.train.steps)
+        end = None if config.train.minutes else config.train.steps
+        found[own.id] = Source(store, own.id, tracked.info.name, status or condition(own), end)
     return list(found.values())
 
 
@@ -129,6 +130,8 @@ def _trains(store: Store, info: RunInfo, config: Config) -> bool:
         return False
     saved = Saved(store, info.id)
     try:
-        return not {"origin", "observer"} & set(saved.identity) and same_trajectory(saved.config, config)
+        return not {"origin", "observer", "engine"} & set(saved.identity) and same_trajectory(
+            saved.config, config
+        )
     except RunError:
         return False

@@ -65,10 +65,13 @@ def last_step(tracked: Tracked, document: Document) -> None:
 
 
 def endpoint_findings(tracked: Tracked, document: Document) -> None:
-    end, steps = tracked.results(EVALUATE)[0].result, tracked.config.train.steps
+    end, train = tracked.results(EVALUATE)[0].result, tracked.config.train
+    length = count(train.steps, "step")
+    if train.minutes:
+        length = f"{count(tracked.records('train')[0].steps or 0, 'step')} in {train.minutes:g} min"
     over = ", averaged over the fields" if end.by_field else ""
     energy = measured(end.energy, end.energy_error, 8)
-    document.found(f"After {count(steps, 'step')} the energy is {energy} in {tracked.units}{over}.")
+    document.found(f"After {length} the energy is {energy} in {tracked.units}{over}.")
     if end.exact_energy is not None and end.relative_error is not None:
         how = "" if end.summed_energy is None else ", by a sum over all states"
         document.found(

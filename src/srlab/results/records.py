@@ -50,7 +50,8 @@ def _own_config(source: Source) -> dict[str, Section]:
     config = dump(source.saved.config)
     own = {key: config[key] for key in ("seed", *SECTIONS)}
     del own["train"]["checkpoint_every"]
-    own["train"]["steps"] = source.end or own["train"]["steps"]
+    if source.end and not source.saved.config.train.minutes:
+        own["train"]["steps"] = source.end
     return own | {"compute": {"precision": config["compute"]["precision"]}}
 
 

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass, field
 
-import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
-from jaxtyping import Int, PRNGKeyArray, Real
+from jaxtyping import Int, PRNGKeyArray
 
 from srlab.devices import chunk_rows
 from srlab.errors import require
@@ -16,6 +15,7 @@ from srlab.models.projection import n_passes
 from srlab.results.options import Options
 from srlab.results.parts import model_of, sampler_of
 from srlab.sampling.batch import MAIN, derive_seed
+from srlab.sampling.chain_states import place_chains
 from srlab.stages.init import check_parameters, holds
 from srlab.stages.saved import Saved
 from srlab.stages.setup import UNPROJECTED, Setup
@@ -48,7 +48,7 @@ class Network:
 
 
 def state_of(saved: Saved, step: int, system: System, options: Options) -> nk.vqs.MCState:
-    config, checkpoint, phase = saved.config, saved.checkpoints.load(step), saved.projection(step)
+    config, checkpoint, phase = saved.in_steps(step), saved.checkpoints.load(step), saved.projection(step)
     at, positions = options.field_for(config), checkpoint.positions.get(str(MAIN))
     cause = f"the run's configurations are not in {system.hilbert}"
     require(positions is None or holds(system.hilbert, positions), "hamiltonian", cause)
@@ -70,15 +70,8 @@ def state_of(saved: Saved, step: int, system: System, options: Options) -> nk.vq
         sampler_seed=derive_seed(config.seed, "load", step) % 2**31,
     )
     if positions is not None:
-        _place(state, positions)
+        place_chains(state, positions)
     if positions is None or at is not None or step == 0:  # these chains were not drawn from this state
         state.sample(n_discard_per_chain=layout.burn_in)
         state.reset()
     return state
-
-
-def _place(state: nk.vqs.MCState, positions: Real[np.ndarray, "chains sites"]) -> None:
-    """Chains repeat where the devices need more than the run had."""
-    old = state.sampler_state.σ
-    rows = positions[np.arange(len(old)) % len(positions)].astype(old.dtype)
-    state.sampler_state = state.sampler_state.replace(σ=jax.device_put(rows, old.sharding))

@@ -13,7 +13,7 @@ import jax
 import netket as nk
 import numpy as np
 from flax import serialization
-from jaxtyping import PyTree
+from jaxtyping import PyTree, Real
 
 from srlab.devices import to_host
 from srlab.errors import SamplingWarning
@@ -80,3 +80,10 @@ def warn_of_other_count(chains: Chains, stored: Stored) -> None:
             SamplingWarning,
             stacklevel=2,
         )
+
+
+def place_chains(state: nk.vqs.MCState, positions: Real[np.ndarray, "chains sites"]) -> None:
+    """Chains repeat where the devices need more than the run had."""
+    old = state.sampler_state.σ
+    rows = positions[np.arange(len(old)) % len(positions)].astype(old.dtype)
+    state.sampler_state = state.sampler_state.replace(σ=jax.device_put(rows, old.sharding))

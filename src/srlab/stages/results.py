@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result", covariant=True)
 Label = str | int | float | None
+CLOCK = "clock"  # the metric of a run under `train.minutes`: its seconds after each step
 
 
 @dataclass(frozen=True)

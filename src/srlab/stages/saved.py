@@ -8,6 +8,7 @@ from srlab.config.coercion import build
 from srlab.config.physics import Phase
 from srlab.config.schema import MAX_NAME, Config
 from srlab.errors import InputError, RunError
+from srlab.stages.pace import as_run
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
 from srlab.tracking.formats import DamagedError, decode_arrays
 from srlab.tracking.run import Run
@@ -53,7 +54,11 @@ class Saved:
 
     def projection(self, step: int) -> Phase:
         """The projection of the state after `step` updates."""
-        return self.config.train.phase(step - 1).projection
+        return self.in_steps(step).train.phase(step - 1).projection
+
+    def in_steps(self, step: int) -> Config:
+        """Its config, whose ramp is in steps as far as this checkpoint."""
+        return as_run(self.config, self.checkpoints.load(step)) if self.config.train.minutes else self.config
 
     def sound(self, step: int) -> Checkpoint | None:
         with suppress(RunError):

@@ -10,6 +10,7 @@ from srlab.config.physics import ModelSection, Phase, SystemSection
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError, require
 from srlab.models.adapters import Model, apply_function, initial_variables
+from srlab.models.backflow import BackflowDeterminant
 from srlab.models.projection import Projected, coset_representatives, n_passes
 from srlab.sampling.batch import derive_seed
 from srlab.sampling.chains import Layout
@@ -90,6 +91,8 @@ class Setup:
             apply = Projected(apply, coset_representatives(group, own), system.has_fermions)
         psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed)
         enumeration = None if system.is_family else enumerate_space(system.hilbert, self.invariances(phase))
+        if isinstance(self.model, BackflowDeterminant):  # real up to a sign, under any projection
+            psi = psi.replace(is_complex=False)
         return psi.replace(chunk=max(8, psi.chunk // n_passes(apply)), enumeration=enumeration)
 
     def exact_energies(

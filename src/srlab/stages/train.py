@@ -1,7 +1,8 @@
 """The training stage, which every experiment uses: which run a config means, and what it still lacks."""
 
+import sys
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from srlab.config.coercion import dump
 from srlab.config.physics import ModelSection, SystemSection, UpdateSection
@@ -12,18 +13,21 @@ from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
 from srlab.stages.factories import rule_of, section_identity
 from srlab.stages.init import SHAPES, first_checkpoint
+from srlab.stages.pace import as_run
 from srlab.stages.results import TRAIN, Label, Record
 from srlab.stages.revisions import Identity, claim_revised, revised, revisions_of
 from srlab.stages.setup import setup_for
-from srlab.stages.train_loop import Loop, Observer
+from srlab.stages.train_loop import Engine, Loop, Observer
 from srlab.stages.unrevised import mark_unrevised, sidestep_unrevised
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
 from srlab.tracking.run import Run
 
+_WHEN_TIME_IS_SPENT = sys.maxsize  # as a step
+
 
 @dataclass(frozen=True)
 class Training:
-    """A training run in the store, which may have ended in a `failure`."""
+    """A training run in the store, which may have ended in a `failure`. Its config is in steps, never in minutes."""
 
     config: Config
     run_id: str
@@ -51,7 +55,7 @@ def training_identity(config: Config) -> dict[str, object]:
     """
     train = dump(config.train, defaults=False)
     train.pop("checkpoint_every", None)
-    train["steps"] = config.train.steps if config.train.decay == "cosine" else None
+    train["steps"] = config.train.steps if config.train.follows_length else None
     sampling = dump(config.sampling, defaults=False)
     if config.sampling.sampler:
         sampling["sampler"] = section_identity(config.sampling.sampler, None, "sampling.sampler")
@@ -75,6 +79,7 @@ def train(
     until: int | None = None,
     origin: Training | None = None,
     observer: Observer | None = None,
+    engine: Engine | None = None,
     may_diverge: bool = False,
 ) -> Training:
     """Reuse, resume or start the run, up to a checkpoint at the last step and at each `needed` one.
@@ -82,30 +87,40 @@ def train(
     `until` stops early. `origin` supplies the first parameters.
     """
     rule, wanted = rule_of(config.update), sorted({*needed, until or config.train.steps})
+    wanted = [_WHEN_TIME_IS_SPENT] if config.train.minutes else wanted
     revisions, identity = revisions_of([TRAIN], [rule]), training_identity(config)
     identity |= {"origin": {"run": origin.run_id, "step": origin.config.train.steps}} if origin else {}
     identity |= {"observer": observer.name} if observer else {}
+    identity |= {"engine": dict(engine.identity)} if engine else {}
     identity |= sidestep_unrevised(context.store, revised(identity, revisions), rule, wanted)
     own, failure = revised(identity, revisions), None
     with claim_revised(context.store, TRAIN.name, identity, revisions, name, context.parent) as run:
         checkpoints = Checkpoints(run, own)
         mark_unrevised(checkpoints, rule)
         try:
-            _complete(
-                context, Loop(config, rule, checkpoints, context.budget, observer), wanted, origin, name
-            )
+            loop = Loop(config, rule, checkpoints, context.budget, observer, engine)
+            _complete(context, loop, wanted, origin, name)
         except NumericalError as error:
             if not may_diverge:
                 raise NumericalError(
                     f"training failed at {error} The last good checkpoint is kept."
                 ) from None
             failure = str(error)
+        if config.train.minutes and (last := checkpoints.latest_before(_WHEN_TIME_IS_SPENT)):
+            config = as_run(config, replace(last, step=last.step + 1) if failure else last)
     return Training(config, run.id, own, failure)
+
+
+def _has(loop: Loop, step: int) -> bool:
+    if step != _WHEN_TIME_IS_SPENT:
+        return loop.checkpoints.intact(step) is not None
+    last = loop.checkpoints.latest_before(step)
+    return last is not None and loop.config.train.spent(last.clock.seconds) >= 1
 
 
 def _complete(context: Context, loop: Loop, wanted: list[int], origin: Training | None, name: str) -> None:
     checkpoints, run = loop.checkpoints, loop.checkpoints.run
-    missing = [step for step in wanted if not checkpoints.intact(step)]
+    missing = [step for step in wanted if not _has(loop, step)]
     if missing or not context.store.info(run.id).finished:
         with run.working(_params(loop.config, checkpoints.identity)):
             if missing:

@@ -1,8 +1,10 @@
 """The steps of a training run, from one checkpoint to a later one."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import NamedTuple
+from itertools import count
+from typing import NamedTuple, Protocol, cast
 
 from srlab.config.schema import Config
 from srlab.errors import NumericalError
@@ -11,7 +13,8 @@ from srlab.regression.backends import Backend, default_backend
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.statistics import energy
-from srlab.stages.results import Trained
+from srlab.stages.pace import Pace, as_run
+from srlab.stages.results import CLOCK, Trained
 from srlab.stages.setup import setup_for
 from srlab.stepping import Taken, take_step
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
@@ -27,6 +30,15 @@ class Observer(NamedTuple):
     measure: Callable[[Taken], float]
 
 
+class Engine(Protocol):
+    """Takes the steps in srlab's place. Runs differ by its identity."""
+
+    @property
+    def identity(self) -> Mapping[str, object]: ...
+
+    def step(self, config: Config, now: Checkpoint, rate: float) -> tuple[Checkpoint, dict[str, object]]: ...
+
+
 @dataclass(frozen=True)
 class Loop:
     config: Config
@@ -34,24 +46,30 @@ class Loop:
     checkpoints: Checkpoints
     budget: int
     observer: Observer | None = None
+    engine: Engine | None = None
     backend: Backend = field(default_factory=default_backend)
+    began: float = field(default_factory=time.monotonic)
 
     def run(self, now: Checkpoint, wanted: list[int], name: str) -> None:
-        run, config, first = self.checkpoints.run, self.config, now.step
+        """To the last wanted step or, under `train.minutes`, until the time is spent."""
+        run, train, first = self.checkpoints.run, self.config.train, now.step
         now = replace(now, rule_state=first_state(self.rule, len(now.coordinates)) | now.rule_state)
-        run.save(RESULT, asdict(Trained(len(now.coordinates), config.sampling.n_samples)))
+        run.save(RESULT, asdict(Trained(len(now.coordinates), self.config.sampling.n_samples)))
         logged, good = max(run.store.history(run.id, "energy"), default=-1), None
+        pace = Pace(train, run.store.history(run.id, CLOCK), self.began) if train.minutes else None
+        indices, total = (count(first), None) if pace else (range(first, wanted[-1]), wanted[-1])
+        name += f" ({train.minutes:g} min)" if pace else ""
         try:
-            for index in progress(
-                range(first, wanted[-1]), name, initial=first, total=wanted[-1], leave=None
-            ):
-                following, metrics = self.advance(now)
+            for index in progress(indices, name, initial=first, total=total, leave=None):
+                following, metrics = self._advance_by(pace, now) if pace else self._advance(now)
                 good = now  # only a step that succeeds from it shows a state to be sound
                 if index > logged:
                     run.log(metrics, index)
-                if index in wanted or (index > first and index % config.train.checkpoint_every == 0):
+                if index in wanted or (index > first and index % train.checkpoint_every == 0):
                     self.checkpoints.save(now)
                 now = following
+                if train.spent(now.clock.seconds) >= 1:
+                    break
         except NumericalError:
             if good is not None or first == 0:
                 self.checkpoints.save(good or now)
@@ -61,11 +79,22 @@ class Loop:
             raise
         self.checkpoints.save(now)
 
-    def advance(self, now: Checkpoint) -> tuple[Checkpoint, dict[str, object]]:
+    def _advance_by(self, pace: Pace, now: Checkpoint) -> tuple[Checkpoint, dict[str, object]]:
+        now = pace.entered(now)
+        following, metrics = self._advance(now)
+        clock, n_samples = pace.charged(now), as_run(self.config, now).n_samples(now.step)
+        timed = {CLOCK: clock.seconds, "samples": n_samples * cast(int, metrics["batches"])}
+        return replace(following, clock=clock), metrics | timed
+
+    def _advance(self, now: Checkpoint) -> tuple[Checkpoint, dict[str, object]]:
+        rate = self.config.train.rate(now.step, now.clock.seconds)
+        following, metrics = (self.engine or self).step(as_run(self.config, now), now, rate)
+        return following, metrics | {"learning_rate": rate}
+
+    def step(self, config: Config, now: Checkpoint, rate: float) -> tuple[Checkpoint, dict[str, object]]:
         """A pure function of the checkpoint, which is why a resumed run is the same run."""
-        config, setup, index = self.config, setup_for(self.config), now.step
-        layout, rate = setup.layout(config, index), config.train.rate(index)
-        seed = derive_seed(config.seed, "train", index)
+        setup, index = setup_for(config), now.step
+        layout, seed = setup.layout(config, index), derive_seed(config.seed, "train", index)
         chains = Chains(setup.system, layout, seed, now.positions.get(str(MAIN)))
         phases = [replace(config.train.phase(i), start=0) for i in (index - 1, index)]
         if phases[0] == phases[1]:  # otherwise every stream burns in again, under the new wave function
@@ -81,7 +110,7 @@ class Loop:
             backend=self.backend,
         )
         # The rule's notes go first, so that none can replace a measurement.
-        metrics = {**taken.update.summary(), **self._measure(taken, layout), "learning_rate": rate}
+        metrics = {**taken.update.summary(), **self._measure(taken, layout)}
         coordinates = now.coordinates - rate * taken.update.direction
         return Checkpoint(index + 1, coordinates, taken.state, chains.positions, chains.draws), metrics
 

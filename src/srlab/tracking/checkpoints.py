@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,13 @@ if TYPE_CHECKING:
     from jaxtyping import Float, Shaped
 
 
+class Clock(NamedTuple):
+    """Of a run under `train.minutes`: the time that it has used, and the step at which each phase so far began."""
+
+    seconds: float = 0.0
+    starts: tuple[int, ...] = ()
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     """The state after `step` updates. Random keys and schedules follow from `step` and `draws`."""
@@ -25,6 +32,7 @@ class Checkpoint:
     rule_state: "dict[str, Shaped[np.ndarray, '...']]"
     positions: "dict[str, Shaped[np.ndarray, '*chains sites']]"  # by stream
     draws: dict[str, int]
+    clock: Clock = Clock()
 
 
 class Checkpoints:
@@ -43,6 +51,7 @@ class Checkpoints:
         arrays |= {f"rule/{key}": value for key, value in checkpoint.rule_state.items()}
         arrays |= {f"chains/{key}": value for key, value in checkpoint.positions.items()}
         header = {"step": checkpoint.step, "draws": checkpoint.draws, "identity": self.identity}
+        header |= {} if checkpoint.clock == Clock() else {"clock": checkpoint.clock._asdict()}
         self.run.store.write(self.run.id, _name(checkpoint.step), encode_arrays(header, arrays))
 
     def load(self, step: int) -> Checkpoint:
@@ -59,7 +68,11 @@ class Checkpoints:
                 key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)
             }
 
-        return Checkpoint(step, arrays["coordinates"], under("rule/"), under("chains/"), header["draws"])
+        timed = header.get("clock")
+        clock = Clock(timed["seconds"], tuple(timed["starts"])) if timed else Clock()
+        return Checkpoint(
+            step, arrays["coordinates"], under("rule/"), under("chains/"), header["draws"], clock
+        )
 
     def intact(self, step: int) -> Checkpoint | None:
         if step not in self.steps():

@@ -1,0 +1,1 @@
+"""A race against the clock, on problems whose ground-state energy is known."""

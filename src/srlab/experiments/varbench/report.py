@@ -1,0 +1,145 @@
+"""Each run's error against its seconds, beside published results."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from srlab.experiments.varbench.settings import Problem, Race
+from srlab.reports import wording
+from srlab.reports.document import Document
+from srlab.reports.plots import BLUE, GREY, ORANGE, literal, panels
+from srlab.reports.tracked import Tracked
+from srlab.reports.trainings import TrainingRun, trainings
+from srlab.stages.results import CLOCK
+
+_NAMES = {"srlab": "srlab", "netket": "NetKet"}
+_COLOURS = {"srlab": BLUE, "netket": ORANGE}
+_WINDOW = 1 / 30  # of the time, over which a curve is averaged
+
+
+def _curve(run: TrainingRun, problem: Problem, seconds: float) -> pd.Series:
+    """The relative error by the clock. Each point averages only steps that came before it."""
+    history = run.tracked.history(run.record, CLOCK, "energy").dropna().sort_index()
+    errors = (history["energy"] - problem.reference) / abs(problem.reference)
+    errors.index = pd.to_timedelta(history[CLOCK], unit="s")
+    means = errors.rolling(pd.Timedelta(seconds=_WINDOW * seconds)).mean()
+    return pd.Series(means.to_numpy(), history[CLOCK].to_numpy(), dtype=float)
+
+
+def _outcome(run: TrainingRun, problem: Problem, seconds: float) -> dict[str, object]:
+    """A run that diverged has an infinite error, so that it counts in the medians."""
+    labels, end, curve = run.record.labels, run.endpoint, _curve(run, problem, seconds)
+    row: dict[str, object] = {key: labels[key] for key in ("system", "method", "seed")}
+    row |= {
+        "energy": end.best_energy if end else np.nan,
+        "energy_error": end.energy_error if end and end.summed_energy is None else np.nan,
+        "relative_error": (end.best_energy - problem.reference) / abs(problem.reference) if end else np.inf,
+        "v_score": end.v_score if end else np.nan,
+        "seconds": curve.index.max(),
+        "steps": len(curve),
+    }
+    if end and end.lanczos_energy is not None:
+        row |= {"lanczos_energy": end.lanczos_energy, "lanczos_energy_error": end.lanczos_energy_error}
+    return row | {"curve": curve, "failure": run.failure}
+
+
+def _stays_below_from(curve: pd.Series, level: float) -> float:
+    """A noisy curve that only dips under the level has not reached it."""
+    stays = curve[::-1].cummax()[::-1] <= level
+    return float(curve.index[stays].min())
+
+
+def results(tracked: Tracked, document: Document) -> None:
+    tracked.records("run")
+    race = tracked.config.section(Race)
+    problems = {problem.label: problem for problem in race.chosen}
+    runs = pd.DataFrame(
+        _outcome(run, problems[str(run.record.labels["system"])], 60 * race.minutes)
+        for run in trainings(tracked)
+    )
+    medians = runs.groupby(["system", "method"], sort=False)["relative_error"].median()
+    _findings(document, medians, race.minutes, runs)
+    document.heading("The race")
+    caption = (
+        "Each final state, from fresh chains and without a Lanczos step unless a column says so. Errors are relative "
+        "to the problem's reference, and a divergence counts as an infinite one. The seconds include compilation."
+    )
+    table = runs.drop(columns=["curve", "failure"])
+    document.table("varbench", table, caption, headline=True, method=_NAMES.__getitem__)
+    if race.netket:
+        _against_netket(document, runs, medians)
+    _figure(document, runs, problems)
+    failed = runs[runs["failure"].notna()].itertuples()
+    document.heading("Divergences")
+    document.items(
+        [f"{r.system}, {_NAMES[r.method]}, seed {r.seed}: {r.failure}" for r in failed]
+        or ["No run diverged."]
+    )
+
+
+def _findings(document: Document, medians: pd.Series, minutes: float, runs: pd.DataFrame) -> None:
+    for method, own in medians.groupby("method", sort=False):
+        errors = "; ".join(f"{wording.number(error, 2)} on {system}" for (system, _), error in own.items())
+        document.found(
+            f"After {minutes:g} min, {_NAMES[str(method)]}'s median relative error is {errors}.",
+            {f"error/{system}/{method}": error for (system, _), error in own.items() if np.isfinite(error)},
+        )
+    diverged = int(runs["failure"].notna().sum())
+    document.found(
+        f"Of {wording.count(len(runs), 'run')}, {diverged or 'none'} diverged.", {"diverged": diverged}
+    )
+
+
+def _against_netket(document: Document, runs: pd.DataFrame, medians: pd.Series) -> None:
+    rows = []
+    for run in runs[runs["method"] == "srlab"].itertuples():
+        level = medians.get((run.system, "netket"), np.nan)
+        taken = runs.query("system == @run.system and method == 'netket'")["seconds"].median()
+        reached = _stays_below_from(run.curve, level) if np.isfinite(level) and not run.failure else np.nan
+        row = {"system": run.system, "seed": run.seed, "netkets_final": level}
+        rows.append(row | {"seconds": reached, "share_of_time": reached / taken})
+    caption = (
+        "When srlab's curve falls below NetKet's median final error for good, and what share of NetKet's time that "
+        "is. An empty cell means never, or that NetKet diverged."
+    )
+    document.table("against_netket", rows, caption, headers={"netkets_final": "NetKet's final error"})
+
+
+def _figure(document: Document, runs: pd.DataFrame, problems: dict[str, Problem]) -> None:
+    systems = list(runs.groupby("system", sort=False))
+    columns = min(2, len(systems))
+    figure, axes = panels(columns, -(-len(systems) // columns), height=3.8)
+    for ax, (label, own) in zip(axes, systems, strict=False):
+        _draw(ax, own, problems[str(label)])
+    for ax in axes[len(systems) :]:
+        ax.set_visible(False)
+    document.figure(
+        "varbench",
+        figure,
+        "The training batches' error, as a running mean over a 30th of the time. A dot is the final state from fresh "
+        "chains, with one standard error, and a cross a divergence. Dotted lines are others' results, with no limit on time.",
+    )
+
+
+def _draw(ax: Axes, runs: pd.DataFrame, problem: Problem) -> None:
+    for method, own in runs.groupby("method", sort=False):
+        colour = _COLOURS[str(method)]
+        for index, run in enumerate(own.itertuples()):
+            ax.plot(run.curve.abs(), color=colour, lw=0.9, label=None if index else _NAMES[str(method)])
+            if run.failure:
+                ax.plot(run.seconds, 0.98, "x", color=colour, transform=ax.get_xaxis_transform())
+            else:
+                noise = np.nan_to_num(run.energy_error) / abs(problem.reference)
+                ax.errorbar(
+                    run.seconds, abs(run.relative_error), noise, fmt="o", ms=5, color=colour, mec="black"
+                )
+    for mark in problem.marks:
+        ax.axhline(mark.relative_error, color=GREY, ls=":", lw=1)
+        place, label = ax.get_yaxis_transform(), literal(mark.label)
+        ax.text(0.01, mark.relative_error, label, transform=place, color=GREY, size="x-small", va="bottom")
+    ax.set(yscale="log", xlabel="seconds", ylabel="|relative error of the energy|", xlim=(0, None))
+    ax.set_title(literal(problem.label), fontsize="medium")
+    ax.legend(loc="upper right")
+
+
+SECTIONS = [results]
