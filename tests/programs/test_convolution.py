@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from flax import linen as nn
 
-from srlab.programs import convolution
+from srlab.programs import convolution, winograd
 from srlab.programs.rewriting import Rewritten
 from srlab.programs.tracing import contains
 
@@ -69,6 +69,30 @@ def test_every_form_gives_xlas_result(seed, monkeypatch):
     expected = jax.jit(function)(x, kernel)
     for result in traced.lower().compile()(x, kernel):
         np.testing.assert_allclose(result, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "settings", "in_pairs"),
+    [
+        ((6, 4), float, {"padding": "CIRCULAR"}, True),
+        ((4, 3, 2), float, {"padding": "SAME", "use_bias": False}, True),
+        ((8,), complex, {"padding": "CAUSAL", "feature_group_count": 2}, True),
+        ((4, 5), float, {"padding": "VALID"}, True),
+        ((3, 4), float, {"padding": [(3, 2), (0, 0)], "input_dilation": 2}, True),
+        ((5, 4), float, {"padding": "CIRCULAR"}, False),
+        ((8, 4), float, {"padding": "SAME", "strides": 2}, False),
+        ((6, 4), float, {"padding": "SAME", "kernel_dilation": 2}, False),
+    ],
+)
+def test_outputs_go_in_pairs_only_where_they_share_inputs(shape, dtype, settings, in_pairs, monkeypatch):
+    layer = nn.Conv(4, (3,) * len(shape), param_dtype=dtype, bias_init=nn.initializers.normal(1), **settings)
+    x = np.random.default_rng(0).normal(size=(3, *shape, 2))
+    variables, calls, real = jax.jit(layer.init)(jax.random.key(0), x), [], winograd.convolve
+    monkeypatch.setattr(convolution, "_cost_of_sums", lambda _, n: abs(n + 1 - len(shape)))
+    monkeypatch.setattr(winograd, "convolve", lambda *arguments: calls.append(0) or real(*arguments))
+    found = jax.jit(Rewritten(layer.apply, for_gradients=False))(variables, x)
+    np.testing.assert_allclose(found, jax.jit(layer.apply)(variables, x), atol=1e-12)
+    assert bool(calls) == in_pairs
 
 
 class Layered(nn.Module):

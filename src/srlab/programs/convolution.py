@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Inexact, Int
 
 from srlab.precision import true_float32
+from srlab.programs import winograd
 from srlab.programs.fusion import apart
 from srlab.programs.tracing import Operation, type_of
 
@@ -108,12 +109,20 @@ def _by_sums(
         meets = taps[axis - 1][:, None] == np.arange(x.shape[axis])[:, None]
         matrix = jnp.einsum("qio,...qcf->...icof", meets.astype(matrix.dtype), matrix)
         matrix = matrix.reshape(*matrix.shape[:-4], matrix.shape[-4] * matrix.shape[-3], -1)
+    shape = (len(x), *(along.shape[1] for along in taps), features)
+    if _goes_in_pairs(problem, n_banded):
+        bias = jnp.zeros(features, x.dtype) if bias is None else bias
+        rows, biases = jax.lax.collapse(x, 2).swapaxes(0, 1), jnp.tile(bias, matrix.shape[-1] // features)
+        return winograd.convolve(rows, matrix, taps[0], biases).swapaxes(0, 1).reshape(shape)
     matrix = jnp.moveaxis(matrix, -2, 0)
     # Without the barrier, XLA would transpose the matrix again for every chunk.
     y = x.reshape(-1, len(matrix)) @ jax.lax.optimization_barrier(matrix.reshape(len(matrix), -1))
     y = y.reshape(*x.shape[: n_summed + 1], *matrix.shape[1:])
-    result = _with_bias(lambda: _shifted_sum(y, taps[:n_summed]), bias)
-    return result.reshape(len(x), *(along.shape[1] for along in taps), features)
+    return _with_bias(lambda: _shifted_sum(y, taps[:n_summed]), bias).reshape(shape)
+
+
+def _goes_in_pairs(problem: Convolution, n_banded: int) -> bool:
+    return len(problem.taps) == n_banded + 1 and winograd.applies(problem.taps[0])
 
 
 def _shifted_sum(y: jax.Array, taps: list[Taps]) -> jax.Array:
@@ -150,7 +159,10 @@ def _cost_of_sums(problem: Convolution, n_banded: int) -> float:
     width = math.prod(
         [*kernel.shape[:n_summed], *(along.shape[1] for along in taps[n_summed:]), kernel.shape[-1]]
     )
-    return rows * width * (_SUMMAND + 2 * depth) + _WEIGHT * depth * width
+    weights = _WEIGHT * depth * width
+    if _goes_in_pairs(problem, n_banded):
+        return 2 * taps[0].shape[1] * (width / 3 * (_SUMMAND + 2 * depth) + _SUMMAND * depth) + weights
+    return rows * width * (_SUMMAND + 2 * depth) + weights
 
 
 def _take(x: jax.Array, axis: int, index: Int[np.ndarray, " length"]) -> jax.Array:

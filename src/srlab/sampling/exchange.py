@@ -7,6 +7,7 @@ from jax.lax import population_count
 from jaxtyping import Bool, Float, Int, UInt32
 
 from srlab.hardware import on_cpu
+from srlab.programs.fusion import apart, stored
 
 Spins = Int[jax.Array, "chains sites"]
 _BITS = 32
@@ -33,15 +34,17 @@ class _Exchange(nk.sampler.rules.MetropolisRule):
         self, sampler: object, machine: object, parameters: object, state: object, key: jax.Array, x: Spins
     ) -> tuple[Spins, Float[jax.Array, " chains"]]:
         by_site = x.T
-        words = _packed(self._differ(by_site))
+        words = _packed(stored(self._differ(by_site)))
         n_moves = population_count(words).sum(axis=0, dtype=jnp.int32)
         # As `jax.random.choice` draws from a mask.
         uniform = jax.vmap(lambda k: jax.random.uniform(k, (), jnp.float32))(jax.random.split(key, len(x)))
         rank = jnp.ceil(n_moves.astype(jnp.float32) * (1 - uniform)).astype(jnp.uint32)
         first, second = self.pairs[_place_of_bit(words, rank)].T
         sites = jnp.arange(x.shape[1])[:, None]
-        swapped = jnp.where(sites == first, _at(by_site, second), by_site)
-        swapped = jnp.where(sites == second, _at(by_site, first), swapped)
+        to_first, to_second = _at(by_site, second), _at(by_site, first)
+        swapped = apart(
+            lambda: jnp.where(sites == first, to_first, jnp.where(sites == second, to_second, by_site))
+        )
         n_back = self._differ(swapped).sum(axis=0, dtype=jnp.int32)
         return swapped.T, jnp.log(n_moves.astype(float)) - jnp.log(n_back.astype(float))
 
