@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from flax import linen as nn
 
-from srlab.programs import convolution, winograd
+from srlab.programs import convolution, halving, winograd
 from srlab.programs.rewriting import Rewritten
 from srlab.programs.tracing import contains
 
@@ -85,14 +85,38 @@ def test_every_form_gives_xlas_result(seed, monkeypatch):
     ],
 )
 def test_outputs_go_in_pairs_only_where_they_share_inputs(shape, dtype, settings, in_pairs, monkeypatch):
-    layer = nn.Conv(4, (3,) * len(shape), param_dtype=dtype, bias_init=nn.initializers.normal(1), **settings)
-    x = np.random.default_rng(0).normal(size=(3, *shape, 2))
-    variables, calls, real = jax.jit(layer.init)(jax.random.key(0), x), [], winograd.convolve
-    monkeypatch.setattr(convolution, "_cost_of_sums", lambda _, n: abs(n + 1 - len(shape)))
-    monkeypatch.setattr(winograd, "convolve", lambda *arguments: calls.append(0) or real(*arguments))
+    assert is_used(winograd, len(shape) - 1, shape, dtype, settings, monkeypatch) == in_pairs
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "settings", "in_halves"),
+    [
+        ((6, 4), float, {"kernel_size": (5, 2)}, True),
+        ((2, 4, 2), float, {"use_bias": False}, True),
+        ((8,), complex, {"feature_group_count": 2, "kernel_dilation": 2}, True),
+        ((8, 4), float, {"strides": 2}, True),
+        ((6, 4), float, {"strides": 2}, False),
+        ((4, 5), float, {}, False),
+        ((4, 4), float, {"padding": "SAME"}, False),
+        ((4, 4), float, {"padding": "REFLECT"}, False),
+    ],
+)
+def test_only_periodic_lattices_go_in_halves(shape, dtype, settings, in_halves, monkeypatch):
+    settings = {"padding": "CIRCULAR"} | settings
+    assert is_used(halving, len(shape), shape, dtype, settings, monkeypatch) == in_halves
+
+
+def is_used(method, n_banded, shape, dtype, settings, monkeypatch):
+    """Used or not, the result must be XLA's."""
+    settings = {"kernel_size": (3,) * len(shape), "bias_init": nn.initializers.normal(1)} | settings
+    layer = nn.Conv(4, param_dtype=dtype, **settings)
+    x = np.random.default_rng(0).normal(size=(3, *shape, 2)).astype(dtype)
+    variables, calls, real = jax.jit(layer.init)(jax.random.key(0), x), [], method.convolve
+    monkeypatch.setattr(convolution, "_cost_of_sums", lambda _, n: abs(n - n_banded))
+    monkeypatch.setattr(method, "convolve", lambda *arguments: calls.append(0) or real(*arguments))
     found = jax.jit(Rewritten(layer.apply, for_gradients=False))(variables, x)
     np.testing.assert_allclose(found, jax.jit(layer.apply)(variables, x), atol=1e-12)
-    assert bool(calls) == in_pairs
+    return bool(calls)
 
 
 class Layered(nn.Module):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Inexact, Int
 
 from srlab.precision import true_float32
-from srlab.programs import winograd
+from srlab.programs import halving, winograd
 from srlab.programs.fusion import apart
 from srlab.programs.tracing import Operation, type_of
 
@@ -102,23 +103,40 @@ def _by_sums(
     few channels is slow.
     """
     x, kernel, taps = problem
-    n_summed, features, groups = len(taps) - n_banded, kernel.shape[-1], problem.n_groups
-    blocks = np.repeat(np.eye(groups, dtype=bool), features // groups, axis=1)[:, None]
-    matrix = jnp.where(blocks, kernel[..., None, :, :], 0).reshape(*kernel.shape[:-2], -1, features)
-    for axis in range(len(taps), n_summed, -1):
-        meets = taps[axis - 1][:, None] == np.arange(x.shape[axis])[:, None]
-        matrix = jnp.einsum("qio,...qcf->...icof", meets.astype(matrix.dtype), matrix)
-        matrix = matrix.reshape(*matrix.shape[:-4], matrix.shape[-4] * matrix.shape[-3], -1)
+    n_summed, features = len(taps) - n_banded, kernel.shape[-1]
     shape = (len(x), *(along.shape[1] for along in taps), features)
+    meets = [along[:, None] == np.arange(n)[:, None] for along, n in zip(taps, x.shape[1:-1], strict=True)]
+    biases = jnp.zeros(features, x.dtype) if bias is None else bias
+    if _goes_in_halves(problem, n_banded):
+        choices = product(*(halving.halves(along.astype(float)) for along in meets))
+        matrices = [_banded(problem, choice) for choice in choices]
+        merged = (*shape[:-2], shape[-2] * features)
+        return halving.convolve(jax.lax.collapse(x, len(taps)), matrices, merged, biases).reshape(shape)
+    matrix = _banded(problem, meets[n_summed:])
     if _goes_in_pairs(problem, n_banded):
-        bias = jnp.zeros(features, x.dtype) if bias is None else bias
-        rows, biases = jax.lax.collapse(x, 2).swapaxes(0, 1), jnp.tile(bias, matrix.shape[-1] // features)
+        rows = jax.lax.collapse(x, 2).swapaxes(0, 1)
         return winograd.convolve(rows, matrix, taps[0], biases).swapaxes(0, 1).reshape(shape)
     matrix = jnp.moveaxis(matrix, -2, 0)
     # Without the barrier, XLA would transpose the matrix again for every chunk.
     y = x.reshape(-1, len(matrix)) @ jax.lax.optimization_barrier(matrix.reshape(len(matrix), -1))
     y = y.reshape(*x.shape[: n_summed + 1], *matrix.shape[1:])
     return _with_bias(lambda: _shifted_sum(y, taps[:n_summed]), bias).reshape(shape)
+
+
+def _banded(problem: Convolution, meets: Sequence[np.ndarray]) -> Inexact[jax.Array, "*kernel depth width"]:
+    """`meets` has the factor of each weight, input and output along each of the last axes."""
+    kernel, groups = problem.kernel, problem.n_groups
+    features = kernel.shape[-1]
+    blocks = np.repeat(np.eye(groups, dtype=bool), features // groups, axis=1)[:, None]
+    matrix = jnp.where(blocks, kernel[..., None, :, :], 0).reshape(*kernel.shape[:-2], -1, features)
+    for along in reversed(meets):
+        matrix = jnp.einsum("qio,...qcf->...icof", along.astype(matrix.dtype), matrix)
+        matrix = matrix.reshape(*matrix.shape[:-4], matrix.shape[-4] * matrix.shape[-3], -1)
+    return matrix
+
+
+def _goes_in_halves(problem: Convolution, n_banded: int) -> bool:
+    return 0 < n_banded == len(problem.taps) and all(map(halving.applies, problem.taps, problem.x.shape[1:]))
 
 
 def _goes_in_pairs(problem: Convolution, n_banded: int) -> bool:
@@ -160,6 +178,9 @@ def _cost_of_sums(problem: Convolution, n_banded: int) -> float:
         [*kernel.shape[:n_summed], *(along.shape[1] for along in taps[n_summed:]), kernel.shape[-1]]
     )
     weights = _WEIGHT * depth * width
+    if _goes_in_halves(problem, n_banded):
+        n_blocks = 2**n_banded
+        return width * (_SUMMAND + 2 * depth / n_blocks) + _SUMMAND * depth + 2 * weights / n_blocks
     if _goes_in_pairs(problem, n_banded):
         return 2 * taps[0].shape[1] * (width / 3 * (_SUMMAND + 2 * depth) + _SUMMAND * depth) + weights
     return rows * width * (_SUMMAND + 2 * depth) + weights

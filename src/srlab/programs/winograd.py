@@ -24,7 +24,7 @@ def convolve(
     x: Inexact[jax.Array, "inputs batch depth"],
     matrices: Inexact[jax.Array, "3 depth width"],
     taps: Int[np.ndarray, "3 outputs"],
-    bias: Inexact[jax.Array, " width"],
+    bias: Inexact[jax.Array, " features"],
 ) -> Inexact[jax.Array, "outputs batch width"]:
     """The sum over k of x[taps[k]] @ matrices[k], where the tap -1 meets zeros."""
     first, middle, last = matrices
@@ -38,6 +38,7 @@ def convolve(
         return [jnp.concatenate(parts) for parts in zip(*combined, strict=True)]
 
     products = [rows @ weight for rows, weight in zip(apart(combine), weights, strict=True)]
-    p, q, r, s = (product.reshape(-1, x.shape[1], len(bias)) for product in products)
+    p, q, r, s = (product.reshape(-1, x.shape[1], first.shape[1]) for product in products)
+    bias = jnp.tile(bias, first.shape[1] // len(bias))
     pairs = apart(lambda: jnp.stack([p + q + r + bias, q - r - s + bias], axis=1))
     return jax.lax.collapse(pairs, 0, 2)
