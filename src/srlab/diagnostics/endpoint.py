@@ -1,11 +1,16 @@
 """The energy of a finished state, from chains that had no part in training it."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from srlab.errors import SamplingWarning
 from srlab.sampling.batch import Batch, pool
 from srlab.sampling.statistics import check_chains, energy, split_r_hat, spread
+
+_SIGMAS = 5.0
+_ROUND_OFF = 1e-5  # of the energy, in single precision
 
 
 def endpoint_statistics(replicas: Sequence[Batch], n_sites: int) -> dict[str, float]:
@@ -26,3 +31,15 @@ def endpoint_statistics(replicas: Sequence[Batch], n_sites: int) -> dict[str, fl
         "n_samples": pooled.n_samples,
         **{f"replica_energy/{i}": energy(replica).mean.real for i, replica in enumerate(replicas)},
     }
+
+
+def check_agreement(continued: Batch, found: float, error: float, source: str) -> None:
+    """Warn if the training chains, continued in the final state, see another energy than `source` has `found`."""
+    mean, own_error, _ = energy(continued)
+    if abs(mean.real - found) > _SIGMAS * np.hypot(error, own_error) + _ROUND_OFF * abs(found):
+        warnings.warn(
+            f"The training chains disagree with {source}: they give the final state an energy of {mean.real:.6g}, "
+            f"against {found:.6g}. It may have a peak that training never visited.",
+            SamplingWarning,
+            stacklevel=2,
+        )

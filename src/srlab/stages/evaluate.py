@@ -1,17 +1,19 @@
 """The evaluation stage: a trained state's energy from fresh chains."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 
 from srlab.config.coercion import dump
 from srlab.config.schema import Config
 from srlab.devices import to_host
-from srlab.diagnostics.endpoint import endpoint_statistics
+from srlab.diagnostics.endpoint import check_agreement, endpoint_statistics
 from srlab.diagnostics.lanczos import Estimate, lanczos_step
 from srlab.diagnostics.population import state_vector
 from srlab.errors import NumericalError
-from srlab.sampling.batch import Batch, Stream, derive_seed, pool
-from srlab.sampling.chains import Chains, Layout
+from srlab.sampling.batch import MAIN, Batch, Stream, derive_seed, pool
+from srlab.sampling.chains import Chains, Layout, Positions
 from srlab.sampling.statistics import energy
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context, Done, log_once
@@ -36,13 +38,15 @@ def evaluate(
     def compute(run: Run) -> Endpoint:
         setup = setup_for(config)
         system, fields = setup.system, setup.system.training_fields(settings.n_fields)
-        psi = training.wavefunction(training.checkpoint(context))
-        psi = psi.tabulated(settings.n_samples * system.hilbert.size)
-        replicas = _replicas(config, psi, fields, stream)
+        last, layout = training.checkpoint(context), _layout(config, fields)
+        psi = training.wavefunction(last).tabulated(settings.n_samples * system.hilbert.size)
+        replicas = _replicas(config, psi, layout, stream)
         found = endpoint_statistics(replicas, system.hilbert.size)
         if fields is None and system.has_at_most(_SUMMED_STATES):
             vector = state_vector(psi, to_host(system.hilbert.all_states()))
             found["summed_energy"] = np.vdot(vector, system.sparse @ vector).real
+        if (positions := last.positions.get(str(MAIN))) is not None:
+            _compare_with_training(config, psi, layout, positions, found)
         exact = setup.exact_energies(fields)
         if exact is not None and exact.mean():
             found["exact_energy"] = exact.mean()
@@ -62,16 +66,33 @@ def evaluate(
     return context.stage(EVALUATE, name, identity, compute)
 
 
-def _replicas(config: Config, psi: Wavefunction, fields: Fields | None, stream: str) -> list[Batch]:
+def _layout(config: Config, fields: Fields | None) -> Layout:
     settings, n_groups = config.evaluation, 1 if fields is None else len(fields)
     per_group = max(2, -(-settings.n_samples // (settings.replicas * settings.length * n_groups)))
     moves = moves_of(config.sampling)
-    layout = Layout(per_group * n_groups, settings.length, fields, settings.sweeps, settings.burn_in, moves)
+    return Layout(per_group * n_groups, settings.length, fields, settings.sweeps, settings.burn_in, moves)
+
+
+def _replicas(config: Config, psi: Wavefunction, layout: Layout, stream: str) -> list[Batch]:
     chains = Chains(setup_for(config).system, layout, derive_seed(config.seed, stream))
-    replicas = [chains.draw(psi, Stream("replica", i), Stopwatch()) for i in range(settings.replicas)]
+    replicas = [
+        chains.draw(psi, Stream("replica", i), Stopwatch()) for i in range(config.evaluation.replicas)
+    ]
     if not all(np.isfinite(replica.local_energies).all() for replica in replicas):
         raise NumericalError("the trained state's local energies are not finite; lower the learning rate")
     return replicas
+
+
+def _compare_with_training(
+    config: Config, psi: Wavefunction, layout: Layout, positions: Positions, found: dict[str, float]
+) -> None:
+    """In the replicas' layout, which is compiled already."""
+    seed = derive_seed(config.seed, "continued")
+    chains = Chains(setup_for(config).system, replace(layout, burn_in=0), seed, positions)
+    continued = chains.draw(psi, MAIN, Stopwatch())
+    check_agreement(continued, found["energy"], found["energy_error"], "fresh chains")
+    if "summed_energy" in found:
+        check_agreement(continued, found["summed_energy"], 0.0, "a sum over all states")
 
 
 def _lanczos(config: Config, psi: Wavefunction, stream: str) -> Estimate:
