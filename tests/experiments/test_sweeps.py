@@ -16,6 +16,7 @@ import srlab as lab
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.experiments.combinations import load_sweep
+from srlab.stages import search
 from srlab.stages.search import _own_values, _space
 
 pytestmark = pytest.mark.slow
@@ -123,6 +124,21 @@ def test_members_are_named_apart_from_each_other_and_from_the_sweep(folder):
 
 
 @pytest.mark.draws
+def test_a_trial_is_the_mean_over_its_seeds_and_fails_with_any(folder, monkeypatch):
+    def diverging(context, training, name):
+        is_unlucky = training.config.seed == 1 and training.config.train.learning_rate != 0.02
+        return "not finite" if is_unlucky else real(context, training, name)
+
+    real = search.try_evaluate
+    monkeypatch.setattr(search, "try_evaluate", diverging)
+    _, report = run_here(TINY, "experiment=tune_training", "search={n_trials: 2, prune: false, n_seeds: 2}")
+    trials = pd.read_csv(report / "trials.csv")
+    assert trials["state"].tolist() == ["COMPLETE", "FAIL"]
+    reports = [run_here(TINY, "experiment=train", f"seed={seed}", f"name=s{seed}")[1] for seed in (0, 1)]
+    ends = [pd.read_csv(own / "endpoint.csv")["energy"][0] for own in reports]
+    assert ends[0] != ends[1] and trials["energy"][0] == pytest.approx(sum(ends) / 2)
+
+
 def test_a_search_over_a_choice_an_integer_and_a_rule(folder):
     space = "{update.name: [spring, sr], update.momentum: {low: 0.1, high: 0.6}, train.warmup: {low: 1, high: 3}, "
     space += "sampling.n_samples: [32, 33]}"
@@ -185,8 +201,8 @@ def test_a_space_merges_with_overrides_and_with_the_named_ranges(folder):
         "search.space.model.width=null",
         "search.momentum=[0.1, 0.2]",
     ]
-    search = load("mine.yaml", overrides).search
-    assert search.dimensions() == {"update.shift": (1e-6, 1, False)} and list(search.named_ranges()) == [
+    found = load("mine.yaml", overrides).search
+    assert found.dimensions() == {"update.shift": (1e-6, 1, False)} and list(found.named_ranges()) == [
         "momentum"
     ]
 

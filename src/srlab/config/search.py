@@ -31,6 +31,7 @@ class Search:
     objective: Literal["energy", "variance"] = "energy"
     prune: bool = True
     space: dict[str, Any] | None = field(default=None, hash=False)
+    n_seeds: Count = 1
 
     def __post_init__(self) -> None:
         for key in ("shift", "learning_rate", "momentum"):

@@ -160,7 +160,12 @@ def _play(context: Context, study: _Study, known: list[Trial], trial: Trial) -> 
         curve[stop] = float(np.mean([history[i] for i in range(stop - max(1, steps // 10), stop)]))
         if config.search.prune and should_prune(study.space, known, curve):
             return replace(trial, state="PRUNED")
-    endpoint = try_evaluate(context, train(context, config, name, may_diverge=True), name)
-    if isinstance(endpoint, str):
-        return replace(trial, state="FAIL")
-    return replace(trial, value=endpoint.result.best_energy if by_energy else endpoint.result.energy_variance)
+    values = []
+    for seed in range(config.seed, config.seed + config.search.n_seeds):
+        label = name if seed == config.seed else f"{name} seed {seed}"
+        training = train(context, replace(config, seed=seed), label, may_diverge=True)
+        endpoint = try_evaluate(context, training, label)
+        if isinstance(endpoint, str):
+            return replace(trial, state="FAIL")
+        values.append(endpoint.result.best_energy if by_energy else endpoint.result.energy_variance)
+    return replace(trial, value=float(np.mean(values)))

@@ -54,7 +54,12 @@ class Shootout:
 def _check(config: Config) -> None:
     settings = config.section(Shootout)
     require(settings.arenas, "shootout.arenas", "needs at least one system")
-    require(config.seed not in settings.seeds, "shootout.seeds", "must not hold the tuning's seed")
+    tuning = range(config.seed, config.seed + config.search.n_seeds)
+    require(
+        not any(seed in tuning for seed in settings.seeds),
+        "shootout.seeds",
+        "must not hold the tuning's seed",
+    )
     for arena in settings.arenas:
         equal = arena.train.steps % 4 == 0 and not arena.train.ramp
         require(equal, "shootout.arenas", "equal budgets need steps in multiples of 4, and no ramp")

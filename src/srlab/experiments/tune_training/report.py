@@ -47,7 +47,7 @@ def trials(tracked: Tracked, document: Document) -> None:
     )
     document.heading("Search")
     document.text(
-        "Trial 0 has the config's own values, as far as the search's space holds them. All trials share one seed, so "
+        "Trial 0 has the config's own values, as far as the search's space holds them. All trials share their seeds, so "
         "the winner's score flatters it; confirm it on other seeds."
     )
     caption = f"Each trial's final state, evaluated independently, in {tracked.units}."
