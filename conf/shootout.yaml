@@ -1,8 +1,15 @@
-# AutoSR against SR, MS-SR and Optuna-tuned SR and SPRING, on four small systems
+# AutoSR against SR, MS-SR and Optuna-tuned SR, SPRING and MARCH, on five small systems
 experiment: shootout
 system: {name: tfim, size: [16]}
 evaluation: {n_samples: 8192, n_fields: 5, sweeps: 3, burn_in: 30}
-search: {n_trials: 16, wave: 4, learning_rate: [0.005, 0.05], shift: [1e-8, 1e-3], momentum: [0.7, 0.97]}
+search:
+  n_trials: 16
+  n_seeds: 2
+  wave: 4
+  learning_rate: [0.005, 0.05]
+  shift: [1e-8, 1e-2]
+  momentum: [0.7, 0.99]
+  max_step: [0.03, 3]
 shootout:
   arenas:
     - label: TFIM family
@@ -17,8 +24,8 @@ shootout:
       sampling: *chain_sampling
       train: *chain_train
     - label: J1-J2
-      system: {name: j1j2, size: [4, 4]}
-      model: {name: vit, depth: 1, width: 12, heads: 4, expansion: 2, head_scale: 0.3}
+      system: {name: j1j2, size: [4, 4], sign_rule: marshall}
+      model: {name: cnn, blocks: 2, channels: 8}
       sampling: {n_samples: 256}
       train: &lattice_train {steps: 320, learning_rate: 0.01, warmup: 20, checkpoint_every: "${.steps}"}
     - label: Shastry-Sutherland
@@ -26,6 +33,11 @@ shootout:
       model: {name: rbm, alpha: 2}
       sampling: {n_samples: 256}
       train: *lattice_train
+    - label: Hubbard ladder
+      system: {name: hubbard, size: [4, 2], periodic: false, electrons: [3, 3], u: 8}
+      model: {name: backflow, width: 32}
+      sampling: {n_samples: 256}
+      train: *chain_train
 
 scales:
   smoke:

@@ -34,7 +34,7 @@ def test_every_preset_loads_and_its_resolved_form_loads_the_same(preset, scale, 
 
 
 def test_the_presets_interpolations():
-    assert [arena.train.checkpoints for arena in load("shootout").shootout.arenas] == [[320]] * 4
+    assert [arena.train.checkpoints for arena in load("shootout").shootout.arenas] == [[320]] * 5
     for scale, size in [("desk", (6, 2)), ("paper", (4, 4))]:
         systems = load("update-tracking", [f"scale={scale}", "system.size=[2, 2]"]).update_tracking.systems
         assert [system.size for system in systems] == [size] * 3

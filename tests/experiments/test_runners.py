@@ -150,9 +150,11 @@ def test_the_shootout_gives_every_rule_the_same_samples():
         "shootout",
         f"shootout.arenas=[{arena}]",
         "shootout.seeds=[1, 2]",
-        "search={n_trials: 2, learning_rate: [1e-3, 1e-2]}",
+        "search={n_trials: 2, learning_rate: [1e-3, 1e-2], max_step: [0.1, 0.5]}",
     )
-    assert table("shootout")["batches"].tolist() == [8] * 5 and len(table("against_auto")) == 4
+    assert table("shootout")["batches"].tolist() == [8] * 6 and len(table("against_auto")) == 5
+    caps = table("tuned").set_index("method")["max_step"]
+    assert caps.isna()["sr_tuned"] and caps[["spring_tuned", "march_tuned"]].between(0.1, 0.5).all()
 
 
 def test_editing_a_factory_changes_the_run_and_a_comment_does_not(home):

@@ -32,10 +32,13 @@ class Search:
     prune: bool = True
     space: dict[str, Any] | None = field(default=None, hash=False)
     n_seeds: Count = 1
+    max_step: tuple[Positive, ...] | None = None
 
     def __post_init__(self) -> None:
         for key in ("shift", "learning_rate", "momentum"):
             check_range(getattr(self, key), key)
+        if self.max_step is not None:
+            check_range(self.max_step, "max_step")
         require(self.momentum[1] < 1, "momentum", "must stay below 1")
         self.dimensions()
 
@@ -45,12 +48,12 @@ class Search:
         return {key: _dimension(value, f"space.{key}") for key, value in flat.items() if value is not None}
 
     def named_ranges(self) -> dict[str, Span]:
-        """The three that have keys of their own. Beside a `space`, only those that were changed count."""
-        ranges = {name: getattr(self, name) for name in ("learning_rate", "shift", "momentum")}
+        """Those that have keys of their own. Beside a `space`, only those that were changed count."""
+        ranges = {name: getattr(self, name) for name in ("learning_rate", "shift", "momentum", "max_step")}
         return {
             name: Span(ends[0], ends[1], name != "momentum")
             for name, ends in ranges.items()
-            if not self.dimensions() or ends != getattr(Search, name)
+            if ends and (not self.dimensions() or ends != getattr(Search, name))
         }
 
 

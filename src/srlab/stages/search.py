@@ -69,6 +69,7 @@ def _key_of(config: Config, name: str) -> str:
         "learning_rate": "train.learning_rate",
         "shift": f"{of_rule}.shift",
         "momentum": f"{of_rule}.momentum",
+        "max_step": f"{of_rule}.max_step",
     }
     return named.get(name, name)
 

@@ -132,7 +132,7 @@ def tuned(tracked: Tracked, document: Document) -> None:
     ]
     document.heading("Tuned settings")
     caption = (
-        "Optuna's choices, made on a seed of their own. The other methods use the config's learning rate."
+        "Optuna's choices, made on seeds of their own. The other methods use the config's learning rate."
     )
     document.table("tuned", rows, caption, method=_label)
 

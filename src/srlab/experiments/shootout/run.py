@@ -11,9 +11,9 @@ from srlab.stages.plan import training_peak
 from srlab.stages.results import Record
 from srlab.stages.search import search, with_params
 from srlab.stages.train import train
-from srlab.updates import MSSR, SPRING, SR, AutoSR
+from srlab.updates import MARCH, MSSR, SPRING, SR, AutoSR
 
-_TAKEN = ("sr", "spring", "mssr", "auto")
+_TAKEN = ("sr", "spring", "march", "mssr", "auto")
 
 
 def peak(config: Config) -> int:
@@ -30,7 +30,7 @@ def run(context: Context) -> list[Record]:
     settings, records = context.config.section(Shootout), []
     for arena in settings.arenas:
         entrants = {}
-        for method, rule in _entrants(context.config.update).items():
+        for method, rule in _entrants(context.config).items():
             entrants[method] = config = _at_equal_samples(arena.host(context.config), rule)
             if method.endswith("_tuned"):
                 found = search(context, config, f"{arena.label}: {method}")
@@ -45,12 +45,15 @@ def run(context: Context) -> list[Record]:
     return records
 
 
-def _entrants(own: UpdateSection) -> dict[str, UpdateSection]:
+def _entrants(config: Config) -> dict[str, UpdateSection]:
     """A user's rule enters twice: as it is written, and tuned as the baselines are."""
+    own, caps = config.update, config.search.max_step
+    loosest = caps[1] if caps else None
     rules: dict[str, UpdateSection] = {
         "sr": SR(shift=1e-4),
         "sr_tuned": SR(),
-        "spring_tuned": SPRING(),
+        "spring_tuned": SPRING(max_step=loosest),
+        "march_tuned": MARCH(max_step=loosest),
         "mssr": MSSR(),
         "auto": AutoSR(),
     }

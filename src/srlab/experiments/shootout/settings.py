@@ -13,7 +13,7 @@ from srlab.config.stages import check_distinct
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
 from srlab.stages.results import EVALUATE, SEARCH, TRAIN
-from srlab.updates import MSSR, SPRING, SR, AutoSR
+from srlab.updates import MARCH, MSSR, SPRING, SR, AutoSR
 
 
 @dataclass(frozen=True)
@@ -63,16 +63,14 @@ def _check(config: Config) -> None:
     for arena in settings.arenas:
         equal = arena.train.steps % 4 == 0 and not arena.train.ramp
         require(equal, "shootout.arenas", "equal budgets need steps in multiples of 4, and no ramp")
-    cause = (
-        "the shootout keeps budgets equal, so it tunes only the rate, shift and momentum; use tune-training"
-    )
+    cause = "the shootout keeps budgets equal, so it tunes only the rate and the rule; use tune-training"
     require(not config.search.space, "search.space", cause)
 
 
 EXPERIMENT = Experiment(
     sections={"shootout": Shootout},
     stages=(TRAIN, EVALUATE, SEARCH),
-    rules=lambda _: (SR(), SPRING(), MSSR(), AutoSR()),
+    rules=lambda _: (SR(), SPRING(), MARCH(), MSSR(), AutoSR()),
     trainings=lambda config: [arena.host(config) for arena in config.section(Shootout).arenas],
     check=_check,
 )
