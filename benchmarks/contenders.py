@@ -91,7 +91,7 @@ def make_tracked(config: Config) -> Work:
 
         return call
 
-    training._first, Loop.advance = timed(training._first), timed(Loop.advance)
+    training._first, Loop.step = timed(training._first), timed(Loop.step)
 
     def work() -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:

@@ -20,6 +20,8 @@ def script(label: str, library: str, name: str, devices: int = 1, **settings: An
 
 def _netket(name: str) -> Worker:
     first = {"devices": CORES, "chunk": 256, "use_ntk": True, "on_the_fly": False}
+    if name == "backflow":  # its logarithm is complex, but only for the sign
+        first["mode"] = "real"
     changes = [{"on_the_fly": True}, {"chunk": 64}, {"chunk": 512}, {"devices": 1}]
     return fastest(lambda **tried: script(f"NetKet {tried}", "netket", name, **tried), first, changes)
 
