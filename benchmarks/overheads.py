@@ -27,7 +27,7 @@ def rule(name: str, base: str, repetitions: int, precision: list[str] = MIXED) -
 
 
 def auto_in_training(repetitions: int) -> None:
-    """Whole desk runs, so that retries count."""
+    """Whole desk runs, so that the shifts it chooses count."""
     pair = [
         Worker(r, kind="tracked", workload="desk", overrides=[f"update.name={r}"]) for r in ("auto", "sr")
     ]

@@ -157,16 +157,10 @@ def test_a_store_of_format_1_opens_reports_and_resumes(folder):
     )
 
 
-def test_a_run_of_the_first_autosr_is_kept_resumed_and_marked(folder):
+def test_a_run_of_the_first_autosr_is_kept_beside_a_new_one(folder):
     with tarfile.open(Path(TINY).with_name("store-format-1-autosr.tar.xz")) as archive:
         archive.extractall(folder, filter="data")
-    stored = energies(folder)
-    for steps in (8, 12):
-        _, report = run_here("tiny.yaml", "experiment=train", "update={name: auto}", f"train.steps={steps}")
-        assert len(runs(folder, "train")) == 1 and len(energies(folder)) == steps
-        assert energies(folder)[:8] == stored
-        assert "earlier version of its update rule" in (report / "index.html").read_text()
     kept = {path: arrays(path) for path in checkpoints(folder)}
-    _, report = run_here("tiny.yaml", "experiment=train", "update={name: auto}", "train.steps=6")
-    assert len(runs(folder, "train")) == 2 and kept == {path: arrays(path) for path in kept}
-    assert "earlier version" not in (report / "index.html").read_text()
+    _, report = run_here("tiny.yaml", "experiment=train", "update={name: auto}", "train.steps=8")
+    assert len(runs(folder, "train")) == 2 and kept and kept == {path: arrays(path) for path in kept}
+    assert "Computed afresh, beside a stored run" in (report / "index.html").read_text()

@@ -2,14 +2,25 @@
 
 from dataclasses import replace
 
+import netket as nk
 import numpy as np
+import optax
 import pytest
-from numerics import BUDGET, centred, chains, random_batch, rbm, rbm_jacobian, step_on, system
+from numerics import BUDGET, chains, dense, random_batch, rbm, step_on, system
 
+import srlab
 from srlab.diagnostics.population import state_vector
+from srlab.models.backflow import BackflowDeterminant
 from srlab.regression.backends import Device, Host
 from srlab.stepping import apply_rule, take_step
 from srlab.updates import AutoSR
+
+
+def distinct_batch(n, groups=1, is_complex=False):
+    """Equal samples would need equal local energies, as merging their rows changes the target's norm."""
+    batch = random_batch(n, groups, is_complex)
+    states = np.asarray(system().hilbert.all_states())[np.random.default_rng(0).permutation(64)[:n]]
+    return batch if groups > 1 else replace(batch, inputs=states.reshape(batch.inputs.shape))
 
 
 def one_step(psi, batch, rate=0.01, state=None, **options):
@@ -31,70 +42,71 @@ def test_it_converges_over_a_hundredfold_range_of_rates(rate):
     assert np.vdot(vector, system().sparse @ vector).real == pytest.approx(exact, rel=5e-3)
 
 
-def test_the_corrected_step_lands_nearer_to_its_prediction():
-    psi, batch = rbm(alpha=8), random_batch(16)
-    update, state = one_step(psi, batch, 0.1, {"shift": np.array(1e-8)})
-    x, plain = batch.flat_inputs, state["previous"]
-    predicted = centred(rbm_jacobian(psi, x) @ (-0.1 * plain))
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_step_solves_its_dense_equations(is_complex):
+    psi, batch = rbm(is_complex), distinct_batch(24, 1, is_complex)
+    last, (a, y) = np.random.default_rng(0).normal(size=psi.n_parameters), dense(psi, batch)
+    state = {"previous": last, "shift": np.array(0.3), "gains": np.array([0.5, 3.0])}
+    update, following = one_step(psi, batch, 1e-9, state)
+    unsettled = min(1, batch.local_energies.imag.var() / batch.local_energies.real.var())
+    gains = np.repeat([0.5 / (1 + 10 * unsettled), 3.0][: psi.n_channels], 24)
+    matrix = a.T @ (a / gains[:, None]) + 0.3 * np.eye(len(last))
+    np.testing.assert_allclose(
+        update.direction, np.linalg.solve(matrix, a.T @ y + 0.3 * 0.93 * last), atol=1e-9
+    )
+    overshoot = np.linalg.norm(a @ last) / np.linalg.norm(gains * y)
+    assert update.notes["overshoot"] == pytest.approx(overshoot)
+    assert following["shift"] == pytest.approx(0.3 * (overshoot / 1.2) ** 0.2)
 
-    def miss(direction):
-        change = psi.apply(psi.at(psi.coordinates - 0.1 * direction).variables, x) - psi.apply(
-            psi.variables, x
-        )
-        return np.linalg.norm(centred(np.asarray(change)) - predicted) / np.linalg.norm(predicted)
 
-    assert np.sqrt(np.mean(predicted**2)) == pytest.approx(0.1) and update.notes["step_scale"] < 1
-    assert update.notes["nonlinearity"] == pytest.approx(miss(plain))
-    assert miss(update.direction) < miss(plain) / 5
-
-
-def test_a_gain_rises_while_steps_agree_and_falls_when_they_oscillate():
+def test_the_cap_shortens_the_step_but_not_the_momentum():
     psi, batch = rbm(), random_batch(24)
-    direction = one_step(psi, batch)[0].direction
-    rises, falls = (one_step(psi, batch, state={"previous": s * direction})[1]["gains"][0] for s in (1, -1))
-    assert falls < 0.97 and rises > 1.02
+    free, (capped, state) = one_step(psi, batch, 1e-9)[0], one_step(psi, batch, 1.0)
+    assert np.linalg.norm(dense(psi, batch)[0] @ capped.direction) == pytest.approx(0.1)
+    np.testing.assert_allclose(state["previous"], free.direction)
+    np.testing.assert_allclose(capped.direction, capped.notes["step_scale"] * free.direction)
 
 
-def test_one_wild_local_energy_does_not_take_over_the_step():
-    psi, batch = rbm(), random_batch(256)
-    wild = replace(batch, local_energies=batch.local_energies + 1e3 * (np.arange(256) == 0)[:, None])
-    unclipped = step_on(psi, wild).problem().solve([1e-2])[0]
-    assert np.linalg.norm(one_step(psi, wild, 1e-6)[0].direction) < np.linalg.norm(unclipped) / 10
+def test_a_gain_rises_while_steps_agree_unless_they_are_capped_and_falls_when_they_oscillate():
+    psi, batch = rbm(), random_batch(24)
+    direction = one_step(psi, batch, 1e-9)[0].direction
+    rises, stays, falls = (
+        one_step(psi, batch, rate, {"previous": sign * direction})[1]["gains"][0]
+        for rate, sign in [(1e-9, 1), (1.0, 1), (1e-9, -1)]
+    )
+    assert falls < 0.95 and stays == 1 and rises > 1.05
+
+
+def test_the_shift_does_not_follow_a_decaying_rate():
+    psi, batch = rbm(), random_batch(24)
+    state = {"previous": np.random.default_rng(0).normal(size=psi.n_parameters)}
+    shifts = {float(one_step(psi, batch, rate, state)[1]["shift"]) for rate in (0.1, 1e-4, 0.0)}
+    assert len(shifts) == 1 and shifts != {1e-2}
 
 
 @pytest.mark.parametrize(("is_complex", "groups"), [(True, 1), (False, 20)])
 def test_both_backends_take_the_same_step(is_complex, groups):
-    psi, batch = rbm(is_complex, groups > 1), random_batch(40, groups, is_complex)
-    (host, kept), (device, same) = (one_step(psi, batch, backend=b) for b in (Host(), Device()))
+    psi, batch = rbm(is_complex, groups > 1), distinct_batch(40, groups, is_complex)
+    state = {"previous": np.random.default_rng(0).normal(size=psi.n_parameters)}
+    (host, kept), (device, same) = (one_step(psi, batch, state=state, backend=b) for b in (Host(), Device()))
     np.testing.assert_allclose(host.direction, device.direction, atol=1e-8)
-    np.testing.assert_allclose(kept["curvature"], same["curvature"], rtol=1e-8)
+    np.testing.assert_allclose(kept["gains"], same["gains"], rtol=1e-8)
 
 
-def test_a_step_far_from_linear_is_tried_again_at_four_times_the_shift():
-    psi, batch = rbm(alpha=8), random_batch(16)
-    state = AutoSR().initial_state(psi.n_parameters)
-    update, following = apply_rule(AutoSR(), state, step_on(psi, batch), 0, lambda d: -1e-9 * d)
-    assert update.notes["retries"] == 0 and following["shift"] == 0.6 * 1e-2
-    null = np.linalg.svd(rbm_jacobian(psi, batch.flat_inputs))[2][-1]  # no change to first order
-    update, following = apply_rule(AutoSR(), state, step_on(psi, batch), 0, lambda d: 0.5 * null - 1e-6 * d)
-    assert update.notes["retries"] == 6 and update.shifts == 1e-2 * 4**6 == following["shift"] / 2
+@pytest.mark.slow
+def test_it_keeps_up_with_spring_on_a_determinant_whose_logarithm_is_complex():
+    graph = nk.graph.Chain(6)
+    hilbert = nk.hilbert.SpinOrbitalFermions(6, s=1 / 2, n_fermions_per_spin=(3, 3))
+    hamiltonian = nk.operator.FermiHubbardJax(hilbert, graph, t=1.0, U=8.0)
+    model, matrix = BackflowDeterminant((6,), (3, 3), 1.0, True, 16, 1), hamiltonian.to_sparse()
 
+    def error(rule):
+        sampler = nk.sampler.ExactSampler(hilbert)
+        state = nk.vqs.MCState(sampler, model, n_samples=128, seed=1, sampler_seed=1)
+        srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=state, rule=rule).run(
+            100, show_progress=False
+        )
+        vector = np.asarray(state.to_array())
+        return np.vdot(vector, matrix @ vector).real - np.linalg.eigvalsh(matrix.toarray())[0]
 
-def test_a_rate_of_zero_is_no_trouble():
-    update, _ = one_step(rbm(), random_batch(24), 0.0)
-    assert update.direction.any() and update.notes["nonlinearity"] == 0
-
-
-def test_under_another_optimizer_the_step_that_is_measured_is_the_one_taken():
-    psi, batch = rbm(), random_batch(24)
-    state = AutoSR().initial_state(psi.n_parameters)
-    update, state = apply_rule(AutoSR(), state, step_on(psi, batch), 0, lambda d: -0.05 * np.sign(d))
-    move, x = -0.05 * np.sign(update.direction), batch.flat_inputs
-    predicted = centred(rbm_jacobian(psi, x) @ move)
-    change = centred(
-        np.asarray(psi.apply(psi.at(psi.coordinates + move).variables, x) - psi.apply(psi.variables, x))
-    )
-    assert update.notes["step_scale"] < 1 and (update.direction == state["previous"]).all()
-    assert update.notes["nonlinearity"] == pytest.approx(
-        np.linalg.norm(change - predicted) / np.linalg.norm(predicted)
-    )
+    assert error(AutoSR()) < 2 * error(srlab.SPRING(shift=1e-3))

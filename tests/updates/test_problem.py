@@ -114,3 +114,12 @@ def test_a_steps_jacobians_are_freed_without_the_garbage_collector():
         assert features() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_change_is_that_of_log_psi_itself(is_complex):
+    psi, batch = rbm(is_complex), random_batch(40)
+    move, x = 0.03 * np.random.default_rng(1).normal(size=psi.n_parameters), batch.flat_inputs
+    expected = psi.apply(psi.at(psi.coordinates + move).variables, x) - psi.apply(psi.variables, x)
+    rows, round_off = rule_step(psi, batch).problem().change(move)
+    assert np.linalg.norm(rows) == pytest.approx(np.std(np.asarray(expected))) and 0 < round_off < 1e-12

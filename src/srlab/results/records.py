@@ -14,9 +14,8 @@ from srlab.reports.tracked import Tracked
 from srlab.stages.results import TRAIN
 from srlab.stages.revisions import Revisions, recorded, revisions_of
 from srlab.stages.saved import SECTIONS, Saved
-from srlab.stages.unrevised import is_unrevised
 from srlab.tracking.store import STAGE, Store
-from srlab.updates import Rule
+from srlab.updates import AutoSR, Rule
 
 _WORDS: dict[str, Data] = {"True": True, "False": False, "true": True, "false": False}
 
@@ -89,6 +88,6 @@ def revisions(saved: Saved) -> tuple[Revisions, Revisions]:
     rule = saved.config.update
     now = revisions_of([TRAIN], [rule] if isinstance(rule, Rule) else [])
     then = dict.fromkeys(now, 1) | recorded(saved.info)
-    if isinstance(rule, Rule) and is_unrevised(saved.checkpoints, rule):
-        then[type(rule).__name__] = 0
+    if type(rule) is AutoSR and saved.checkpoints.began_without(["gains"]):
+        then["AutoSR"] = 0  # it has the fingerprint of revision 1
     return then, now

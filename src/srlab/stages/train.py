@@ -18,7 +18,6 @@ from srlab.stages.results import TRAIN, Label, Record
 from srlab.stages.revisions import Identity, claim_revised, revised, revisions_of
 from srlab.stages.setup import setup_for
 from srlab.stages.train_loop import Engine, Loop, Observer
-from srlab.stages.unrevised import mark_unrevised, sidestep_unrevised
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
 from srlab.tracking.run import Run
 
@@ -92,11 +91,9 @@ def train(
     identity |= {"origin": {"run": origin.run_id, "step": origin.config.train.steps}} if origin else {}
     identity |= {"observer": observer.name} if observer else {}
     identity |= {"engine": dict(engine.identity)} if engine else {}
-    identity |= sidestep_unrevised(context.store, revised(identity, revisions), rule, wanted)
     own, failure = revised(identity, revisions), None
     with claim_revised(context.store, TRAIN.name, identity, revisions, name, context.parent) as run:
         checkpoints = Checkpoints(run, own)
-        mark_unrevised(checkpoints, rule)
         try:
             loop = Loop(config, rule, checkpoints, context.budget, observer, engine)
             _complete(context, loop, wanted, origin, name)

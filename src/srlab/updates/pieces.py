@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from srlab.updates.settings import Shift, at_step
 if TYPE_CHECKING:
     from srlab.regression.problem import Problem
     from srlab.regression.step import Step
-    from srlab.updates.metric import Metric, Rows, Samples, Vector
+    from srlab.updates.metric import Metric, Samples, Vector
 
 
 def clip(values: Samples, width: float) -> Samples:
@@ -47,54 +47,3 @@ def within(step: Step, direction: Vector, max_step: Shift | None) -> tuple[Vecto
         return direction, {}
     scale = cap(step.displacement(direction), at_step(max_step, step.index, "max_step"))
     return scale * direction, {"step_scale": scale}
-
-
-class Move(NamedTuple):
-    """What the optimizer makes of a direction."""
-
-    direction: Vector
-    displacement: Vector
-    predicted: Rows  # the change of log psi, to first order
-    scale: float  # by which the direction was shortened
-    rate: float | None  # None unless the optimizer is plain descent
-
-
-def capped_move(step: Step, metric: Metric, direction: Vector, limit: float) -> Move:
-    """The direction is shortened so that plain descent changes log psi by at most `limit`."""
-    move = step.displacement(direction)
-    predicted = metric.predict(move)
-    if not predicted.any():
-        return Move(direction, move, predicted, 1.0, None)
-    rate, scale = -(move @ direction) / (direction @ direction), cap(predicted, limit)
-    direction = scale * direction
-    taken = move if scale == 1 else step.displacement(direction)
-    if np.linalg.norm(taken + rate * direction) <= 1e-3 * np.linalg.norm(taken):
-        return Move(direction, scale * move, scale * predicted, scale, rate)
-    return Move(direction, taken, metric.predict(taken), scale, None)
-
-
-def departure(metric: Metric, move: Move) -> tuple[Rows, float]:
-    """The real change of log psi minus its prediction, and the nonlinearity: the ratio of their norms.
-
-    Both are zero if round-off could explain them.
-    """
-    if move.predicted.any():
-        change, round_off = metric.problem.change(move.displacement)
-        error = change.reshape(move.predicted.shape) - move.predicted
-        if not np.linalg.norm(error) <= round_off:
-            nonlinearity = float(np.linalg.norm(error) / np.linalg.norm(move.predicted))
-            return error, nonlinearity if nonlinearity < 1e30 else 1e30
-    return np.zeros_like(move.predicted), 0.0
-
-
-def second_order(metric: Metric, shift: float, move: Move, error: Rows) -> Vector:
-    """The addition to the direction that cancels the departure `error`. It is never longer than the direction."""
-    if move.rate is None or not error.any():  # other optimizers would distort it
-        return np.zeros_like(move.direction)
-    correction = metric.solve(shift, target=error) / move.rate
-    return correction / max(1.0, np.linalg.norm(correction) / np.linalg.norm(move.direction))
-
-
-def steer_shift(shift: float, nonlinearity: float, aim: float, rate: float) -> float:
-    """Up where the step was less linear than the aim, and down where it was more, by a bounded factor."""
-    return shift * np.clip((nonlinearity / aim) ** rate, 0.6, 2.0)
