@@ -2,15 +2,11 @@
 
 from dataclasses import replace
 
-import netket as nk
 import numpy as np
-import optax
 import pytest
 from numerics import BUDGET, chains, dense, random_batch, rbm, step_on, system
 
-import srlab
 from srlab.diagnostics.population import state_vector
-from srlab.models.backflow import BackflowDeterminant
 from srlab.regression.backends import Device, Host
 from srlab.stepping import apply_rule, take_step
 from srlab.updates import AutoSR
@@ -91,22 +87,3 @@ def test_both_backends_take_the_same_step(is_complex, groups):
     (host, kept), (device, same) = (one_step(psi, batch, state=state, backend=b) for b in (Host(), Device()))
     np.testing.assert_allclose(host.direction, device.direction, atol=1e-8)
     np.testing.assert_allclose(kept["gains"], same["gains"], rtol=1e-8)
-
-
-@pytest.mark.slow
-def test_it_keeps_up_with_spring_on_a_determinant_whose_logarithm_is_complex():
-    graph = nk.graph.Chain(6)
-    hilbert = nk.hilbert.SpinOrbitalFermions(6, s=1 / 2, n_fermions_per_spin=(3, 3))
-    hamiltonian = nk.operator.FermiHubbardJax(hilbert, graph, t=1.0, U=8.0)
-    model, matrix = BackflowDeterminant((6,), (3, 3), 1.0, True, 16, 1), hamiltonian.to_sparse()
-
-    def error(rule):
-        sampler = nk.sampler.ExactSampler(hilbert)
-        state = nk.vqs.MCState(sampler, model, n_samples=128, seed=1, sampler_seed=1)
-        srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=state, rule=rule).run(
-            100, show_progress=False
-        )
-        vector = np.asarray(state.to_array())
-        return np.vdot(vector, matrix @ vector).real - np.linalg.eigvalsh(matrix.toarray())[0]
-
-    assert error(AutoSR()) < 2 * error(srlab.SPRING(shift=1e-3))

@@ -1,7 +1,6 @@
 """Each piece alone."""
 
 import numpy as np
-import pytest
 from numerics import dense, random_batch, rbm, rule_step
 
 from srlab.updates.pieces import cap, clip, with_momentum
@@ -17,11 +16,10 @@ def test_clipping_pulls_in_outliers_and_keeps_their_phase():
     assert not clip(0 * values, 5).any()
 
 
-@pytest.mark.parametrize("known", [False, True])
-def test_momentum_shrinks_towards_the_last_update(known):
+def test_momentum_shrinks_towards_the_last_update():
     psi, batch = rbm(), random_batch(24)
     problem, (a, y), last = rule_step(psi, batch).problem(), dense(psi, batch), noise(psi, 1)
-    found = with_momentum(problem, 0.1, 0.8, last, problem.target, problem.predict(last) if known else None)
+    found = with_momentum(problem, 0.1, 0.8, last, problem.target)
     np.testing.assert_allclose(a.T @ a @ found + 0.1 * found, a.T @ y + 0.1 * 0.8 * last, atol=1e-10)
 
 

@@ -48,20 +48,17 @@ class AutoSR(Rule):
         values = problem.sample_targets
         gains = phases_first(state["gains"], values, _PHASES_FIRST)
         metric = Metric(problem, np.ones_like(previous), gains)
-        if metric.problem.is_degenerate():
-            nothing = np.zeros_like(previous)
-            return Update(nothing, [shift]), state | {"previous": nothing}
+        target = gains * metric.centre(values)
+        direction = with_momentum(metric, shift, _MOMENTUM, previous, target)
         with step.timed("steering"):
-            target, carried = gains * metric.centre(values), metric.predict(previous)
-            direction = with_momentum(metric, shift, _MOMENTUM, previous, target, carried)
-            scale = cap(metric.predict(step.displacement(direction)), _LONGEST_STEP)
-        excess = overshoot(target, carried)
+            carried, change = metric.predict(np.stack([previous, step.displacement(direction)]))
+        scale, excess = cap(change, _LONGEST_STEP), overshoot(target, carried)
         next_shift = steer_shift(shift, excess, _OVERSHOOT, _SHIFT_RATE) if excess else shift
-        next_gains = state["gains"].copy()
         factors = gain_factors(target, carried, _AGREEMENT, _GAIN_RATE)
-        next_gains[: len(gains)] *= (
-            factors if scale == 1 else np.minimum(factors, 1)
-        )  # none grows under the cap
+        if scale < 1:  # a larger gain would not lengthen the step
+            factors = np.minimum(factors, 1)
+        next_gains = state["gains"].copy()
+        next_gains[: len(gains)] *= factors
         following = {
             "previous": direction,  # a shortened one would lose the momentum, which ruins determinant states
             "shift": np.clip(next_shift, *_SHIFT_RANGE),

@@ -31,7 +31,7 @@ class Metric:
     def centre(self, values: Samples) -> Rows:
         return self._by_channel(self.problem.centre(values))
 
-    def predict(self, update: Vector) -> Rows:
+    def predict(self, update: Float[np.ndarray, "*m P"]) -> Float[np.ndarray, "*m rows channels"]:
         return self._by_channel(self.problem.predict(update / self.scales)) * np.sqrt(self.gains)
 
     def solve(self, shift: float, *, target: Rows, prior: Vector | None = None) -> Vector:
@@ -39,5 +39,5 @@ class Metric:
         prior = None if prior is None else prior / self.scales
         return self.scales * self.problem.solve(shift, target=rows, prior=prior)
 
-    def _by_channel(self, rows: Float[np.ndarray, "R"]) -> Rows:
-        return rows.reshape(-1, len(self.gains))
+    def _by_channel(self, rows: Float[np.ndarray, "*m R"]) -> Float[np.ndarray, "*m rows channels"]:
+        return rows.reshape(*rows.shape[:-1], rows.shape[-1] // len(self.gains), len(self.gains))

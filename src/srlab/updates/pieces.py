@@ -22,17 +22,10 @@ def clip(values: Samples, width: float) -> Samples:
 
 
 def with_momentum(
-    problem: Problem | Metric,
-    shift: float,
-    momentum: float,
-    previous: Vector,
-    target: np.ndarray,
-    carried: np.ndarray | None = None,
+    problem: Problem | Metric, shift: float, momentum: float, previous: Vector, target: np.ndarray
 ) -> Vector:
-    """SPRING's solve, which shrinks towards momentum * previous. `carried` is A previous, if that is known."""
-    if carried is None:
-        return problem.solve(shift, target=target, prior=momentum * previous)
-    return momentum * previous + problem.solve(shift, target=target - momentum * carried)
+    """SPRING's solve, which shrinks towards momentum * previous."""
+    return problem.solve(shift, target=target, prior=momentum * previous)
 
 
 def cap(change: np.ndarray, limit: float) -> float:
