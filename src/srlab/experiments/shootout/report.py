@@ -90,8 +90,11 @@ def _findings(document: Document, arenas: dict[str, pd.DataFrame], diverged: int
 
 
 def _final_states(document: Document, arenas: dict[str, pd.DataFrame]) -> None:
-    figure, axes = panels(len(arenas), height=3.8)
-    for ax, (arena, own) in zip(axes, arenas.items(), strict=True):
+    columns = min(len(arenas), 3)  # more would crowd the methods' names
+    figure, axes = panels(columns, -(-len(arenas) // columns), height=3.8)
+    for spare in axes[len(arenas) :]:
+        spare.remove()
+    for ax, (arena, own) in zip(axes, arenas.items(), strict=False):
         metric = _metric(own)
         overlays.final_values(
             ax, {_label(method): group[metric] for method, group in own.groupby("method", sort=False)}
