@@ -61,14 +61,14 @@ def last(store, stage):
 def interrupt(monkeypatch, step, error=KeyboardInterrupt):
     from srlab.stages.train_loop import Loop
 
-    advance = Loop.advance
+    advance = Loop._advance
 
     def failing(self, now):
         if now.step == step:
             raise error
         return advance(self, now)
 
-    monkeypatch.setattr(Loop, "advance", failing)
+    monkeypatch.setattr(Loop, "_advance", failing)
 
 
 def twelve_weights(_hilbert):
