@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
 from srlab.precision import true_float32
-from srlab.programs import convolution, elementary
+from srlab.programs import convolution, determinant, elementary
 from srlab.programs.complex_product import is_complex_product, multiply
 from srlab.programs.fusion import stored
 from srlab.programs.parts import part
@@ -21,12 +21,13 @@ _LEAST_ELEMENTS = 2048  # in an elementary function; fewer do not pay for compil
 
 
 def has_slow_operations(jaxpr: Jaxpr) -> bool:
-    """Convolutions, complex products, products with a transposed left factor or slow functions, at any depth."""
+    """Convolutions, determinants, complex or transposed products, or slow functions, at any depth."""
     transposed = [equation.outvars[0] for equation in jaxpr.eqns if equation.primitive.name == "transpose"]
     return any(
         equation.primitive.name == "conv_general_dilated"
         or (equation.primitive.name == "dot_general" and equation.invars[0] in transposed)
         or is_complex_product(equation)
+        or determinant.is_slogdet(equation)
         or elementary.replacement(equation) is not None
         or any(map(has_slow_operations, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
@@ -44,7 +45,11 @@ class Rewritten:
     for_gradients: bool
 
     def __call__(self, *arguments: PyTree) -> jax.Array:
-        return self._run(Program.of(self.function, *arguments), jax.tree.leaves(arguments))[0]
+        program = self._flattened(jax.make_jaxpr(self.function)(*arguments))
+        return self._run(program, jax.tree.leaves(arguments))[0]
+
+    def _flattened(self, closed: ClosedJaxpr) -> Program:
+        return Program.flattened(closed, lambda call: not self.for_gradients and determinant.applies(call))
 
     def _run(self, program: Program, leaves: Sequence[jax.Array]) -> list[jax.Array]:
         padded = views(program)
@@ -78,7 +83,7 @@ class Rewritten:
     def _scan(self, operation: Operation, values: list[jax.Array]) -> list[jax.Array]:
         params = operation.equation.params
         body, n_fixed, n_carried = (
-            Program.flattened(params["jaxpr"]),
+            self._flattened(params["jaxpr"]),
             params["num_consts"],
             params["num_carry"],
         )
@@ -98,6 +103,8 @@ def _forward(operation: Operation, read: Read, makers: dict[int, Operation]) -> 
     if is_complex_product(operation.equation):
         operands = (read(_before_made_complex(number, makers)) for number in operation.inputs)
         return [multiply(operation.equation, *operands)]
+    if determinant.applies(operation.equation):
+        return determinant.slogdet(read(operation.inputs[0]))
     faster = elementary.replacement(operation.equation)
     if faster is not None and type_of(operation.equation.invars[0]).size >= _LEAST_ELEMENTS:
         return [faster(read(operation.inputs[0]))]

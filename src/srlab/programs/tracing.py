@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 # Plain calls, and where each keeps its body. Loops and custom derivatives stay whole.
 _CALLS = {primitives.jit_p: "jaxpr", primitives.closed_call_p: "call_jaxpr", primitives.remat_p: "jaxpr"}
 Read = Callable[[int], jax.Array]  # a value by its number
+Choice = Callable[[JaxprEqn], bool]
 
 
 class Operation(NamedTuple):
@@ -60,7 +61,7 @@ class Program:
         return cls.flattened(jax.make_jaxpr(function)(*arguments))
 
     @classmethod
-    def flattened(cls, closed: ClosedJaxpr) -> "Program":
+    def flattened(cls, closed: ClosedJaxpr, stays_whole: Choice = lambda _: False) -> "Program":
         numbers, operations, constants = count(), [], {}
 
         def constant(value: ArrayLike) -> int:
@@ -78,7 +79,7 @@ class Program:
 
             for equation in jaxpr.eqns:
                 given = tuple(map(read, equation.invars))
-                if equation.primitive in _CALLS:
+                if equation.primitive in _CALLS and not stays_whole(equation):
                     made = inline(equation.params[_CALLS[equation.primitive]], given)
                 else:
                     made = [next(numbers) for _ in equation.outvars]
