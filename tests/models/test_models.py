@@ -70,14 +70,14 @@ def setup_of(system, model):
 
 
 @pytest.mark.parametrize(
-    ("system", "passes"),
+    ("system", "head", "passes"),
     [
-        ("{name: heisenberg, lattice: triangular, size: [6, 6], sign_rule: 120}", 24),
-        ("{name: heisenberg, lattice: kagome, size: [2, 2]}", 24),
+        ("{name: heisenberg, lattice: triangular, size: [6, 6], sign_rule: 120}", "product", 24),
+        ("{name: heisenberg, lattice: kagome, size: [2, 2]}", "mean", 24),
     ],
 )
-def test_a_cnn_saves_the_translations_of_a_projection(system, passes):
-    setup = setup_of(system, "{name: cnn, blocks: 1, channels: 2}")
+def test_a_cnn_saves_the_translations_of_a_projection(system, head, passes):
+    setup = setup_of(system, f"{{name: cnn, blocks: 1, channels: 2, head: {head}}}")
     projected = setup.template(Phase(symmetry="space_group", spin_inversion=True))
     group = tuple(symmetries(setup.system, "space_group", True))
     x = setup.system.hilbert.random_state(jax.random.key(0), 2)

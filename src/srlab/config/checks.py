@@ -4,8 +4,10 @@ from srlab.config.physics import (
     Backflow,
     Cnn,
     Factory,
+    Gcnn,
     Hubbard,
     Phase,
+    Rvb,
     ShastrySutherland,
     SystemSection,
     Tfim,
@@ -78,12 +80,28 @@ def _check_model(config: Config) -> None:
         require(isinstance(config.system, Hubbard), "model.name", "backflow is for system.name=hubbard")
     if isinstance(config.model, Cnn):
         require(not isinstance(config.system, Factory), "model.name", "cnn needs a built-in system's lattice")
+    if isinstance(config.model, Gcnn | Rvb):
+        _check_square(config.system, "gcnn" if isinstance(config.model, Gcnn) else "rvb")
+    if isinstance(config.model, Rvb):
+        is_balanced = getattr(config.system, "sector", None) == "zero"
+        require(is_balanced, "model.name", "rvb needs a Heisenberg model in the sector 'zero'")
+        side = grid_of(config.system)[0]
+        require(side % config.model.period == 0, "model.period", f"must divide the side, {side}")
     if isinstance(config.model, Vit):
         patch = config.model.patch
         for side in grid_of(config.system):
             nearest = max(patch, round(side / patch) * patch)
             cause = f"{side} is not a multiple of model.patch = {patch}; the nearest valid size is {nearest}"
             require(side % patch == 0, "system.size", cause)
+
+
+def _check_square(system: SystemSection, model: str) -> None:
+    grid, lattice = grid_of(system), getattr(system, "lattice", "square")
+    is_square = len(grid) == 2 and grid[0] == grid[1] and lattice == "square"
+    fits = is_square and getattr(system, "periodic", False) and not is_family(system)
+    require(
+        fits, "model.name", f"{model} needs one spin Hamiltonian on a periodic square lattice of equal sides"
+    )
 
 
 def _check_symmetry(system: SystemSection, phase: Phase) -> None:

@@ -155,10 +155,27 @@ class Cnn:
     blocks: Count = 2
     channels: Several = 16
     kernel: Count = 3
+    head: Literal["mean", "product"] = "mean"
     complex: bool | None = None
 
     def __post_init__(self) -> None:
         require(self.channels % 2 == 0, "channels", "must be even, as a complex number takes two")
+
+
+@dataclass(frozen=True)
+class Gcnn:
+    features: tuple[Count, ...] = (4, 4)
+    kernels: tuple[Count, ...] = (5, 3)
+
+    def __post_init__(self) -> None:
+        require(self.features, "features", "needs a number for each layer, and at least one")
+        require(len(self.kernels) == len(self.features), "kernels", "needs one side for each of the features")
+        require(all(side % 2 for side in self.kernels), "kernels", "must be odd, to have a centre")
+
+
+@dataclass(frozen=True)
+class Rvb:
+    period: Several = 2
 
 
 @dataclass(frozen=True)
@@ -175,9 +192,17 @@ _SYSTEMS: dict[str, type] = {
     "hubbard": Hubbard,
     "factory": Factory,
 }
-_MODELS: dict[str, type] = {"rbm": Rbm, "vit": Vit, "cnn": Cnn, "backflow": Backflow, "factory": Factory}
+_MODELS: dict[str, type] = {
+    "rbm": Rbm,
+    "vit": Vit,
+    "cnn": Cnn,
+    "gcnn": Gcnn,
+    "rvb": Rvb,
+    "backflow": Backflow,
+    "factory": Factory,
+}
 SystemSection = Annotated[Tfim | Heisenberg | J1J2 | ShastrySutherland | Hubbard | Factory, Choice(_SYSTEMS)]
-ModelSection = Annotated[Rbm | Vit | Cnn | Backflow | Factory, Choice(_MODELS)]
+ModelSection = Annotated[Rbm | Vit | Cnn | Gcnn | Rvb | Backflow | Factory, Choice(_MODELS)]
 UpdateSection = Annotated[Rule | Factory, Choice(RULES | {"factory": Factory})]
 
 

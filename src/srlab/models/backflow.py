@@ -4,10 +4,10 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import netket as nk
-import numpy as np
 from jaxtyping import Complex, Float, Real
 
 from srlab.models.adapters import Inputs, Logs
+from srlab.models.occupations import occupied
 from srlab.systems.hubbard import free_orbitals
 from srlab.systems.lattice import Shape
 
@@ -42,7 +42,5 @@ class BackflowDeterminant(nn.Module):
 def _log_determinant(
     filled: Real[jax.Array, "batch sites"], orbitals: Float[jax.Array, "batch sites n"]
 ) -> Complex[jax.Array, " batch"]:
-    before = (
-        jnp.cumsum(filled.astype(np.int32), axis=-1)[:, None, :] <= np.arange(orbitals.shape[-1])[:, None]
-    )
-    return nk.jax.logdet_cmplx(jnp.take_along_axis(orbitals, before.sum(axis=-1)[..., None], axis=1))
+    sites = occupied(filled, orbitals.shape[-1])
+    return nk.jax.logdet_cmplx(jnp.take_along_axis(orbitals, sites[..., None], axis=1))

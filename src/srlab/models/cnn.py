@@ -13,7 +13,10 @@ from srlab.systems.lattice import Shape, translations
 
 
 class CNN(nn.Module):
-    """psi is the mean of exp(feature) over cells and channels. Inputs past the last site join every cell's channels."""
+    """psi is the mean of exp(feature) over cells and channels, or the product over cells of one such exponential.
+
+    Inputs past the last site join every cell's channels.
+    """
 
     shape: Shape
     sites: tuple[tuple[int, ...], ...]  # of each cell
@@ -22,6 +25,7 @@ class CNN(nn.Module):
     channels: int
     kernel: int
     is_complex: bool
+    head: str = "mean"
 
     @property
     def invariances(self) -> Int[np.ndarray, "shifts sites"] | None:
@@ -41,10 +45,15 @@ class CNN(nn.Module):
             inner = self._convolution()(nn.gelu(x / math.sqrt(block + 1)))
             x = x + self._convolution()(nn.gelu(inner))
         x = x / math.sqrt(self.blocks + 1)
+        if self.head == "product":
+            x = nn.gelu(x).reshape(len(flat), len(sites), -1).sum(axis=1) / math.sqrt(len(sites))
+            first = nn.initializers.normal(1 / math.sqrt(self.channels))
+            x = nn.Dense(1 + self.is_complex, False, param_dtype=float, kernel_init=first)(x)
         if self.is_complex:
             x = jax.lax.complex(*jnp.split(x, 2, axis=-1))
         x = x.reshape(len(flat), -1)
-        return (log_sum(x) - math.log(x.shape[1])).reshape(inputs.shape[:-1])
+        logs = x if self.head == "product" else log_sum(x) - math.log(x.shape[1])
+        return logs.reshape(inputs.shape[:-1])
 
     def _convolution(self) -> nn.Conv:
         padding = "CIRCULAR" if self.periodic else "SAME"

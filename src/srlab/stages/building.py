@@ -15,10 +15,12 @@ from srlab.config.physics import (
     Backflow,
     Cnn,
     Factory,
+    Gcnn,
     Heisenberg,
     Hubbard,
     ModelSection,
     Rbm,
+    Rvb,
     ShastrySutherland,
     SystemSection,
     Tfim,
@@ -28,7 +30,9 @@ from srlab.errors import SettingError, require
 from srlab.models.adapters import Model
 from srlab.models.backflow import BackflowDeterminant
 from srlab.models.cnn import CNN
+from srlab.models.gcnn import GCNN
 from srlab.models.rbm import rbm
+from srlab.models.rvb import RVB
 from srlab.models.vit import ViT
 from srlab.stages.factories import call_factory
 from srlab.systems import heisenberg
@@ -74,6 +78,10 @@ def build_model(section: ModelSection, system: SystemSection, hilbert: nk.hilber
         return BackflowDeterminant(
             system.size, system.electrons[::-1], system.t, system.periodic, **asdict(section)
         )
+    if isinstance(section, Gcnn):
+        return GCNN(grid_of(system)[0], section.features, section.kernels)
+    if isinstance(section, Rvb):
+        return RVB(grid_of(system)[0], section.period, getattr(system, "sign_rule", None) == "marshall")
     is_complex = not isinstance(system, Tfim) if section.complex is None else section.complex
     if isinstance(section, Rbm):
         return rbm(section.alpha, is_complex)

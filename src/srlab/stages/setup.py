@@ -12,6 +12,7 @@ from srlab.errors import InputError, SettingError, require
 from srlab.models.adapters import Model, apply_function, initial_variables
 from srlab.models.backflow import BackflowDeterminant
 from srlab.models.projection import Projected, coset_representatives, n_passes
+from srlab.models.rvb import RVB
 from srlab.sampling.batch import derive_seed
 from srlab.sampling.chains import Layout
 from srlab.sampling.enumeration import enumerate_space
@@ -91,7 +92,7 @@ class Setup:
             apply = Projected(apply, coset_representatives(group, own), system.has_fermions)
         psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed)
         enumeration = None if system.is_family else enumerate_space(system.hilbert, self.invariances(phase))
-        if isinstance(self.model, BackflowDeterminant):  # real up to a sign, under any projection
+        if isinstance(self.model, BackflowDeterminant | RVB):  # real up to a sign, under any projection
             psi = psi.replace(is_complex=False)
         return psi.replace(chunk=max(8, psi.chunk // n_passes(apply)), enumeration=enumeration)
 
