@@ -22,6 +22,7 @@ varbench:
         decay: cosine
         ramp: [{start: 0, symmetry: translations, n_samples: 64}, {start: 10, symmetry: space_group}]
       evaluation: &evaluation {n_samples: 16384, replicas: 2, length: 32, sweeps: 1, burn_in: 16}
+      netket: {chunk: 32}  # more determinants at once can deadlock jaxlib's LAPACK
     - label: heisenberg-10x10
       system: {name: heisenberg, size: [10, 10], sign_rule: marshall}
       reference: -268.62107  # quantum Monte Carlo, from Chen and Heyl (2024)

@@ -118,10 +118,12 @@ def test_the_race_runs_netket_on_the_same_network_and_clock(folder, monkeypatch)
     monkeypatch.setattr("srlab.experiments.varbench.run._use_disk", lambda _: None)
     _, report = run_here("varbench", f"varbench={{problems: [{PROBLEM}], minutes: 0.5, netket: true}}")
     table = pd.read_csv(report / "varbench.csv").set_index("method")
-    assert table["seconds"].to_dict() == table["steps"].to_dict() == {"srlab": 30, "netket": 30}
+    assert table["seconds"].to_dict() == table["steps"].to_dict() == {"srlab": 30, "netket": 30, "sprint": 10}
     np.testing.assert_allclose(table["relative_error"], 1 + table["energy"] / 7.7274066)
-    assert table["relative_error"].between(0, 0.02).all()  # it starts at 0.22
-    assert len(pd.read_csv(report / "against_netket.csv")) == 1 and (report / "varbench.png").exists()
+    assert table["relative_error"].between(0, [0.02, 0.02, 0.1]).all()  # it starts at 0.22
+    [finals] = pd.read_csv(report / "against_netket.csv")[["netkets_final", "sprints_final"]].to_numpy()
+    np.testing.assert_allclose(finals, table["relative_error"][["netket", "sprint"]])
+    assert (report / "varbench.png").exists()
     assert "left out" not in (report / "index.html").read_text()
 
 

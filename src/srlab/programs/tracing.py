@@ -11,6 +11,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_i
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from srlab.primitives import bind
+
 # Plain calls, and where each keeps its body. Loops and custom derivatives stay whole.
 _CALLS = {primitives.jit_p: "jaxpr", primitives.closed_call_p: "call_jaxpr", primitives.remat_p: "jaxpr"}
 Read = Callable[[int], jax.Array]  # a value by its number
@@ -29,10 +31,7 @@ class Operation(NamedTuple):
         return self.equation.primitive.name
 
     def __call__(self, read: Read) -> Sequence[jax.Array]:
-        primitive, values = self.equation.primitive, [read(number) for number in self.inputs]
-        with self.equation.ctx.manager:
-            result = primitive.bind(*values, **primitive.get_bind_params(self.equation.params))
-        return result if primitive.multiple_results else [result]
+        return bind(self.equation, [read(number) for number in self.inputs])
 
 
 def contains(jaxpr: Jaxpr, primitive: str) -> bool:

@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from srlab.experiments.varbench.settings import Problem, Race
 from srlab.reports import wording
 from srlab.reports.document import Document
-from srlab.reports.plots import BLUE, GREY, ORANGE, literal, panels
+from srlab.reports.plots import BLUE, GREEN, GREY, ORANGE, literal, panels
 from srlab.reports.tracked import Tracked
 from srlab.reports.trainings import TrainingRun, trainings
 from srlab.stages.results import CLOCK
 
-_NAMES = {"srlab": "srlab", "netket": "NetKet"}
-_COLOURS = {"srlab": BLUE, "netket": ORANGE}
+_NAMES = {"srlab": "srlab", "netket": "NetKet", "sprint": "srlab's sprint"}
+_COLOURS = {"srlab": BLUE, "netket": ORANGE, "sprint": GREEN}
 _WINDOW = 1 / 30  # of the time, over which a curve is averaged
 
 
@@ -58,7 +58,7 @@ def results(tracked: Tracked, document: Document) -> None:
         for run in trainings(tracked)
     )
     medians = runs.groupby(["system", "method"], sort=False)["relative_error"].median()
-    _findings(document, medians, race.minutes, runs)
+    _findings(document, medians, race, runs)
     document.heading("The race")
     caption = (
         "Each final state, from fresh chains and without a Lanczos step unless a column says so. Errors are relative "
@@ -77,11 +77,12 @@ def results(tracked: Tracked, document: Document) -> None:
     )
 
 
-def _findings(document: Document, medians: pd.Series, minutes: float, runs: pd.DataFrame) -> None:
+def _findings(document: Document, medians: pd.Series, race: Race, runs: pd.DataFrame) -> None:
     for method, own in medians.groupby("method", sort=False):
         errors = "; ".join(f"{wording.number(error, 2)} on {system}" for (system, _), error in own.items())
+        minutes = race.sprint_minutes if method == "sprint" else race.minutes
         document.found(
-            f"After {minutes:g} min, {_NAMES[str(method)]}'s median relative error is {errors}.",
+            f"After {minutes:.3g} min, the median relative error of {_NAMES[str(method)]} is {errors}.",
             {f"error/{system}/{method}": error for (system, _), error in own.items() if np.isfinite(error)},
         )
     diverged = int(runs["failure"].notna().sum())
@@ -91,18 +92,20 @@ def _findings(document: Document, medians: pd.Series, minutes: float, runs: pd.D
 
 
 def _against_netket(document: Document, runs: pd.DataFrame, medians: pd.Series) -> None:
-    rows = []
+    rows, sprints = [], runs[runs["method"] == "sprint"].set_index(["system", "seed"])["relative_error"]
     for run in runs[runs["method"] == "srlab"].itertuples():
         level = medians.get((run.system, "netket"), np.nan)
         taken = runs.query("system == @run.system and method == 'netket'")["seconds"].median()
         reached = _stays_below_from(run.curve, level) if np.isfinite(level) and not run.failure else np.nan
-        row = {"system": run.system, "seed": run.seed, "netkets_final": level}
+        sprint = sprints.get((run.system, run.seed), np.nan)
+        row = {"system": run.system, "seed": run.seed, "netkets_final": level, "sprints_final": sprint}
         rows.append(row | {"seconds": reached, "share_of_time": reached / taken})
     caption = (
-        "When srlab's curve falls below NetKet's median final error for good, and what share of NetKet's time that "
-        "is. An empty cell means never, or that NetKet diverged."
+        "The sprint is srlab with a third of the time. The seconds say when its full run's curve falls below NetKet's "
+        "median final error for good. An empty cell means never, or that NetKet diverged."
     )
-    document.table("against_netket", rows, caption, headers={"netkets_final": "NetKet's final error"})
+    headers = {"netkets_final": "NetKet's final error", "sprints_final": "The sprint's final error"}
+    document.table("against_netket", rows, caption, headers=headers)
 
 
 def _figure(document: Document, runs: pd.DataFrame, problems: dict[str, Problem]) -> None:

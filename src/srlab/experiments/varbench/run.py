@@ -22,7 +22,7 @@ def run(context: Context) -> list[Record]:
         (problem, method, seed)
         for problem in race.chosen
         for seed in race.seeds or (context.config.seed,)
-        for method in (["srlab", "netket"] if race.netket else ["srlab"])
+        for method in (["srlab", "netket", "sprint"] if race.netket else ["srlab"])
     ]
     return [record for played in context.map(_play, calls, "race") for record in played]
 
@@ -31,6 +31,8 @@ def _play(context: Context, problem: Problem, method: str, seed: int) -> list[Re
     seeded, name = replace(context.config, seed=seed), f"{problem.label}: {method} seed {seed}"
     is_peer = method == "netket"
     config = problem.host_peer(seeded) if is_peer else problem.host(seeded)
+    if method == "sprint":
+        config = replace(config, train=replace(config.train, minutes=config.section(Race).sprint_minutes))
     with _compiling_afresh():
         engine = NetKet(problem.netket) if is_peer else None
         training = train(context, config, name, engine=engine, may_diverge=True)

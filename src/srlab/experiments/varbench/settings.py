@@ -86,6 +86,11 @@ class Race:
             require(label in labels, "only", f"no problem is called '{label}'; {suggestion(label, labels)}")
 
     @property
+    def sprint_minutes(self) -> float:
+        """For a second run of srlab against NetKet. A full one's schedule and ramp hold back its early errors."""
+        return self.minutes / 3
+
+    @property
     def chosen(self) -> list[Problem]:
         return [problem for problem in self.problems if problem.label in self.only or not self.only]
 
