@@ -53,7 +53,7 @@ def pad_rows(rows: Rows, n: int) -> Rows:
 def on_each_device(function: Callable[..., Results], shared: Shared, *rows: jax.Array) -> Results:
     """Inside jit: `function(shared, *rows)`, with each device taking its share of the rows."""
     n, devices = len(rows[0]), n_devices()
-    function = partial(_without_deadlock, function) if hardware.on_cpu() else function
+    function = partial(in_small_batches, function) if hardware.on_cpu() else function
     if devices == 1:
         return function(shared, *rows)
     split = PartitionSpec(AXIS)
@@ -61,10 +61,6 @@ def on_each_device(function: Callable[..., Results], shared: Shared, *rows: jax.
     padded = [pad_rows(r, n + -n % devices) for r in rows]
     results = jax.shard_map(function, in_specs=specs, out_specs=split, check_vma=False)(shared, *padded)
     return jax.tree.map(lambda result: result[:n], results)
-
-
-def _without_deadlock(function: Callable[..., Results], *arguments: object) -> Results:
-    return in_small_batches(lambda: function(*arguments))
 
 
 def map_chunks(

@@ -34,9 +34,9 @@ _OTHERS = (
 _WORK = dict.fromkeys(_QUICK, 1) | dict.fromkeys(_OTHERS, 32)  # on one matrix, over the cube of its side
 
 
-def in_small_batches(function: Callable[[], Result]) -> Result:
+def in_small_batches(function: Callable[..., Result], *arguments: object) -> Result:
     """Inside jit: the function's result, with every large batch in it taken in pieces."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(traced))
 
 
@@ -79,13 +79,16 @@ def _evaluate(closed: ClosedJaxpr, *arguments: ArrayLike) -> Sequence[jax.Array]
 def _mended(parameter: object) -> object:
     """The body of a call, a loop or a solve, or a tuple of them. Anything else stays as it is."""
     if isinstance(parameter, ClosedJaxpr) and any(_large_batches(parameter.jaxpr)):
-        return jax.make_jaxpr(partial(_evaluate, parameter))(*parameter.in_avals)
+        return _retraced(parameter)
     if isinstance(parameter, Jaxpr) and any(_large_batches(parameter)):
-        closed = ClosedJaxpr(parameter, [])
-        return jax.make_jaxpr(partial(_evaluate, closed))(*closed.in_avals).jaxpr
+        return _retraced(ClosedJaxpr(parameter, [])).jaxpr
     if isinstance(parameter, tuple) and any(isinstance(part, ClosedJaxpr) for part in parameter):
         return getattr(parameter, "_make", tuple)(map(_mended, parameter))
     return parameter
+
+
+def _retraced(body: ClosedJaxpr) -> ClosedJaxpr:
+    return jax.make_jaxpr(partial(_evaluate, body))(*body.in_avals)
 
 
 def _in_pieces(equation: JaxprEqn, operands: Sequence[jax.Array], size: int) -> Sequence[jax.Array]:

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from flax import linen as nn
+from setups import setup_of
 
 from srlab.config.physics import Phase
 from srlab.experiments.catalog import load
@@ -63,10 +64,6 @@ def test_projection_sums_over_the_whole_group_with_few_passes():
     assert len({tuple(g) for g in group}) == 64 and len(projected.apply.symmetries) == 16
     everything = np.exp(log_psi(setup.template(), x[group])).sum()
     np.testing.assert_allclose(4 * np.exp(log_psi(projected, x[group])), everything, rtol=1e-10)
-
-
-def setup_of(system, model):
-    return setup_for(load("tfim-train", [f"system={system}", f"model={model}", "compute.precision=double"]))
 
 
 @pytest.mark.parametrize(

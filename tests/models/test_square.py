@@ -5,18 +5,13 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from setups import setup_of
 
 from srlab.config.physics import Phase
 from srlab.errors import InputError
-from srlab.experiments.catalog import load
 from srlab.models.gcnn import GCNN
 from srlab.models.jastrow import Jastrow
-from srlab.stages.setup import setup_for
 from srlab.systems.symmetries import symmetries
-
-
-def setup_of(system, model):
-    return setup_for(load("tfim-train", [f"system={system}", f"model={model}", "compute.precision=double"]))
 
 
 def random_variables(model, x):
