@@ -19,9 +19,9 @@ def distinct_batch(n, groups=1, is_complex=False):
     return batch if groups > 1 else replace(batch, inputs=states.reshape(batch.inputs.shape))
 
 
-def one_step(psi, batch, rate=0.01, state=None, **options):
+def one_step(psi, batch, rate=0.01, state=None, index=0, **options):
     state = AutoSR().initial_state(psi.n_parameters) | (state or {})
-    return apply_rule(AutoSR(), state, step_on(psi, batch, **options), 0, lambda direction: -rate * direction)
+    return apply_rule(AutoSR(), state, step_on(psi, batch, **options), index, lambda d: -rate * d)
 
 
 @pytest.mark.slow
@@ -38,21 +38,21 @@ def test_it_converges_over_a_hundredfold_range_of_rates(rate):
     assert np.vdot(vector, system().sparse @ vector).real == pytest.approx(exact, rel=5e-3)
 
 
-@pytest.mark.parametrize("is_complex", [False, True])
-def test_a_step_solves_its_dense_equations(is_complex):
+@pytest.mark.parametrize(("is_complex", "index", "pull"), [(False, 0, 0.15), (True, 800, 0.05)])
+def test_a_step_solves_its_dense_equations(is_complex, index, pull):
     psi, batch = rbm(is_complex), distinct_batch(24, 1, is_complex)
     last, (a, y) = np.random.default_rng(0).normal(size=psi.n_parameters), dense(psi, batch)
     state = {"previous": last, "shift": np.array(0.3), "gains": np.array([0.5, 3.0])}
-    update, following = one_step(psi, batch, 1e-9, state)
+    update, following = one_step(psi, batch, 1e-9, state, index)
     unsettled = min(1, batch.local_energies.imag.var() / batch.local_energies.real.var())
     gains = np.repeat([0.5 / (1 + 10 * unsettled), 3.0][: psi.n_channels], 24)
     matrix = a.T @ (a / gains[:, None]) + 0.3 * np.eye(len(last))
-    np.testing.assert_allclose(
-        update.direction, np.linalg.solve(matrix, a.T @ y + 0.3 * 0.93 * last), atol=1e-9
-    )
+    momentum, outwards = 0.95 - 0.1 * unsettled, psi.coordinates / np.linalg.norm(psi.coordinates)
+    prior = momentum * last + (1 - momentum) * pull * np.linalg.norm(last) * outwards
+    np.testing.assert_allclose(update.direction, np.linalg.solve(matrix, a.T @ y + 0.3 * prior), atol=1e-9)
     overshoot = np.linalg.norm(a @ last) / np.linalg.norm(gains * y)
     assert update.notes["overshoot"] == pytest.approx(overshoot)
-    assert following["shift"] == pytest.approx(0.3 * (overshoot / 1.2) ** 0.2)
+    assert following["shift"] == pytest.approx(0.3 * (overshoot / 1.5) ** 0.2)
 
 
 def test_the_cap_shortens_the_step_but_not_the_momentum():
@@ -70,14 +70,20 @@ def test_a_gain_rises_while_steps_agree_unless_they_are_capped_and_falls_when_th
         one_step(psi, batch, rate, {"previous": sign * direction})[1]["gains"][0]
         for rate, sign in [(1e-9, 1), (1.0, 1), (1e-9, -1)]
     )
-    assert falls < 0.95 and stays == 1 and rises > 1.05
+    assert falls < 0.97 and stays == 1 and rises > 1.03
 
 
-def test_the_shift_does_not_follow_a_decaying_rate():
+def test_long_moves_raise_the_shift_but_a_vanishing_rate_does_not_lower_it():
     psi, batch = rbm(), random_batch(24)
     state = {"previous": np.random.default_rng(0).normal(size=psi.n_parameters)}
-    shifts = {float(one_step(psi, batch, rate, state)[1]["shift"]) for rate in (0.1, 1e-4, 0.0)}
-    assert len(shifts) == 1 and shifts != {1e-2}
+    long, *short = (float(one_step(psi, batch, rate, state)[1]["shift"]) for rate in (0.1, 1e-5, 1e-9, 0.0))
+    assert len(set(short)) == 1 and long > short[0] != 0.3
+
+
+def test_parameters_that_are_all_zero_give_a_finite_step():
+    psi = rbm().at(np.zeros(rbm().n_parameters))
+    update, _ = one_step(psi, random_batch(24), state={"previous": np.ones(psi.n_parameters)})
+    assert np.isfinite(update.direction).all() and update.direction.any()
 
 
 @pytest.mark.parametrize(("is_complex", "groups"), [(True, 1), (False, 20)])

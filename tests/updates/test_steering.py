@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from srlab.updates.steering import gain_factors, overshoot, phases_first, steer_shift
+from srlab.errors import NumericalError
+from srlab.updates.steering import gain_factors, overshoot, phase_unrest, steer_shift
 
 
 def test_the_overshoot_is_a_ratio_of_norms():
@@ -20,11 +21,16 @@ def test_the_shift_follows_the_overshoot_by_a_bounded_factor():
     assert found == pytest.approx([6, 8, 10, 12, 20])
 
 
-@pytest.mark.parametrize(
-    ("values", "expected"), [([2.0], [1]), ([2.0, 0], [1, 4]), ([2.0, 1], [1 / 2, 4]), ([0.0, 1], [1 / 5, 4])]
-)
-def test_the_amplitude_waits_for_the_phase(values, expected):
-    assert list(phases_first(np.array([1.0, 4.0]), np.array([values]), strength=4)) == expected
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
+@pytest.mark.parametrize("where", [(0,), (1,), (0, 1)])
+def test_an_overflow_is_a_divergence_and_never_a_shift(bad, where):
+    with np.errstate(over="ignore"), pytest.raises(NumericalError, match="not finite"):
+        overshoot(*(np.full((2, 1), bad if i in where else 1.0) for i in range(2)))
+
+
+@pytest.mark.parametrize(("values", "expected"), [([2.0], 0), ([2.0, 0], 0), ([2.0, 1], 0.25), ([0.0, 1], 1)])
+def test_the_phases_unrest_is_a_bounded_ratio_of_variances(values, expected):
+    assert phase_unrest(np.array([values])) == expected
 
 
 def test_each_gain_follows_its_own_cosine():

@@ -58,6 +58,11 @@ class Step:
         """P."""
         return self._work.psi.n_parameters
 
+    @property
+    def parameters(self) -> Float[np.ndarray, "P"]:
+        """A copy of them, shape (P,)."""
+        return self._work.psi.coordinates
+
     def problem(self, batch: int = 0) -> Problem:
         """The regression on one batch.
 

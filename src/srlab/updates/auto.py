@@ -1,4 +1,4 @@
-"""SPRING that steers its own shift and step size."""
+"""SPRING that steers its own shift, momentum and step size."""
 
 from dataclasses import dataclass
 
@@ -6,19 +6,20 @@ import numpy as np
 
 from srlab.regression.step import Step
 from srlab.updates.metric import Metric
-from srlab.updates.pieces import cap, with_momentum
+from srlab.updates.pieces import cap, resized
 from srlab.updates.rule import Rule, State, Update
 from srlab.updates.settings import by_keyword
-from srlab.updates.steering import gain_factors, overshoot, phases_first, steer_shift
+from srlab.updates.steering import gain_factors, overshoot, phase_unrest, steer_shift
 
 # None of these has the units of the Hamiltonian.
-_MOMENTUM = 0.93
+_MOMENTUM, _MOMENTUM_LOST_TO_UNREST = 0.95, 0.1
+_PHASES_FIRST = 10.0  # or the amplitudes collapse onto a classical state before the signs are learned
 _LONGEST_STEP = 0.1  # root mean square change of log psi
-_OVERSHOOT = 1.2  # that the shift aims at
-_FIRST_SHIFT, _SHIFT_RANGE, _SHIFT_RATE = 1e-2, (1e-6, 1e3), 0.2
-_AGREEMENT = -0.03  # the cosine that a gain aims at; above zero, noise would stall a long run
-_GAIN_RANGE, _GAIN_RATE = (0.03, 30.0), 0.15
-_PHASES_FIRST = 10.0
+_FIRST_SHIFT, _SHIFT_RANGE, _SHIFT_RATE = 0.3, (1e-6, 1e3), 0.2
+_GAIN_RANGE, _GAIN_RATE = (0.03, 30.0), 0.1
+_YOUTH = 400  # steps
+_FIRST_AGREEMENT, _LAST_AGREEMENT = 0.05, -0.02  # above zero for ever, noise would stall a long run
+_FIRST_PULL = 0.15  # it fades, or it would shrink a determinant's orbitals without end
 
 
 @by_keyword
@@ -29,32 +30,41 @@ class AutoSR(Rule):
     Each batch is held-out data for the last update. One that fitted noise is too large on it:
 
         overshoot = |A delta_last| / |gain * y|
-        shift <- shift * (overshoot / 1.2)^0.2
+        shift <- shift * (overshoot / aim)^0.2,      aim = about 1
 
     The amplitude and the phase each get a gain on the learning rate, which rises while A delta_last agrees with y
-    and falls when they oppose. A step changes log psi by at most 0.1, as a root mean square.
+    and falls when they oppose. A step changes log psi by at most 0.1, as a root mean square. Where a batch leaves
+    the parameters free, they drift towards zero.
 
     Example:
         srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, rule=srlab.AutoSR()).run(3)
     """
 
-    revision = 2
+    revision = 3
 
     def initial_state(self, n_parameters: int) -> State:
         return {"previous": np.zeros(n_parameters), "shift": np.array(_FIRST_SHIFT), "gains": np.ones(2)}
 
     def update(self, step: Step, state: State) -> tuple[Update, State]:
         problem, shift, previous = step.problem(), float(state["shift"]), state["previous"]
-        values = problem.sample_targets
-        gains = phases_first(state["gains"], values, _PHASES_FIRST)
+        values, youth = problem.sample_targets, 1 / (1 + step.index / _YOUTH)
+        unrest = phase_unrest(values)
+        gains = (state["gains"] / [1 + _PHASES_FIRST * unrest, 1])[: values.shape[1]]
+        momentum = _MOMENTUM - _MOMENTUM_LOST_TO_UNREST * unrest
+        pull = resized(step.parameters, youth * _FIRST_PULL * float(np.linalg.norm(previous)))
+
         metric = Metric(problem, np.ones_like(previous), gains)
         target = gains * metric.centre(values)
-        direction = with_momentum(metric, shift, _MOMENTUM, previous, target)
+        direction = metric.solve(shift, target=target, prior=momentum * previous + (1 - momentum) * pull)
         with step.timed("steering"):
-            carried, change = metric.predict(np.stack([previous, step.displacement(direction)]))
+            move = step.displacement(direction)
+            carried, change = metric.predict(np.stack([previous, move]))
+
         scale, excess = cap(change, _LONGEST_STEP), overshoot(target, carried)
-        next_shift = steer_shift(shift, excess, _OVERSHOOT, _SHIFT_RATE) if excess else shift
-        factors = gain_factors(target, carried, _AGREEMENT, _GAIN_RATE)
+        aim = _allowed_overshoot(scale * float(np.linalg.norm(move)))
+        next_shift = steer_shift(shift, excess, aim, _SHIFT_RATE) if excess else shift
+        agreement = youth * _FIRST_AGREEMENT + (1 - youth) * _LAST_AGREEMENT
+        factors = gain_factors(target, carried, agreement, _GAIN_RATE)
         if scale < 1:  # a larger gain would not lengthen the step
             factors = np.minimum(factors, 1)
         next_gains = state["gains"].copy()
@@ -64,6 +74,11 @@ class AutoSR(Rule):
             "shift": np.clip(next_shift, *_SHIFT_RANGE),
             "gains": np.clip(next_gains, *_GAIN_RANGE),
         }
-        notes = {"overshoot": excess, "step_scale": scale}
+        notes = {"overshoot": excess, "step_scale": scale, "momentum": momentum}
         notes |= {f"gain/{channel}": float(gain) for channel, gain in enumerate(gains)}
         return Update(scale * direction, [shift], notes=notes), following
+
+
+def _allowed_overshoot(length: float) -> float:
+    """The noise of short moves averages out. That of long ones does lasting harm to what no chain visits."""
+    return min(1.5, 0.95 * (0.15 / length) ** 0.15) if length else 1.5

@@ -28,6 +28,12 @@ def with_momentum(
     return problem.solve(shift, target=target, prior=momentum * previous)
 
 
+def resized(vector: Vector, norm: float) -> Vector:
+    """Zero stays zero."""
+    size = np.linalg.norm(vector)
+    return vector * (norm / size) if size else vector
+
+
 def cap(change: np.ndarray, limit: float) -> float:
     """The factor, at most 1, that brings the norm of `change` within `limit`."""
     size = float(np.linalg.norm(change))

@@ -6,14 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from srlab.errors import NumericalError
+
 if TYPE_CHECKING:
     from srlab.updates.metric import Gains, Rows, Samples
 
 
 def overshoot(target: Rows, carried: Rows) -> float:
     """An update that fitted its batch's noise is too large on the next batch. Zero if either is."""
-    wanted = np.linalg.norm(target)
-    return float(np.linalg.norm(carried) / wanted) if wanted else 0.0
+    wanted, given = np.linalg.norm(target), np.linalg.norm(carried)
+    if not np.isfinite(wanted + given):
+        raise NumericalError("the local energies or the last update's effect are not finite")
+    return float(given / wanted) if wanted else 0.0
 
 
 def steer_shift(shift: float, found: float, aim: float, rate: float) -> float:
@@ -29,10 +33,9 @@ def gain_factors(target: Rows, carried: Rows, aim: float, rate: float) -> Gains:
     return np.exp(rate * (cosines - aim))
 
 
-def phases_first(gains: Gains, values: Samples, strength: float) -> Gains:
-    """Amplitudes wait while the phases are unsettled, or they collapse onto a classical state."""
+def phase_unrest(values: Samples) -> float:
+    """The imaginary over the real variance of the local energy, at most 1."""
     if values.shape[1] == 1:
-        return gains[:1]
+        return 0.0
     real, imaginary = (values**2).sum(axis=0)
-    unsettled = imaginary / real if imaginary < real else 1.0
-    return gains / [1 + strength * unsettled, 1]
+    return float(imaginary / real) if imaginary < real else 1.0
