@@ -5,15 +5,15 @@ each device, all threads wait for ever. A small batch runs where it is called.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
-from srlab.primitives import bind
+from srlab.primitives import bind, equations
 
 Result = TypeVar("Result")
 
@@ -40,13 +40,8 @@ def in_small_batches(function: Callable[..., Result], *arguments: object) -> Res
     return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(traced))
 
 
-def _large_batches(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """At any depth."""
-    for equation in jaxpr.eqns:
-        if _piece(equation):
-            yield equation
-        for body in jaxprs_in_params(equation.params):
-            yield from _large_batches(body)
+def _has_large_batch(jaxpr: Jaxpr) -> bool:
+    return any(map(_piece, equations(jaxpr)))
 
 
 def _piece(equation: JaxprEqn) -> int | None:
@@ -61,7 +56,7 @@ def _piece(equation: JaxprEqn) -> int | None:
 
 def _evaluate(closed: ClosedJaxpr, *arguments: ArrayLike) -> Sequence[jax.Array]:
     jaxpr = closed.jaxpr
-    if not any(_large_batches(jaxpr)):
+    if not _has_large_batch(jaxpr):
         return jax.core.eval_jaxpr(jaxpr, closed.consts, *arguments)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
@@ -78,9 +73,9 @@ def _evaluate(closed: ClosedJaxpr, *arguments: ArrayLike) -> Sequence[jax.Array]
 
 def _mended(parameter: object) -> object:
     """The body of a call, a loop or a solve, or a tuple of them. Anything else stays as it is."""
-    if isinstance(parameter, ClosedJaxpr) and any(_large_batches(parameter.jaxpr)):
+    if isinstance(parameter, ClosedJaxpr) and _has_large_batch(parameter.jaxpr):
         return _retraced(parameter)
-    if isinstance(parameter, Jaxpr) and any(_large_batches(parameter)):
+    if isinstance(parameter, Jaxpr) and _has_large_batch(parameter):
         return _retraced(ClosedJaxpr(parameter, [])).jaxpr
     if isinstance(parameter, tuple) and any(isinstance(part, ClosedJaxpr) for part in parameter):
         return getattr(parameter, "_make", tuple)(map(_mended, parameter))

@@ -7,11 +7,11 @@ from typing import NamedTuple, cast
 
 import jax
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, primitives
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from srlab.primitives import bind
+from srlab.primitives import bind, equations
 
 # Plain calls, and where each keeps its body. Loops and custom derivatives stay whole.
 _CALLS = {primitives.jit_p: "jaxpr", primitives.closed_call_p: "call_jaxpr", primitives.remat_p: "jaxpr"}
@@ -36,11 +36,7 @@ class Operation(NamedTuple):
 
 def contains(jaxpr: Jaxpr, primitive: str) -> bool:
     """At any depth."""
-    return any(
-        equation.primitive.name == primitive
-        or any(contains(body, primitive) for body in jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
-    )
+    return any(equation.primitive.name == primitive for equation in equations(jaxpr))
 
 
 def type_of(variable: Var | Literal) -> ShapedArray:
