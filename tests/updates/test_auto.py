@@ -70,7 +70,7 @@ def test_a_gain_rises_while_steps_agree_unless_they_are_capped_and_falls_when_th
         one_step(psi, batch, rate, {"previous": sign * direction})[1]["gains"][0]
         for rate, sign in [(1e-9, 1), (1.0, 1), (1e-9, -1)]
     )
-    assert falls < 0.97 and stays == 1 and rises > 1.03
+    assert falls < 0.95 and stays == 1 and rises > 1.05
 
 
 def test_long_moves_raise_the_shift_but_a_vanishing_rate_does_not_lower_it():
