@@ -60,7 +60,7 @@ class Step:
 
     @property
     def parameters(self) -> Float[np.ndarray, "P"]:
-        """A copy of them, shape (P,)."""
+        """A copy of the parameters before this step, shape (P,)."""
         return self._work.psi.coordinates
 
     def problem(self, batch: int = 0) -> Problem:
