@@ -43,10 +43,10 @@ report ui studies: $(READY)
 	$(BIN)/srlab $@ $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not soak" $(ARGS)
 
 quick: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not soak" $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -60,4 +60,5 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: $(READY)
+	$(BIN)/pytest -n 2 -m soak
 	$(BIN)/python -m benchmarks.soak $(ARGS)

@@ -40,6 +40,13 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_compiled_code():
+    from srlab.compiled import release_if_crowded
+
+    release_if_crowded()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _undrawn():
     with pytest.MonkeyPatch.context() as patch:

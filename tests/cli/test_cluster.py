@@ -50,6 +50,7 @@ def pair(folder, *overrides):
     ]
 
 
+@pytest.mark.soak
 def test_two_processes_make_one_run_that_resumes_on_other_devices(folder, tmp_path_factory, monkeypatch):
     for process in pair(folder):
         finish(process)
@@ -63,6 +64,7 @@ def test_two_processes_make_one_run_that_resumes_on_other_devices(folder, tmp_pa
     np.testing.assert_allclose(energies(folder), energies(alone), atol=1e-7)
 
 
+@pytest.mark.soak
 def test_when_one_process_dies_the_other_exits(folder):
     leader, other = pair(folder, "train.steps=100000")
     try:

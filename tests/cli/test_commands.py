@@ -37,7 +37,7 @@ def test_bad_input_exits_with_2_before_any_work(arguments, message, folder):
     assert message in srlab(folder, *arguments, code=2) and not list(folder.iterdir())
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_the_ui_and_the_dashboard_serve_this_store(folder):
     run_here(TINY, "diagnostics.n_checkpoints=1")
     assert "FINISHED  tiny" in srlab(folder, "list")

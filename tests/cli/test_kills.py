@@ -69,6 +69,7 @@ def test_kills_and_signals_change_nothing(folder, undisturbed):
     assert_same(folder, undisturbed)
 
 
+@pytest.mark.soak
 def test_three_runs_on_an_empty_store_two_of_them_the_same(folder):
     processes = [
         start(folder, "run", TINY, "experiment=train", f"seed={s}", f"name=run{s}") for s in (0, 0, 1)
@@ -84,6 +85,7 @@ def test_two_workers_give_the_serial_result(folder, undisturbed):
     assert_same(folder, undisturbed)
 
 
+@pytest.mark.soak
 def test_a_signal_reaches_the_workers(folder):
     settings = "continuation={updates: 400000, seeds: [1, 2]}"
     process = start(folder, "run", TINY, "experiment=continuation", settings, "jobs.workers=2")

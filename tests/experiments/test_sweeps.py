@@ -90,6 +90,7 @@ class TestSweep:
         )
         assert "did you mean 'tiny-sweep'" in command("compare", "tiny-swep", code=2)
 
+    @pytest.mark.soak
     def test_workers_give_the_same_table(self, swept, folder):
         srlab(folder, *SWEEP[:4], "seed=0", "train.learning_rate=0.02,1e6", "jobs.workers=2")
         ours, theirs = (pd.read_csv(home / "reports/tiny-sweep/compare.csv") for home in (folder, swept[0]))

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from srlab.compiled import release_if_crowded
 from srlab.config.coercion import dump
 from srlab.config.physics import ModelSection, SystemSection, UpdateSection
 from srlab.config.schema import Config
@@ -92,6 +93,7 @@ def train(
     identity |= {"observer": observer.name} if observer else {}
     identity |= {"engine": dict(engine.identity)} if engine else {}
     own, failure = revised(identity, revisions), None
+    release_if_crowded()
     with claim_revised(context.store, TRAIN.name, identity, revisions, name, context.parent) as run:
         checkpoints = Checkpoints(run, own)
         try:
