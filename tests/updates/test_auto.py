@@ -47,12 +47,23 @@ def test_a_step_solves_its_dense_equations(is_complex, index, pull):
     unsettled = min(1, batch.local_energies.imag.var() / batch.local_energies.real.var())
     gains = np.repeat([0.5 / (1 + 10 * unsettled), 3.0][: psi.n_channels], 24)
     matrix = a.T @ (a / gains[:, None]) + 0.3 * np.eye(len(last))
-    momentum, outwards = 0.95 - 0.1 * unsettled, psi.coordinates / np.linalg.norm(psi.coordinates)
+    momentum = 0.95 - 0.15 * unsettled / (unsettled + 1e-3)
+    outwards = psi.coordinates / np.linalg.norm(psi.coordinates)
     prior = momentum * last + (1 - momentum) * pull * np.linalg.norm(last) * outwards
     np.testing.assert_allclose(update.direction, np.linalg.solve(matrix, a.T @ y + 0.3 * prior), atol=1e-9)
     overshoot = np.linalg.norm(a @ last) / np.linalg.norm(gains * y)
     assert update.notes["overshoot"] == pytest.approx(overshoot)
     assert following["shift"] == pytest.approx(0.3 * (overshoot / 1.5) ** 0.2)
+
+
+@pytest.mark.parametrize(
+    ("imaginary", "shift", "momentum"), [(0, 1e-3, 0.95), (1e-9, 1e-3, 0.95), (1, 0.3, 0.8)]
+)
+def test_a_complex_network_is_treated_as_real_until_its_phases_matter(imaginary, shift, momentum):
+    batch = random_batch(24, 1, True)
+    energies = batch.local_energies.real + 1j * imaginary * batch.local_energies.imag
+    update, _ = one_step(rbm(True), replace(batch, local_energies=energies))
+    assert [*update.shifts, update.notes["momentum"]] == pytest.approx([shift, momentum], rel=0.02)
 
 
 def test_the_cap_shortens_the_step_but_not_the_momentum():
@@ -70,14 +81,14 @@ def test_a_gain_rises_while_steps_agree_unless_they_are_capped_and_falls_when_th
         one_step(psi, batch, rate, {"previous": sign * direction})[1]["gains"][0]
         for rate, sign in [(1e-9, 1), (1.0, 1), (1e-9, -1)]
     )
-    assert falls < 0.95 and stays == 1 and rises > 1.05
+    assert falls < 0.975 and stays == 1 and rises > 1.025
 
 
 def test_long_moves_raise_the_shift_but_a_vanishing_rate_does_not_lower_it():
     psi, batch = rbm(), random_batch(24)
     state = {"previous": np.random.default_rng(0).normal(size=psi.n_parameters)}
     long, *short = (float(one_step(psi, batch, rate, state)[1]["shift"]) for rate in (0.1, 1e-5, 1e-9, 0.0))
-    assert len(set(short)) == 1 and long > short[0] != 0.3
+    assert len(set(short)) == 1 and long > short[0] != 1e-3
 
 
 def test_parameters_that_are_all_zero_give_a_finite_step():

@@ -12,11 +12,13 @@ from srlab.updates.settings import by_keyword
 from srlab.updates.steering import gain_factors, overshoot, phase_unrest, steer_shift
 
 # None of these has the units of the Hamiltonian.
-_MOMENTUM, _MOMENTUM_LOST_TO_UNREST = 0.95, 0.1
+_MOMENTUM, _MOMENTUM_WITH_PHASES = 0.95, 0.8
+_FIRST_SHIFT, _FIRST_SHIFT_WITH_PHASES = 1e-3, 0.3  # a large one breaks symmetries that mend only slowly
+_SETTLED = 1e-3  # the unrest below which psi counts as real
 _PHASES_FIRST = 10.0  # or the amplitudes collapse onto a classical state before the signs are learned
 _LONGEST_STEP = 0.1  # root mean square change of log psi
-_FIRST_SHIFT, _SHIFT_RANGE, _SHIFT_RATE = 0.3, (1e-6, 1e3), 0.2
-_GAIN_RANGE, _GAIN_RATE = (0.03, 30.0), 0.1
+_SHIFT_RANGE, _SHIFT_RATE = (1e-6, 1e3), 0.2
+_GAIN_RANGE, _GAIN_RATE = (0.03, 30.0), 0.05
 _YOUTH = 400  # steps
 _FIRST_AGREEMENT, _LAST_AGREEMENT = 0.05, -0.02  # above zero for ever, noise would stall a long run
 _FIRST_PULL = 0.15  # it fades, or it would shrink a determinant's orbitals without end
@@ -43,14 +45,16 @@ class AutoSR(Rule):
     revision = 3
 
     def initial_state(self, n_parameters: int) -> State:
-        return {"previous": np.zeros(n_parameters), "shift": np.array(_FIRST_SHIFT), "gains": np.ones(2)}
+        return {"previous": np.zeros(n_parameters), "shift": np.array(0.0), "gains": np.ones(2)}
 
     def update(self, step: Step, state: State) -> tuple[Update, State]:
-        problem, shift, previous = step.problem(), float(state["shift"]), state["previous"]
+        problem, previous = step.problem(), state["previous"]
         values, youth = problem.sample_targets, 1 / (1 + step.index / _YOUTH)
         unrest = phase_unrest(values)
         gains = (state["gains"] / [1 + _PHASES_FIRST * unrest, 1])[: values.shape[1]]
-        momentum = _MOMENTUM - _MOMENTUM_LOST_TO_UNREST * unrest
+        phases = unrest / (unrest + _SETTLED)
+        momentum = (1 - phases) * _MOMENTUM + phases * _MOMENTUM_WITH_PHASES
+        shift = float(state["shift"]) or _FIRST_SHIFT ** (1 - phases) * _FIRST_SHIFT_WITH_PHASES**phases
         pull = resized(step.parameters, youth * _FIRST_PULL * float(np.linalg.norm(previous)))
 
         metric = Metric(problem, np.ones_like(previous), gains)
