@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numerics import BUDGET, chains, dense, random_batch, rbm, step_on, system
+from scipy.linalg import null_space
 
 from srlab.diagnostics.population import state_vector
 from srlab.regression.backends import Device, Host
@@ -72,6 +73,15 @@ def test_the_cap_shortens_the_step_but_not_the_momentum():
     assert np.linalg.norm(dense(psi, batch)[0] @ capped.direction) == pytest.approx(0.1)
     np.testing.assert_allclose(state["previous"], free.direction)
     np.testing.assert_allclose(capped.direction, capped.notes["step_scale"] * free.direction)
+
+
+@pytest.mark.parametrize("norm", [1, 20])
+def test_a_move_that_the_batch_cannot_see_is_capped_too(norm):
+    psi, batch = rbm(), random_batch(8)
+    psi = psi.at(norm * psi.coordinates / np.linalg.norm(psi.coordinates))
+    unseen = 100 * null_space(dense(psi, batch)[0])[:, 0]
+    update, _ = one_step(psi, batch, 0.01, {"previous": unseen, "shift": np.array(1.0)})
+    assert 0.01 * np.linalg.norm(update.direction) == pytest.approx(max(0.3, 0.03 * norm))
 
 
 def test_a_gain_rises_while_steps_agree_unless_they_are_capped_and_falls_when_they_oscillate():

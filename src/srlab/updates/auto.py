@@ -17,6 +17,7 @@ _FIRST_SHIFT, _FIRST_SHIFT_WITH_PHASES = 1e-3, 0.3  # a large one breaks symmetr
 _SETTLED = 1e-3  # the unrest below which psi counts as real
 _PHASES_FIRST = 10.0  # or the amplitudes collapse onto a classical state before the signs are learned
 _LONGEST_STEP = 0.1  # root mean square change of log psi
+_LONGEST_MOVE, _LONGEST_SHARE = 0.3, 0.03  # in the parameters, or of their norm if that is more
 _SHIFT_RANGE, _SHIFT_RATE = (1e-6, 1e3), 0.2
 _GAIN_RANGE, _GAIN_RATE = (0.03, 30.0), 0.05
 _YOUTH = 400  # steps
@@ -35,8 +36,8 @@ class AutoSR(Rule):
         shift <- shift * (overshoot / aim)^0.2,      aim = about 1
 
     The amplitude and the phase each get a gain on the learning rate, which rises while A delta_last agrees with y
-    and falls when they oppose. A step changes log psi by at most 0.1, as a root mean square. Where a batch leaves
-    the parameters free, they drift towards zero.
+    and falls when they oppose. A step changes log psi by at most 0.1, as a root mean square, and the parameters
+    by at most 0.3 or 3% of their norm, whichever is more. Where a batch leaves them free, they drift towards zero.
 
     Example:
         srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, rule=srlab.AutoSR()).run(3)
@@ -48,14 +49,14 @@ class AutoSR(Rule):
         return {"previous": np.zeros(n_parameters), "shift": np.array(0.0), "gains": np.ones(2)}
 
     def update(self, step: Step, state: State) -> tuple[Update, State]:
-        problem, previous = step.problem(), state["previous"]
+        problem, parameters, previous = step.problem(), step.parameters, state["previous"]
         values, youth = problem.sample_targets, 1 / (1 + step.index / _YOUTH)
         unrest = phase_unrest(values)
         gains = (state["gains"] / [1 + _PHASES_FIRST * unrest, 1])[: values.shape[1]]
         phases = unrest / (unrest + _SETTLED)
         momentum = (1 - phases) * _MOMENTUM + phases * _MOMENTUM_WITH_PHASES
         shift = float(state["shift"]) or _FIRST_SHIFT ** (1 - phases) * _FIRST_SHIFT_WITH_PHASES**phases
-        pull = resized(step.parameters, youth * _FIRST_PULL * float(np.linalg.norm(previous)))
+        pull = resized(parameters, youth * _FIRST_PULL * float(np.linalg.norm(previous)))
 
         metric = Metric(problem, np.ones_like(previous), gains)
         target = gains * metric.centre(values)
@@ -67,6 +68,7 @@ class AutoSR(Rule):
         scale, excess = cap(change, _LONGEST_STEP), overshoot(target, carried)
         aim = _allowed_overshoot(scale * float(np.linalg.norm(move)))
         next_shift = steer_shift(shift, excess, aim, _SHIFT_RATE) if excess else shift
+        scale = min(scale, cap(move, max(_LONGEST_MOVE, _LONGEST_SHARE * float(np.linalg.norm(parameters)))))
         agreement = youth * _FIRST_AGREEMENT + (1 - youth) * _LAST_AGREEMENT
         factors = gain_factors(target, carried, agreement, _GAIN_RATE)
         if scale < 1:  # a larger gain would not lengthen the step
