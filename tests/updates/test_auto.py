@@ -69,7 +69,8 @@ def test_a_complex_network_is_treated_as_real_until_its_phases_matter(imaginary,
 
 def test_the_cap_shortens_the_step_but_not_the_momentum():
     psi, batch = rbm(), random_batch(24)
-    free, (capped, state) = one_step(psi, batch, 1e-9)[0], one_step(psi, batch, 1.0)
+    stiff = {"shift": np.array(1.0)}  # or the cap on the parameters comes first
+    free, (capped, state) = one_step(psi, batch, 1e-9, stiff)[0], one_step(psi, batch, 1.0, stiff)
     assert np.linalg.norm(dense(psi, batch)[0] @ capped.direction) == pytest.approx(0.1)
     np.testing.assert_allclose(state["previous"], free.direction)
     np.testing.assert_allclose(capped.direction, capped.notes["step_scale"] * free.direction)

@@ -53,9 +53,8 @@ class AutoSR(Rule):
         values, youth = problem.sample_targets, 1 / (1 + step.index / _YOUTH)
         unrest = phase_unrest(values)
         gains = (state["gains"] / [1 + _PHASES_FIRST * unrest, 1])[: values.shape[1]]
-        phases = unrest / (unrest + _SETTLED)
-        momentum = (1 - phases) * _MOMENTUM + phases * _MOMENTUM_WITH_PHASES
-        shift = float(state["shift"]) or _FIRST_SHIFT ** (1 - phases) * _FIRST_SHIFT_WITH_PHASES**phases
+        momentum, first_shift = _momentum_and_first_shift(unrest)
+        shift = float(state["shift"]) or first_shift
         pull = resized(parameters, youth * _FIRST_PULL * float(np.linalg.norm(previous)))
 
         metric = Metric(problem, np.ones_like(previous), gains)
@@ -68,7 +67,8 @@ class AutoSR(Rule):
         scale, excess = cap(change, _LONGEST_STEP), overshoot(target, carried)
         aim = _allowed_overshoot(scale * float(np.linalg.norm(move)))
         next_shift = steer_shift(shift, excess, aim, _SHIFT_RATE) if excess else shift
-        scale = min(scale, cap(move, max(_LONGEST_MOVE, _LONGEST_SHARE * float(np.linalg.norm(parameters)))))
+        reach = max(_LONGEST_MOVE, _LONGEST_SHARE * float(np.linalg.norm(parameters)))
+        scale = min(scale, cap(move, reach))  # after the aim, so that a long move still raises the shift
         agreement = youth * _FIRST_AGREEMENT + (1 - youth) * _LAST_AGREEMENT
         factors = gain_factors(target, carried, agreement, _GAIN_RATE)
         if scale < 1:  # a larger gain would not lengthen the step
@@ -83,6 +83,12 @@ class AutoSR(Rule):
         notes = {"overshoot": excess, "step_scale": scale, "momentum": momentum}
         notes |= {f"gain/{channel}": float(gain) for channel, gain in enumerate(gains)}
         return Update(scale * direction, [shift], notes=notes), following
+
+
+def _momentum_and_first_shift(unrest: float) -> tuple[float, float]:
+    phases = unrest / (unrest + _SETTLED)
+    momentum = (1 - phases) * _MOMENTUM + phases * _MOMENTUM_WITH_PHASES
+    return momentum, _FIRST_SHIFT ** (1 - phases) * _FIRST_SHIFT_WITH_PHASES**phases
 
 
 def _allowed_overshoot(length: float) -> float:
