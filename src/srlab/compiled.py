@@ -1,4 +1,4 @@
-"""Keeps compiled code within Linux's limit on a process's memory maps, beyond which XLA crashes without a message."""
+"""Keeps compiled code within Linux's limit on a process's memory maps, beyond which XLA crashes the process."""
 
 import gc
 from pathlib import Path

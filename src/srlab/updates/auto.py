@@ -54,7 +54,7 @@ class AutoSR(Rule):
         unrest = phase_unrest(values)
         gains = (state["gains"] / [1 + _PHASES_FIRST * unrest, 1])[: values.shape[1]]
         momentum, first_shift = _momentum_and_first_shift(unrest)
-        shift = float(state["shift"]) or first_shift
+        shift = float(state["shift"]) or first_shift  # it is zero until a batch has been seen
         pull = resized(parameters, youth * _FIRST_PULL * float(np.linalg.norm(previous)))
 
         metric = Metric(problem, np.ones_like(previous), gains)
