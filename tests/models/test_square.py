@@ -3,6 +3,7 @@
 import itertools
 
 import jax
+import netket as nk
 import numpy as np
 import pytest
 from setups import setup_of
@@ -11,6 +12,7 @@ from srlab.config.physics import Phase
 from srlab.errors import InputError
 from srlab.models.gcnn import GCNN
 from srlab.models.jastrow import Jastrow
+from srlab.sampling.local_energy import local_energies
 from srlab.systems.symmetries import symmetries
 
 
@@ -67,6 +69,43 @@ def test_rvb_starts_as_a_singlet_near_the_ground_state(sign_rule):
         lowered = np.where(np.isin(range(16), ups), 1, -1) - 2 * np.eye(16, dtype=int)[list(ups)]
         assert abs(turned[list(ups)] @ at(lowered)) < 1e-12
     assert len(setup.template(Phase(symmetry="space_group")).apply.symmetries) == 32
+
+
+def rvb_and_samples(sign_rule, phase):
+    setup = setup_of(f"{{name: j1j2, size: [4, 4], sign_rule: {sign_rule}}}", "{name: rvb}")
+    psi, rng = setup.template(phase), np.random.default_rng(0)
+    x = rng.permuted(np.tile(np.int8([-1, 1]), (4, 8)), axis=1)
+    assert psi.exchanges
+    return setup, psi.at(psi.coordinates + 0.05 * rng.normal(size=psi.n_parameters)), x
+
+
+def by_full_passes(psi, x, operator):
+    connected, elements = operator.get_conn_padded(x)
+    logs = np.asarray(jax.jit(psi.apply)(psi.variables, np.hstack([x[:, None], connected])))
+    return (elements * np.exp(logs[:, 1:] - logs[:, :1])).sum(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("sign_rule", "phase"),
+    [("none", Phase()), ("marshall", Phase(symmetry="space_group", spin_inversion=True))],
+)
+def test_an_rvbs_local_energies_need_no_pass_for_an_exchange(sign_rule, phase):
+    setup, psi, x = rvb_and_samples(sign_rule, phase)
+    found = local_energies(psi.replace(apply=None), x, setup.system.hamiltonian)
+    np.testing.assert_allclose(found, by_full_passes(psi, x, setup.system.hamiltonian), rtol=1e-9)
+
+
+def test_an_rvb_takes_full_passes_for_other_moves_and_at_a_node():
+    setup, psi, x = rvb_and_samples("none", Phase())
+    swap = np.eye(4)[[0, 2, 1, 3]]
+    x[0, :4] = [1, -1, 1, -1]
+    two_swaps = nk.operator.LocalOperatorJax(setup.system.hilbert, np.kron(swap, swap), [0, 1, 2, 3])
+    np.testing.assert_allclose(local_energies(psi, x, two_swaps), by_full_passes(psi, x, two_swaps))
+
+    pairs = psi.variables["params"]["pairs"]
+    of_rank_four = np.zeros((4, 4, 4)) + np.array([1, 0, 0, 0]) + 1e-13 * np.asarray(pairs).reshape(4, 4, 4)
+    variables = {"params": psi.variables["params"] | {"pairs": of_rank_four.reshape(4, 16)}}
+    assert np.isnan(jax.jit(psi.exchanges)(variables, x[0], np.array([[0, 1]]))).all()
 
 
 @pytest.mark.parametrize(

@@ -5,15 +5,18 @@ import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from srlab.models.adapters import Inputs, Logs
 from srlab.models.jastrow import Jastrow
 from srlab.models.occupations import occupied
 from srlab.systems.lattice import translations
 
+Sites = Int[jax.Array, "batch n"]
+
 _GAP = 0.7  # of the first state, in units of the hopping
 _NOISE = 0.01  # keeps that state's determinants from vanishing exactly
+_WORST_CONDITION = 1e9  # a ratio loses about this factor of its precision
 
 
 class RVB(nn.Module):
@@ -32,16 +35,41 @@ class RVB(nn.Module):
         return translations((self.side, self.side), self.period)
 
     @nn.compact
+    def _parts(self) -> tuple[Float[jax.Array, "sites sites"], Jastrow]:
+        return self._pairs(), Jastrow(self.side)
+
     def __call__(self, inputs: Inputs) -> Logs:
+        f, jastrow = self._parts()
         spins, n = inputs.reshape(-1, inputs.shape[-1]), self.side**2
         ups, downs = occupied(spins > 0, n // 2), occupied(spins < 0, n // 2)
-        logs = nk.jax.logdet_cmplx(self._pairs().ravel()[ups[:, :, None] * n + downs[:, None, :]])
+        logs = nk.jax.logdet_cmplx(_block(f, ups, downs))
         # Putting the fermions in the order of their sites takes as many swaps as the up ones' indices add up to.
-        index = np.arange(n)
-        swaps = index + self.marshall * sum(np.divmod(index, self.side))
+        swaps = np.arange(n) + self._sign_rule
         is_odd = ((spins > 0) * swaps).sum(axis=-1) % 2
-        logs = logs + 1j * np.pi * is_odd.astype(logs.real.dtype) + Jastrow(self.side)(spins)
+        logs = logs + 1j * np.pi * is_odd.astype(logs.real.dtype) + jastrow(spins)
         return logs.reshape(inputs.shape[:-1])
+
+    def exchange_ratios(
+        self, spins: Real[jax.Array, "batch sites"], swaps: Int[jax.Array, "batch swaps 2"]
+    ) -> tuple[Logs, Float[jax.Array, "batch swaps"]]:
+        """log psi, and its factor when each swap's first site, which is up, trades with its second, which is down."""
+        (f, jastrow), n = self._parts(), self.side**2
+        ups, downs = occupied(spins > 0, n // 2), occupied(spins < 0, n // 2)
+        ranks = jnp.where(spins > 0, jnp.cumsum(spins > 0, axis=-1), jnp.cumsum(spins < 0, axis=-1)) - 1
+        up, down = swaps[..., 0], swaps[..., 1]
+        batch = np.arange(len(spins))[:, None]
+        ratios = _swapped_over_own(f, ups, downs)[batch, ranks[batch, down], ranks[batch, up]]
+        # One row and one column change in place, and putting the fermions back in order costs a sign.
+        signs = (-1.0) ** self._sign_rule
+        couplings = jax.hessian(lambda s: jastrow(s[None])[0])(jnp.zeros(n))
+        fields = spins @ couplings
+        change = 2 * (fields[batch, down] - fields[batch, up]) - 4 * couplings[up, down]
+        return self(spins), ratios * jnp.asarray(-np.outer(signs, signs))[up, down] * jnp.exp(change)
+
+    @property
+    def _sign_rule(self) -> Int[np.ndarray, " sites"]:
+        """Half turns of each up spin."""
+        return self.marshall * np.add(*np.divmod(np.arange(self.side**2), self.side))
 
     def _pairs(self) -> Float[jax.Array, "sites sites"]:
         x, y = np.divmod(np.arange(self.side**2), self.side)
@@ -57,3 +85,18 @@ class RVB(nn.Module):
         band, gap = np.cos(momenta) @ [-2, -2], np.cos(momenta) @ [2 * _GAP, -2 * _GAP]
         f = np.cos(places @ momenta.T) @ (gap / (band + np.hypot(band, gap)))
         return f / abs(f).max() + _NOISE * jax.random.normal(key, (self.period**2, len(f)), float)
+
+
+def _block(f: Float[jax.Array, "sites sites"], rows: Sites, columns: Sites) -> Float[jax.Array, "batch n n"]:
+    return f.ravel()[rows[:, :, None] * len(f) + columns[:, None, :]]
+
+
+def _swapped_over_own(
+    f: Float[jax.Array, "sites sites"], ups: Sites, downs: Sites
+) -> Float[jax.Array, "batch downs ups"]:
+    """The determinant's factor for each swap: a cofactor of its matrix, bordered by the new row and column."""
+    inverse = jnp.linalg.inv(_block(f, ups, downs))
+    new_rows, new_columns = _block(f, downs, downs) @ inverse, _block(f, ups, ups)
+    corners = _block(f, downs, ups) - new_rows @ new_columns
+    is_sound = abs(inverse).max(axis=(1, 2), keepdims=True) * abs(f).max() < _WORST_CONDITION
+    return jnp.where(is_sound, new_rows * (inverse @ new_columns) + inverse * corners, jnp.nan)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Inexact, Real
 from srlab.cores import bound
 from srlab.devices import Array, on_each_device, pad_rows, to_host
 from srlab.hardware import on_cpu
+from srlab.lapack import in_small_batches
 from srlab.precision import true_float32
 from srlab.sampling.wavefunction import Wavefunction
 
@@ -35,9 +36,9 @@ def local_energies(
     # Wait for each: with dozens of computations queued, XLA's CPU collectives can deadlock.
     blocks = [to_host(of_block(block)) for block in np.split(pad_rows(inputs, n_blocks * size), n_blocks)]
     energies = np.concatenate(blocks)[: len(inputs)]
-    if psi.table is not None and not np.isfinite(energies).all():
-        # The operator may lead out of the tabulated sector.
-        return local_energies(psi.replace(table=None), inputs, hamiltonian, field_term)
+    if (psi.table is not None or psi.exchanges) and not np.isfinite(energies).all():
+        # The operator may lead out of the tabulated sector, and exchanges give up near a node.
+        return local_energies(psi.replace(table=None, exchanges=None), inputs, hamiltonian, field_term)
     return energies.astype(np.promote_types(energies.dtype, float))
 
 
@@ -86,6 +87,9 @@ def _sum_connections(psi: Wavefunction, inputs: Inputs, connected: Connected, el
     spins = inputs[:, None, : connected.shape[-1]].astype(connected.dtype)
     # Padding and diagonal elements need no forward pass.
     moved = (elements != 0) & (connected != spins).any(axis=-1)
+    if psi.table is None and psi.exchanges:
+        ratios = in_small_batches(_exchange_ratios, psi, spins, connected)
+        return (elements * jnp.where(moved, ratios, 1)).sum(axis=1)
     targets = jnp.concatenate([spins, connected], axis=1)
     if psi.table is None:
         logs = _forward_where(psi, inputs, targets, jnp.pad(moved, ((0, 0), (1, 0)), constant_values=True))
@@ -93,6 +97,15 @@ def _sum_connections(psi: Wavefunction, inputs: Inputs, connected: Connected, el
         logs = psi.look_up(targets)
     logs = logs.astype(jnp.result_type(logs, elements))
     return (elements * jnp.exp(jnp.where(moved, logs[:, 1:] - logs[:, :1], 0))).sum(axis=1)
+
+
+def _exchange_ratios(psi: Wavefunction, spins: Connected, connected: Connected) -> Elements:
+    """NaN for a move that is not one exchange."""
+    exchanges, falls, rises = psi.exchanges, connected < spins, connected > spins
+    assert exchanges is not None
+    swaps = jnp.stack([falls.argmax(axis=-1), rises.argmax(axis=-1)], axis=-1)
+    ratios = jax.lax.map(lambda row: exchanges(psi.variables, *row), (spins[:, 0], swaps))
+    return jnp.where((falls.sum(axis=-1) == 1) & (rises.sum(axis=-1) == 1), ratios, jnp.nan)
 
 
 def _forward_where(

@@ -9,6 +9,7 @@ from jaxtyping import Float, Inexact, PyTree, Real
 from srlab.devices import Array, chunk_rows, map_chunks, shard, to_host
 from srlab.hardware import n_devices, on_cpu
 from srlab.models.adapters import Apply, Inputs, Logs, Variables
+from srlab.models.exchanges import Exchanges
 from srlab.programs.convolution import is_plain
 from srlab.programs.rewriting import Rewritten, has_slow_operations
 from srlab.programs.tracing import Program
@@ -38,6 +39,7 @@ class Wavefunction(struct.PyTreeNode):
     is_rewritten: bool = struct.field(pytree_node=False)
     cores: int = struct.field(pytree_node=False, default=1)
     is_single: bool = struct.field(pytree_node=False, default=False)
+    exchanges: Exchanges | None = struct.field(pytree_node=False, default=None)
     enumeration: Enumeration | None = None
     table: Inexact[jax.Array, " orbits"] | None = None  # log psi on each orbit
     # Factors on derivatives.

@@ -11,6 +11,7 @@ from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError, require
 from srlab.models.adapters import Model, apply_function, initial_variables
 from srlab.models.backflow import BackflowDeterminant
+from srlab.models.exchanges import Exchanges
 from srlab.models.projection import Projected, coset_representatives, n_passes
 from srlab.models.rvb import RVB
 from srlab.sampling.batch import derive_seed
@@ -86,14 +87,16 @@ class Setup:
 
     def _projected(self, phase: Phase) -> Wavefunction:
         variables, system, apply = self._layout_of_variables, self.system, apply_function(self.model)
+        own = None if system.has_fermions else self.invariances(UNPROJECTED)
+        passes = coset_representatives(symmetries(system, phase.symmetry, phase.spin_inversion), own)
         if phase != UNPROJECTED:
-            group = symmetries(system, phase.symmetry, phase.spin_inversion)
-            own = None if system.has_fermions else self.invariances(UNPROJECTED)
-            apply = Projected(apply, coset_representatives(group, own), system.has_fermions)
+            apply = Projected(apply, passes, system.has_fermions)
         psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed)
         enumeration = None if system.is_family else enumerate_space(system.hilbert, self.invariances(phase))
         if isinstance(self.model, BackflowDeterminant | RVB):  # real up to a sign, under any projection
             psi = psi.replace(is_complex=False)
+        if isinstance(self.model, RVB) and not any(symmetry.angles for symmetry in passes):
+            psi = psi.replace(exchanges=Exchanges(self.model, passes))
         return psi.replace(chunk=max(8, psi.chunk // n_passes(apply)), enumeration=enumeration)
 
     def exact_energies(
