@@ -12,7 +12,9 @@ from srlab.config.physics import Phase
 from srlab.errors import InputError
 from srlab.models.gcnn import GCNN
 from srlab.models.jastrow import Jastrow
+from srlab.models.rvb import RVB
 from srlab.sampling.local_energy import local_energies
+from srlab.stages.setup import Setup
 from srlab.systems.symmetries import symmetries
 
 
@@ -71,6 +73,21 @@ def test_rvb_starts_as_a_singlet_near_the_ground_state(sign_rule):
     assert len(setup.template(Phase(symmetry="space_group")).apply.symmetries) == 32
 
 
+def test_a_projected_rvb_has_derivatives_where_one_image_vanishes():
+    system = setup_of("{name: j1j2, size: [4, 4]}", "{name: rvb}").system
+    setup = Setup(system, RVB(side=4, period=1, marshall=False), mixed=False)
+    bare, psi = setup.template(), setup.template(Phase(symmetry="space_group"))
+    states, project = np.asarray(setup.system.hilbert.all_states()), jax.jit(psi.apply)
+    nodes = states[np.isinf(jax.jit(bare.apply)(bare.variables, states))]
+    x = nodes[np.argmax(project(psi.variables, nodes).real)]
+    start, direction = psi.coordinates, np.random.default_rng(0).normal(size=psi.n_parameters)
+
+    def along(t):
+        return project(psi.at(start + t * direction).variables, x).real
+
+    np.testing.assert_allclose(jax.jit(jax.grad(along))(0.0), (along(1e-6) - along(-1e-6)) / 2e-6, rtol=1e-6)
+
+
 def rvb_and_samples(sign_rule, phase):
     setup = setup_of(f"{{name: j1j2, size: [4, 4], sign_rule: {sign_rule}}}", "{name: rvb}")
     psi, rng = setup.template(phase), np.random.default_rng(0)
@@ -103,8 +120,10 @@ def test_an_rvb_takes_full_passes_for_other_moves_and_at_a_node():
     np.testing.assert_allclose(local_energies(psi, x, two_swaps), by_full_passes(psi, x, two_swaps))
 
     pairs = psi.variables["params"]["pairs"]
-    of_rank_four = np.zeros((4, 4, 4)) + np.array([1, 0, 0, 0]) + 1e-13 * np.asarray(pairs).reshape(4, 4, 4)
-    variables = {"params": psi.variables["params"] | {"pairs": of_rank_four.reshape(4, 16)}}
+    nearly_singular = (
+        np.zeros((4, 4, 4)) + np.array([1, 0, 0, 0]) + 1e-13 * np.asarray(pairs).reshape(4, 4, 4)
+    )
+    variables = {"params": psi.variables["params"] | {"pairs": nearly_singular.reshape(4, 16)}}
     assert np.isnan(jax.jit(psi.exchanges)(variables, x[0], np.array([[0, 1]]))).all()
 
 

@@ -13,6 +13,7 @@ from srlab.models.occupations import occupied
 from srlab.systems.lattice import translations
 
 Sites = Int[jax.Array, "batch n"]
+Matrices = Float[jax.Array, "batch n n"]
 
 _GAP = 0.7  # of the first state, in units of the hopping
 _NOISE = 0.01  # keeps that state's determinants from vanishing exactly
@@ -42,7 +43,8 @@ class RVB(nn.Module):
         f, jastrow = self._parts()
         spins, n = inputs.reshape(-1, inputs.shape[-1]), self.side**2
         ups, downs = occupied(spins > 0, n // 2), occupied(spins < 0, n // 2)
-        logs = nk.jax.logdet_cmplx(_block(f, ups, downs))
+        matrices = _block(f, ups, downs)
+        logs = nk.jax.logdet_cmplx(jax.lax.stop_gradient(matrices)) + _slope_of_logdet(matrices)
         # Putting the fermions in the order of their sites takes as many swaps as the up ones' indices add up to.
         swaps = np.arange(n) + self._sign_rule
         is_odd = ((spins > 0) * swaps).sum(axis=-1) % 2
@@ -87,8 +89,24 @@ class RVB(nn.Module):
         return f / abs(f).max() + _NOISE * jax.random.normal(key, (self.period**2, len(f)), float)
 
 
-def _block(f: Float[jax.Array, "sites sites"], rows: Sites, columns: Sites) -> Float[jax.Array, "batch n n"]:
+def _block(f: Float[jax.Array, "sites sites"], rows: Sites, columns: Sites) -> Matrices:
     return f.ravel()[rows[:, :, None] * len(f) + columns[:, None, :]]
+
+
+@jax.custom_jvp
+def _slope_of_logdet(matrices: Matrices) -> Float[jax.Array, " batch"]:
+    """Zero, with the derivative of log det, or none where that is infinite.
+
+    A symmetric configuration can make one image's matrix singular for every f. Its NaN would spoil a projection.
+    """
+    return jnp.zeros(matrices.shape[:-2], matrices.dtype)
+
+
+@_slope_of_logdet.defjvp
+def _(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[jax.Array, jax.Array]:
+    inverse = jnp.linalg.inv(primals[0])
+    finite = jnp.where(jnp.isfinite(inverse), inverse, 0)
+    return _slope_of_logdet(*primals), (finite.mT * tangents[0]).sum(axis=(-2, -1))
 
 
 def _swapped_over_own(
