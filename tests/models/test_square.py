@@ -88,6 +88,16 @@ def test_a_projected_rvb_has_derivatives_where_one_image_vanishes():
     np.testing.assert_allclose(jax.jit(jax.grad(along))(0.0), (along(1e-6) - along(-1e-6)) / 2e-6, rtol=1e-6)
 
 
+def test_an_rvbs_derivatives_can_be_spread_over_devices_as_netket_does():
+    _, psi, x = rvb_and_samples("none", Phase())
+
+    def slopes(variables, x):
+        return jax.jvp(lambda at: psi.apply(at, x).real, [variables], [variables])[1]
+
+    spread = jax.shard_map(slopes, in_specs=(jax.P(), jax.P("S")), out_specs=jax.P("S"))  # NetKet's mesh
+    assert jax.eval_shape(spread, psi.variables, x).shape == (len(x),)
+
+
 def rvb_and_samples(sign_rule, phase):
     setup = setup_of(f"{{name: j1j2, size: [4, 4], sign_rule: {sign_rule}}}", "{name: rvb}")
     psi, rng = setup.template(phase), np.random.default_rng(0)

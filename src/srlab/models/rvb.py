@@ -7,6 +7,7 @@ import netket as nk
 import numpy as np
 from jaxtyping import Float, Int, Real
 
+from srlab.lapack import in_small_batches
 from srlab.models.adapters import Inputs, Logs
 from srlab.models.jastrow import Jastrow
 from srlab.models.occupations import occupied
@@ -99,12 +100,12 @@ def _slope_of_logdet(matrices: Matrices) -> Float[jax.Array, " batch"]:
 
     A symmetric configuration can make one image's matrix singular for every f. Its NaN would spoil a projection.
     """
-    return jnp.zeros(matrices.shape[:-2], matrices.dtype)
+    return jnp.zeros_like(matrices[..., 0, 0])  # with the same spread over devices, which `shard_map` checks
 
 
 @_slope_of_logdet.defjvp
 def _(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[jax.Array, jax.Array]:
-    inverse = jnp.linalg.inv(primals[0])
+    inverse = in_small_batches(jnp.linalg.inv, *primals)  # a guard around the model never sees this rule
     finite = jnp.where(jnp.isfinite(inverse), inverse, 0)
     return _slope_of_logdet(*primals), (finite.mT * tangents[0]).sum(axis=(-2, -1))
 
