@@ -18,6 +18,7 @@ from srlab.devices import to_host
 from srlab.errors import NumericalError
 from srlab.experiments.varbench.settings import Peer
 from srlab.hardware import n_devices
+from srlab.lapack import in_small_batches
 from srlab.models.adapters import Apply, Inputs, Logs, Variables
 from srlab.models.projection import n_passes
 from srlab.sampling.batch import MAIN, derive_seed
@@ -29,13 +30,14 @@ from srlab.tracking.checkpoints import Checkpoint
 
 
 @dataclass(frozen=True)
-class _InSingle:
-    """The precision that `compute.precision=mixed` gives srlab, which a user could give NetKet too."""
+class _Network:
+    """With the precision that srlab has, and in batches that let LAPACK use every core without a deadlock."""
 
-    apply: Apply
+    inner: Apply  # if it were named `apply`, NetKet's sampler would call it directly
+    mixed: bool
 
     def __call__(self, variables: Variables, x: Inputs) -> Logs:
-        logs = self.apply(*to_single((variables, x)))
+        logs = in_small_batches(self.inner, *(to_single((variables, x)) if self.mixed else (variables, x)))
         return logs.astype(jnp.promote_types(logs.dtype, float))
 
 
@@ -48,7 +50,7 @@ class NetKet:
 
     @property
     def identity(self) -> Mapping[str, object]:
-        return {"name": "netket", "chunk": self._settings.chunk}
+        return {"name": "netket", "revision": 2, "chunk": self._settings.chunk}
 
     def step(self, config: Config, now: Checkpoint, rate: float) -> tuple[Checkpoint, dict[str, object]]:
         began, phase = time.perf_counter(), config.train.phase(now.step)
@@ -82,7 +84,7 @@ class NetKet:
         sampler = metropolis(setup.system, n_chains, layout.moves)
         state = nk.vqs.MCState(
             sampler.replace(sweep_size=sampler.sweep_size * layout.sweeps, chunk_size=chunk),
-            apply_fun=_InSingle(psi.apply) if psi.mixed else psi.apply,
+            apply_fun=_Network(psi.apply, psi.mixed),
             variables=jax.tree.map(jnp.asarray, psi.at(now.coordinates).variables),
             n_samples=n_chains * layout.length,
             n_discard_per_chain=0,
