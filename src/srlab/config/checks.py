@@ -8,11 +8,11 @@ from srlab.config.physics import (
     Hubbard,
     Phase,
     Rvb,
-    ShastrySutherland,
     SystemSection,
     Tfim,
     Vit,
     grid_of,
+    has_translations,
     is_family,
 )
 from srlab.config.schema import Config
@@ -32,6 +32,8 @@ def check_training(config: Config) -> None:
     if config.train.minutes:
         cause = "several processes have no common clock; give train.steps alone"
         require(not config.compute.distributed, "train.minutes", cause)
+    if config.sampling.guided_passes:
+        require(not is_family(config.system), "sampling.guided_passes", "needs one Hamiltonian, not a family")
     if config.evaluation.lanczos_samples:
         cause = "a Lanczos step needs one Hamiltonian, not a family"
         require(not is_family(config.system), "evaluation.lanczos_samples", cause)
@@ -107,10 +109,7 @@ def _check_square(system: SystemSection, model: str) -> None:
 def _check_symmetry(system: SystemSection, phase: Phase) -> None:
     if phase.symmetry == "identity":
         return
-    regular = not isinstance(system, ShastrySutherland) and getattr(system, "graph", "regular") == "regular"
-    require(
-        regular and getattr(system, "periodic", False), "train.ramp", f"the system lacks translations{_HINT}"
-    )
+    require(has_translations(system), "train.ramp", f"the system lacks translations{_HINT}")
     size: tuple[int, ...] = getattr(system, "size", ())
     is_hexagonal = getattr(system, "lattice", None) in ("triangular", "kagome")
     has_equal_sides = len(size) == 2 and size[0] == size[1]

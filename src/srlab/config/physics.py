@@ -215,6 +215,11 @@ def label_of(section: object, annotation: object) -> str:
     return " ".join([name, *(word.replace('"', "").replace(" ", "") for word in words)])
 
 
+def has_translations(system: SystemSection) -> bool:
+    regular = not isinstance(system, ShastrySutherland) and getattr(system, "graph", "regular") == "regular"
+    return regular and getattr(system, "periodic", False)
+
+
 def is_family(system: SystemSection) -> bool:
     return isinstance(system, Tfim) and len(system.field) == 2
 
@@ -236,6 +241,12 @@ class Sampling:
     global_flips: bool = False
     exchanges: Literal["plaquette", "two_bonds"] = "plaquette"
     sampler: Factory | None = None
+    guided_passes: Count | None = None
+
+    def __post_init__(self) -> None:
+        if self.guided_passes:
+            require(not self.sampler, "guided_passes", "has moves of its own; remove it or the sampler")
+            require(not self.global_flips, "guided_passes", "has no global flips; remove one of the two")
 
 
 @dataclass(frozen=True)

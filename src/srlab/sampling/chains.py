@@ -62,18 +62,9 @@ class Chains:
         with stopwatch("sampling"):
             count = self.draws.get(name, 0)
             positions = self.positions[name] if count else self._first_positions(stream)
-            # NetKet wants the same number of chains on every device; the extra ones are dropped.
-            padded = layout.n_chains + -layout.n_chains % n_devices()
-            samples, accepted = _sample(
-                metropolis(self.system, padded, layout.moves),
-                (psi, None if fields is None else pad_rows(fields, padded)),
-                pad_rows(positions, padded),
-                stream.seed(self.seed, count),
-                np.array(
-                    [layout.sweeps + (0 if count else layout.burn_in)] + [layout.sweeps] * (layout.length - 1)
-                ),
-            )
-            inputs = to_host(samples)[: layout.n_chains]
+            sweeps = np.full(layout.length, layout.sweeps)
+            sweeps[0] += 0 if count else layout.burn_in
+            inputs, acceptance = self._advance(psi, positions, stream.seed(self.seed, count), sweeps)
             self.positions[name], self.draws[name] = inputs[:, -1], count + 1
             if fields is not None:
                 inputs = np.dstack([inputs, np.repeat(fields[:, None], layout.length, axis=1)])
@@ -81,8 +72,23 @@ class Chains:
             flat = inputs.reshape(self.n_samples, -1)
             energies = local_energies(psi, flat, self.system.hamiltonian, self.system.field_term)
         n_groups = 1 if layout.fields is None else len(layout.fields)
-        acceptance = float(to_host(accepted)[: layout.n_chains].mean())
         return Batch(inputs, energies.reshape(inputs.shape[:2]), n_groups, acceptance)
+
+    def _advance(
+        self, psi: Wavefunction, positions: Positions, seed: int, sweeps: Int[np.ndarray, " length"]
+    ) -> tuple[Real[np.ndarray, "chains length sites"], float]:
+        """One sample after each count in `sweeps`, and the share of the moves that was accepted."""
+        n, fields = self.layout.n_chains, self.layout.chain_fields
+        # NetKet wants the same number of chains on every device; the extra ones are dropped.
+        padded = n + -n % n_devices()
+        samples, accepted = _sample(
+            metropolis(self.system, padded, self.layout.moves),
+            (psi, None if fields is None else pad_rows(fields, padded)),
+            pad_rows(positions, padded),
+            seed,
+            sweeps,
+        )
+        return to_host(samples)[:n], float(to_host(accepted)[:n].mean())
 
     def _first_positions(self, stream: Stream) -> Positions:
         n = self.layout.n_chains
@@ -112,7 +118,6 @@ def _sample(
     seed: int,
     sweeps: Int[jax.Array, " length"],
 ) -> tuple[Real[jax.Array, "chains length sites"], Float[jax.Array, " chains"]]:
-    """One sample after each count in `sweeps`, and each chain's acceptance."""
     sampler = with_quick_moves(sampler)
     state = sampler.init_state(_machine, conditioned, jax.random.key(seed))
     positions = shard(positions.astype(state.σ.dtype), 0)

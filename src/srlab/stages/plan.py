@@ -21,6 +21,8 @@ def training_peak(config: Config, rule: Rule | None = None, budget: int | None =
     metropolis(
         setup.system, layout.n_chains + -layout.n_chains % n_devices(), layout.moves
     )  # a user's own is checked
+    if config.sampling.guided_passes:
+        setup.guide(config)  # refuses a space that it does not fit
     pooled, separate = (rule.n_batches, 1) if rule.pools_batches else (1, rule.n_batches)
     return _footprint(config, _samples(config) * pooled, rule.diagonalises, budget).peak(separate)
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from srlab.config.physics import ModelSection, Phase, SystemSection
+from srlab.config.physics import ModelSection, Phase, SystemSection, has_translations
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError, require
 from srlab.models.adapters import Model, apply_function, initial_variables
@@ -17,6 +17,8 @@ from srlab.models.rvb import RVB
 from srlab.sampling.batch import derive_seed
 from srlab.sampling.chains import Layout
 from srlab.sampling.enumeration import enumerate_space
+from srlab.sampling.guide import Guide
+from srlab.sampling.guided_chains import guide_for
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.building import build_model, build_system
 from srlab.stages.moves import moves_of
@@ -115,6 +117,9 @@ class Setup:
         chains, fields = sampling.n_chains or n, self.system.training_fields(n // sampling.samples_per_field)
         burn_in = sampling.burn_in if burn_in is None else burn_in
         return Layout(chains, n // chains, fields, sweeps or sampling.sweeps, burn_in, moves_of(sampling))
+
+    def guide(self, config: Config) -> Guide:
+        return guide_for(self.system, moves_of(config.sampling), has_translations(config.system))
 
     def require_enumerable(self) -> None:
         if self.template().enumeration is None:

@@ -12,6 +12,7 @@ from srlab.launch.progress import progress
 from srlab.regression.backends import Backend, default_backend
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains, Layout
+from srlab.sampling.guided_chains import GuidedChains
 from srlab.sampling.statistics import energy
 from srlab.stages.pace import Pace, as_run
 from srlab.stages.results import CLOCK, Trained
@@ -96,6 +97,8 @@ class Loop:
         setup, index = setup_for(config), now.step
         layout, seed = setup.layout(config, index), derive_seed(config.seed, "train", index)
         chains = Chains(setup.system, layout, seed, now.positions.get(str(MAIN)))
+        if passes := config.sampling.guided_passes:
+            chains = GuidedChains(chains, setup.guide(config), passes, now.guide)
         phases = [replace(config.train.phase(i), start=0) for i in (index - 1, index)]
         if phases[0] == phases[1]:  # otherwise every stream burns in again, under the new wave function
             chains.positions, chains.draws = dict(now.positions), dict(now.draws)
@@ -112,7 +115,8 @@ class Loop:
         # The rule's notes go first, so that none can replace a measurement.
         metrics = {**taken.update.summary(), **self._measure(taken, layout)}
         coordinates = now.coordinates - rate * taken.update.direction
-        return Checkpoint(index + 1, coordinates, taken.state, chains.positions, chains.draws), metrics
+        following = Checkpoint(index + 1, coordinates, taken.state, chains.positions, chains.draws)
+        return replace(following, guide=chains.weights if isinstance(chains, GuidedChains) else None), metrics
 
     def _measure(self, taken: Taken, layout: Layout) -> dict[str, object]:
         mean, error, variance = energy(taken.batch)

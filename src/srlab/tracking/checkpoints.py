@@ -33,6 +33,7 @@ class Checkpoint:
     positions: "dict[str, Shaped[np.ndarray, '*chains sites']]"  # by stream
     draws: dict[str, int]
     clock: Clock = Clock()
+    guide: "Float[np.ndarray, 'classes'] | None" = None  # the weights of guided chains
 
 
 class Checkpoints:
@@ -50,6 +51,7 @@ class Checkpoints:
         arrays = {"coordinates": checkpoint.coordinates}
         arrays |= {f"rule/{key}": value for key, value in checkpoint.rule_state.items()}
         arrays |= {f"chains/{key}": value for key, value in checkpoint.positions.items()}
+        arrays |= {} if checkpoint.guide is None else {"guide": checkpoint.guide}
         header = {"step": checkpoint.step, "draws": checkpoint.draws, "identity": self.identity}
         header |= {} if checkpoint.clock == Clock() else {"clock": checkpoint.clock._asdict()}
         self.run.store.write(self.run.id, _name(checkpoint.step), encode_arrays(header, arrays))
@@ -70,9 +72,8 @@ class Checkpoints:
 
         timed = header.get("clock")
         clock = Clock(timed["seconds"], tuple(timed["starts"])) if timed else Clock()
-        return Checkpoint(
-            step, arrays["coordinates"], under("rule/"), under("chains/"), header["draws"], clock
-        )
+        state = arrays["coordinates"], under("rule/"), under("chains/"), header["draws"]
+        return Checkpoint(step, *state, clock, arrays.get("guide"))
 
     def intact(self, step: int) -> Checkpoint | None:
         if step not in self.steps():

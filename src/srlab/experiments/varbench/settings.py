@@ -67,7 +67,10 @@ class Problem:
     def host_peer(self, config: Config) -> Config:
         own = self.host(config)
         rate = self.netket.learning_rate or own.train.learning_rate
-        return replace(own, update=self.netket.update, train=replace(own.train, learning_rate=rate))
+        plain = replace(own.sampling, guided_passes=None)  # NetKet has no such sampler
+        return replace(
+            own, update=self.netket.update, sampling=plain, train=replace(own.train, learning_rate=rate)
+        )
 
 
 @dataclass(frozen=True)
