@@ -15,7 +15,7 @@ from jaxtyping import Float, Int32
 from srlab.programs.fusion import apart, stored
 from srlab.programs.tracing import type_of
 
-_SIDES = range(6, 31)  # below, the saving is small beside the compiling; a row is one bit of an int32
+_SIDES = range(4, 31)  # JAX has formulas for smaller ones; a row is one bit of an int32
 _LEAST_MATRICES = 32
 _COLUMNS_IN_A_LOOP = 6  # each loop is compiled, but it drops the columns that the last one finished
 
