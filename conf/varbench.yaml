@@ -13,16 +13,18 @@ varbench:
         - {label: "DMRG, D = 2,048", relative_error: 2.4e-3}
         - {label: projected RBM, relative_error: 9.9e-5}
         - {label: RBM+PP, relative_error: 1.9e-5}
-      model: {name: rvb}
-      sampling: {n_samples: 128, burn_in: 4}
+      model: {name: rvb, period: 6}
+      sampling: {n_samples: 128, burn_in: 4, guided_passes: 6}
       update: {name: auto}
       train:
-        learning_rate: 0.01
+        learning_rate: 0.02
         warmup: 10
         decay: cosine
-        ramp: [{start: 0, symmetry: translations, n_samples: 64}, {start: 10, symmetry: space_group}]
+        checkpoint_every: 200
+        ramp: [{start: 0, symmetry: translations}]
       evaluation: &evaluation {n_samples: 16384, replicas: 2, length: 32, sweeps: 1, burn_in: 16}
-      netket: {chunk: 32}  # more determinants at once can deadlock jaxlib's LAPACK
+      # Larger chunks of determinants can deadlock jaxlib's LAPACK.
+      netket: {learning_rate: 0.01, update: {shift: 1e-4, momentum: 0.9}, chunk: 64}
     - label: heisenberg-10x10
       system: {name: heisenberg, size: [10, 10], sign_rule: marshall}
       reference: -268.62107  # quantum Monte Carlo, from Chen and Heyl (2024)
@@ -31,10 +33,11 @@ varbench:
         - {label: RNN, relative_error: 6.2e-4}
         - {label: symmetric RNN, relative_error: 2.3e-4}
       model: {name: gcnn, features: [6, 4], kernels: [9, 3]}
-      sampling: {n_samples: 96, burn_in: 4}
+      sampling: {n_samples: 96, burn_in: 4, guided_passes: 8}
       update: {name: auto}
       train: {learning_rate: 0.002, warmup: 20, decay: cosine, checkpoint_every: 200}
       evaluation: *evaluation
+      netket: {learning_rate: 0.005, update: {shift: 1e-2, momentum: 0.7}, chunk: 64}
     - label: triangular-6x6
       system: {name: heisenberg, lattice: triangular, size: [6, 6], sign_rule: "120"}
       reference: -80.6937689612426
@@ -42,7 +45,7 @@ varbench:
         - {label: RBM, relative_error: 1.2e-1}
         - {label: "DMRG, D = 2,048", relative_error: 4.1e-3}
       model: {name: cnn, blocks: 2, channels: 8, head: product}
-      sampling: {n_samples: 128, burn_in: 4}
+      sampling: {n_samples: 128, burn_in: 4, guided_passes: 6}
       update: {name: auto}
       train:
         learning_rate: 0.005
@@ -51,11 +54,12 @@ varbench:
         checkpoint_every: 200
         ramp: [{start: 50, symmetry: space_group}]
       evaluation: {n_samples: 8192, replicas: 2, length: 32, sweeps: 1, burn_in: 16}
+      netket: {learning_rate: 0.004, update: {shift: 1e-3, momentum: 0.9}, chunk: 256}
     - label: hubbard-4x4
       system: {name: hubbard, size: [4, 4], electrons: [5, 5], u: 8}
       reference: -17.510366694878659
       model: {name: backflow, width: 48, depth: 2}
-      sampling: {n_samples: 256, burn_in: 4}
+      sampling: {n_samples: 256, burn_in: 4, guided_passes: 5}
       update: {name: auto}
       train:
         learning_rate: 0.02
@@ -64,6 +68,7 @@ varbench:
         checkpoint_every: 200
         ramp: [{start: 15, symmetry: translations}]
       evaluation: {n_samples: 32768, replicas: 2, length: 32, sweeps: 1, burn_in: 16}
+      netket: {learning_rate: 0.02, update: {shift: 1e-3, momentum: 0.7}, chunk: 512}
 
 scales:
   smoke:
