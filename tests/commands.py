@@ -72,6 +72,20 @@ def run_here(source, *overrides):
     return context, report
 
 
+def stop_at(monkeypatch, step, error):
+    from srlab.stages import train_loop
+
+    real = train_loop.Loop.step
+
+    def stopping(self, config, now, rate):
+        if now.step == step:
+            self.checkpoints.run.flush()
+            raise error
+        return real(self, config, now, rate)
+
+    monkeypatch.setattr(train_loop.Loop, "step", stopping)
+
+
 def wait_until(condition, process=None, seconds=200):
     deadline = time.monotonic() + seconds
     while not condition():

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from commands import TINY, arrays, checkpoints, energies, run_here
+from commands import TINY, arrays, checkpoints, energies, run_here, stop_at
 
 import srlab
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
-from srlab.stages import pace, train_loop
+from srlab.stages import pace
 
 pytestmark = pytest.mark.slow
 RAMP = "[{start: 40, n_samples: 16}, {start: 41, n_samples: 48, symmetry: translations}, {start: 100, spin_inversion: true}]"
@@ -35,18 +35,6 @@ def seconds_a_step(monkeypatch):
     real = pace.Pace.charged
     set_to(1.0)
     return set_to
-
-
-def stop_at(monkeypatch, step, error):
-    real = train_loop.Loop.step
-
-    def stopping(self, config, now, rate):
-        if now.step == step:
-            self.checkpoints.run.flush()
-            raise error
-        return real(self, config, now, rate)
-
-    monkeypatch.setattr(train_loop.Loop, "step", stopping)
 
 
 def test_the_rate_the_ramp_and_the_end_follow_the_clock(folder):

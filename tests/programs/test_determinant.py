@@ -18,7 +18,7 @@ def uses_lapack(function, *arguments):
     return contains(jax.make_jaxpr(function)(*arguments).jaxpr, "lu")
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(4, np.float32), (7, float), (30, float)])
+@pytest.mark.parametrize(("n", "dtype"), [(4, np.float32), (6, np.float32), (7, float), (30, float)])
 def test_signs_and_logarithms(n, dtype):
     rng = np.random.default_rng(n)
     matrices = rng.normal(size=(4, 10, n, n))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import netket as nk
 import numpy as np
 import pytest
-from commands import TINY, arrays, checkpoints, energies, run_here
+from commands import TINY, arrays, checkpoints, energies, run_here, stop_at
 from scipy.stats import chisquare
 from setups import setup_of
 
@@ -15,7 +15,6 @@ from srlab.sampling.guide import Guide
 from srlab.sampling.guided_chains import GuidedChains, guide_for
 from srlab.sampling.moves import USUAL
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.stages import train_loop
 from srlab.systems.lattice import translations
 from srlab.systems.system import System
 
@@ -85,19 +84,12 @@ def test_the_guide_learns_a_state_of_its_own_form():
 @pytest.mark.slow
 def test_a_resumed_run_is_the_same_run(tmp_path, monkeypatch):
     whole, stopped = tmp_path / "whole", tmp_path / "stopped"
-    real = train_loop.Loop.step
-
-    def stopping(self, config, now, rate):
-        if now.step == 3:
-            raise KeyboardInterrupt
-        return real(self, config, now, rate)
-
     for folder in (whole, stopped):
         folder.mkdir()
         monkeypatch.chdir(folder)
         if folder == stopped:
             with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-                patch.setattr(train_loop.Loop, "step", stopping)
+                stop_at(patch, 3, KeyboardInterrupt)
                 run_here(TINY, *GUIDED)
         run_here(TINY, *GUIDED)
     last = arrays(checkpoints(whole)[-1])

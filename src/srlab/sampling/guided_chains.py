@@ -1,6 +1,6 @@
 """Chains that propose a whole walk under a `Guide` for each pass through the network.
 
-This is self-learning Monte Carlo (Liu, Qi, Meng and Fu, 2017). The network accepts or rejects each walk, so any
+The method is known as self-learning Monte Carlo. The network accepts or rejects each walk, so any
 guide leaves |psi|^2 stationary, and a poor one only slows the chains.
 """
 
@@ -13,6 +13,7 @@ from jaxtyping import Int, Real
 
 from srlab.devices import to_host
 from srlab.errors import require
+from srlab.hardware import n_devices
 from srlab.precision import true_float32
 from srlab.sampling.chains import Chains, Positions
 from srlab.sampling.guide import Guide, PerChain, Signs, Weights
@@ -31,7 +32,7 @@ def guide_for(system: System, moves: Moves, has_translations: bool) -> Guide:
     require(set(hilbert.shape) == {2}, "sampling.guided_passes", cause)
     group = symmetries(system, "translations" if has_translations else "identity", False)
     flips = np.arange(hilbert.size).repeat(2).reshape(-1, 2)
-    pairs = getattr(metropolis(system, jax.device_count(), moves).rule, "clusters", flips)
+    pairs = getattr(metropolis(system, n_devices(), moves).rule, "clusters", flips)
     return Guide.under(np.array([each.permutation for each in group]), np.array(pairs, int))
 
 

@@ -115,8 +115,11 @@ class Loop:
         # The rule's notes go first, so that none can replace a measurement.
         metrics = {**taken.update.summary(), **self._measure(taken, layout)}
         coordinates = now.coordinates - rate * taken.update.direction
-        following = Checkpoint(index + 1, coordinates, taken.state, chains.positions, chains.draws)
-        return replace(following, guide=chains.weights if isinstance(chains, GuidedChains) else None), metrics
+        guide = chains.weights if isinstance(chains, GuidedChains) else None
+        following = Checkpoint(
+            index + 1, coordinates, taken.state, chains.positions, chains.draws, guide=guide
+        )
+        return following, metrics
 
     def _measure(self, taken: Taken, layout: Layout) -> dict[str, object]:
         mean, error, variance = energy(taken.batch)
