@@ -50,10 +50,10 @@ def test_it_converges_and_forgets_the_rate_over_a_hundredfold_range():
 def test_a_step_solves_its_dense_equations(is_complex, index, pull):
     psi, batch = rbm(is_complex), distinct_batch(24, 1, is_complex)
     last, (a, y) = np.random.default_rng(0).normal(size=psi.n_parameters), dense(psi, batch)
-    state = {"previous": last, "shift": np.array(0.3), "gains": np.array([0.5, 3.0])}
+    state = {"previous": last, "shift": np.array(0.3), "gains": np.array([3.0])}
     update, following = one_step(psi, batch, 1e-9, state, index)
     unsettled = min(1, batch.local_energies.imag.var() / batch.local_energies.real.var())
-    gains = np.repeat([0.5 / (1 + 10 * unsettled), 3.0][: psi.n_channels], 24)
+    gains = np.repeat([3 / (1 + 10 * unsettled), 3.0][: psi.n_channels], 24)
     matrix = a.T @ (a * gains.max() / gains[:, None]) + 0.3 * np.eye(len(last))
     momentum = 0.95 - 0.15 * unsettled / (unsettled + 1e-3)
     outwards = psi.coordinates / np.linalg.norm(psi.coordinates)
@@ -71,14 +71,9 @@ def test_a_complex_network_is_treated_as_real_until_its_phases_matter(imaginary,
     psi, batch = rbm(True), random_batch(24, 1, True)
     energies = batch.local_energies.real + 1j * imaginary * batch.local_energies.imag
     state = {"previous": np.random.default_rng(0).normal(size=psi.n_parameters)}
-    update, following = one_step(psi, replace(batch, local_energies=energies), state=state, index=100)
+    update, _ = one_step(psi, replace(batch, local_energies=energies), state=state, index=100)
     assert update.notes["momentum"] == pytest.approx(momentum, rel=0.02)
-    assert np.isclose(*following["gains"]) == (imaginary < 1)
-
-
-def test_the_momentum_builds_up_over_the_first_steps():
-    found = [one_step(rbm(), random_batch(24), index=i)[0].notes["momentum"] for i in (0, 2, 8, 100)]
-    assert found == pytest.approx([0, 0.5, 0.8, 0.95])
+    assert np.isclose(update.notes["gain/0"], update.notes["gain/1"]) == (imaginary < 1)
 
 
 def test_the_cap_shortens_the_step_but_not_the_momentum():
@@ -112,11 +107,11 @@ def test_a_gain_rises_while_steps_agree_and_falls_when_they_are_capped_or_oscill
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_a_step_depends_on_the_rate_and_the_gains_only_through_their_product(is_complex):
+def test_a_step_depends_on_the_rate_and_the_gain_only_through_their_product(is_complex):
     psi, batch, found = rbm(is_complex), random_batch(24, 1, is_complex), []
     last = np.random.default_rng(0).normal(size=psi.n_parameters)
     for rate in (0.01, 0.09):
-        state = {"previous": last, "gains": np.array([0.01, 0.03]) / rate}
+        state = {"previous": last, "gains": np.array([0.03]) / rate}
         update, following = one_step(psi, batch, rate, state, 50)
         found.append([*rate * update.direction, *rate * following["gains"], following["shift"]])
     np.testing.assert_allclose(*found, rtol=1e-7, atol=1e-12)
@@ -131,8 +126,10 @@ def test_the_shift_settles_at_a_share_of_the_curvature_whatever_the_rate():
     assert found == pytest.approx([settled] * 4)
 
 
-def test_a_stored_shift_of_zero_means_the_first_one():
-    assert list(one_step(rbm(), random_batch(24), state={"shift": np.array(0.0)})[0].shifts) == [1e-2]
+def test_a_state_of_an_older_revision_goes_on():
+    older = {"shift": np.array(0.0), "gains": np.array([0.5, 3.0])}
+    update, _ = one_step(rbm(), random_batch(24), state=older)
+    assert list(update.shifts) == [1e-2] and update.notes["gain/0"] == 3
 
 
 def test_parameters_that_are_all_zero_give_a_finite_step():

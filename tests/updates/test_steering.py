@@ -36,7 +36,7 @@ def test_the_phases_unrest_is_a_bounded_ratio_of_variances(values, expected):
     assert phase_unrest(np.array([values])) == expected
 
 
-def test_a_cosine_ignores_lengths_and_is_undefined_for_zero():
+def test_a_cosine_ignores_lengths_and_is_zero_for_zero():
     target = np.array([[3.0], [4.0]])
     assert [cosine(target, -5 * target), cosine(target, np.array([[2.0], [0]]))] == pytest.approx([-1, 0.6])
-    assert cosine(target, 0 * target) is None and cosine(0 * target, target) is None
+    assert cosine(target, 0 * target) == cosine(0 * target, target) == 0

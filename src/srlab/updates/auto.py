@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,12 +13,8 @@ from srlab.updates.rule import Rule, State, Update
 from srlab.updates.settings import by_keyword
 from srlab.updates.steering import cosine, curvature, overshoot, phase_unrest
 
-if TYPE_CHECKING:
-    from srlab.updates.metric import Rows
-
 # None of these has the units of the Hamiltonian.
 _MOMENTUM, _MOMENTUM_WITH_PHASES = 0.95, 0.8  # more would grow peaks that no chain visits
-_MOMENTUM_DELAY = 2  # steps; the first updates are large and soon out of date
 _FIRST_SHIFT, _SHIFT_RANGE = 1e-2, (1e-6, 1e3)
 _SHIFT_SHARE, _SHIFT_RATE = 0.2, 0.1  # of the curvature
 _PHASES_FIRST = 10.0  # or the amplitudes collapse onto a classical state before the signs are learned
@@ -27,11 +22,8 @@ _SETTLED = 1e-3  # the unrest below which psi counts as real
 _LONGEST_STEP = 0.15  # root mean square change of log psi
 _LONGEST_MOVE, _LONGEST_SHARE = 0.25, 0.03  # in the parameters, or of their norm if that is more
 _GAIN_RANGE, _GAIN_RATE = (1e-3, 30.0), 0.05
-_CLEAR_AGREEMENT, _HURRY = 0.5, 0.5  # above this cosine, the rate is far too small
-_RETREAT = 0.2  # the power of a cap's factor that the gains keep
-_YOUTH = 400  # steps
-_FIRST_AIM = 0.06  # of the cosine; it fades, or noise would stall a long run
-_FIRST_PULL = 0.2  # it fades, or it would shrink a determinant's orbitals without end
+_RETREAT = 0.2  # the power of a cap's factor that the gain keeps
+_FIRST_PULL, _PULL_STEPS = 0.2, 400  # it fades, or it would shrink a determinant's orbitals without end
 _PULL_WITH_PHASES = 0.3
 
 
@@ -44,9 +36,9 @@ class AutoSR(Rule):
 
         shift -> 0.2 |A delta_last|^2 / |delta_last|^2
 
-    The amplitude and the phase each get a gain on the learning rate, which rises while A delta_last agrees with y
-    and falls when they oppose. A step changes log psi by at most 0.15, as a root mean square, and the parameters
-    by at most 0.25 or 3% of their norm, whichever is more. Where a batch leaves them free, they drift towards zero.
+    A gain on the learning rate rises while A delta_last agrees with y, and falls when they oppose. The amplitude
+    waits for the phase. A step changes log psi by at most 0.15, as a root mean square, and the parameters by at most
+    0.25 or 3% of their norm, whichever is more. Where a batch leaves them free, they drift towards zero.
 
     Example:
         srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, rule=srlab.AutoSR()).run(3)
@@ -55,44 +47,46 @@ class AutoSR(Rule):
     revision = 4
 
     def initial_state(self, n_parameters: int) -> State:
-        return {"previous": np.zeros(n_parameters), "shift": np.array(_FIRST_SHIFT), "gains": np.ones(2)}
+        return {"previous": np.zeros(n_parameters), "shift": np.array(_FIRST_SHIFT), "gains": np.ones(1)}
 
     def update(self, step: Step, state: State) -> tuple[Update, State]:
         problem, parameters, previous = step.problem(), step.parameters, state["previous"]
-        values, youth = problem.sample_targets, 1 / (1 + step.index / _YOUTH)
+        values = problem.sample_targets
         unrest = phase_unrest(values)
-        shift = float(state["shift"]) or _FIRST_SHIFT  # a driver of revision 3 that took no step stored zero
-        phases = unrest / (unrest + _SETTLED)
-        momentum, share = _momentum(step.index, phases), youth * _FIRST_PULL + unrest * _PULL_WITH_PHASES
-        pull = resized(parameters, share * float(np.linalg.norm(previous)))
+        # Older revisions stored a shift of zero before the first step, and a gain for each channel.
+        shift, gain = float(state["shift"]) or _FIRST_SHIFT, float(state["gains"].max())
+        momentum = _momentum(unrest)
+        pull = resized(parameters, _pull(step.index, unrest) * float(np.linalg.norm(previous)))
 
-        # Only the gains' ratio enters the solve, so the shift means the same at any learning rate.
-        gains = (state["gains"] / [1 + _PHASES_FIRST * unrest, 1])[: values.shape[1]]
-        metric = Metric(problem, np.ones_like(previous), gains / gains.max())
-        target = metric.gains * metric.centre(values)
+        # The gain stays out of the solve, so the shift means the same at any learning rate.
+        weights = np.array([1 / (1 + _PHASES_FIRST * unrest), 1])[: values.shape[1]]
+        metric = Metric(problem, np.ones_like(previous), weights)
+        target = weights * metric.centre(values)
         direction = metric.solve(shift, target=target, prior=momentum * previous + (1 - momentum) * pull)
         with step.timed("steering"):
-            move = step.displacement(gains.max() * direction)
+            move = step.displacement(gain * direction)
             carried, change = metric.predict(np.stack([previous, move]))
 
         reach = max(_LONGEST_MOVE, _LONGEST_SHARE * float(np.linalg.norm(parameters)))
         scale = min(cap(change, _LONGEST_STEP), cap(move, reach))
-        next_gains = state["gains"] * _common_factor(cosine(target, carried), youth * _FIRST_AIM, scale)
-        if phases:
-            next_gains[0] *= _amplitudes_factor(target, carried) ** phases
         following = {
             "previous": direction,  # a shortened one would lose the momentum, which ruins determinant states
             "shift": np.clip(_next_shift(shift, curvature(previous, carried)), *_SHIFT_RANGE),
-            "gains": np.clip(next_gains, *_GAIN_RANGE),
+            "gains": np.clip([gain * _gain_factor(cosine(target, carried), scale)], *_GAIN_RANGE),
         }
         notes = {"step_scale": scale, "momentum": momentum, "overshoot": overshoot(target, carried)}
-        notes |= {f"gain/{channel}": float(gain) for channel, gain in enumerate(gains)}
-        return Update(scale * gains.max() * direction, [shift], notes=notes), following
+        notes |= {f"gain/{channel}": gain * float(weight) for channel, weight in enumerate(weights)}
+        return Update(scale * gain * direction, [shift], notes=notes), following
 
 
-def _momentum(index: int, phases: float) -> float:
-    full = (1 - phases) * _MOMENTUM + phases * _MOMENTUM_WITH_PHASES
-    return min(full, index / (index + _MOMENTUM_DELAY))
+def _momentum(unrest: float) -> float:
+    phases = unrest / (unrest + _SETTLED)
+    return (1 - phases) * _MOMENTUM + phases * _MOMENTUM_WITH_PHASES
+
+
+def _pull(index: int, unrest: float) -> float:
+    """The share of a step's length that goes to shrinking the parameters."""
+    return _FIRST_PULL / (1 + index / _PULL_STEPS) + _PULL_WITH_PHASES * unrest
 
 
 def _next_shift(shift: float, found: float) -> float:
@@ -100,15 +94,7 @@ def _next_shift(shift: float, found: float) -> float:
     return shift * (_SHIFT_SHARE * found / shift) ** _SHIFT_RATE if found else shift
 
 
-def _common_factor(agreement: float | None, aim: float, scale: float) -> float:
-    """On both gains. Under a cap they only fall, since larger ones would not lengthen the step."""
-    factor = 1.0
-    if agreement is not None:
-        factor = np.exp(_GAIN_RATE * (agreement - aim) + _HURRY * max(0, agreement - _CLEAR_AGREEMENT))
+def _gain_factor(agreement: float, scale: float) -> float:
+    """Under a cap the gain only falls, since a larger one would not lengthen the step."""
+    factor = float(np.exp(_GAIN_RATE * agreement))
     return min(factor, 1) * scale**_RETREAT if scale < 1 else factor
-
-
-def _amplitudes_factor(target: Rows, carried: Rows) -> float:
-    """Above 1 if the last update agrees with this batch better in the amplitude than in the phase."""
-    amplitude, phase = map(cosine, target.T, carried.T)
-    return 1.0 if amplitude is None or phase is None else np.exp(_GAIN_RATE * (amplitude - phase))

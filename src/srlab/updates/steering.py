@@ -24,10 +24,10 @@ def overshoot(target: Rows, carried: Rows) -> float:
     return given / wanted if wanted else 0.0
 
 
-def cosine(target: Rows | Vector, carried: Rows | Vector) -> float | None:
-    """None if either is zero."""
+def cosine(target: Rows, carried: Rows) -> float:
+    """Zero if either is."""
     wanted, given = _norms(target, carried)
-    return float(np.vdot(target / wanted, carried / given)) if wanted and given else None
+    return float(np.vdot(target / wanted, carried / given)) if wanted and given else 0.0
 
 
 def phase_unrest(values: Samples) -> float:
