@@ -57,8 +57,8 @@ def results(tracked: Tracked, document: Document) -> None:
         "against_auto",
         [row for arena, own in arenas.items() for row in _against_auto(arena, own)],
         "Each method over AutoSR, so that above 1 favours AutoSR. The paired ratio is the geometric mean over seeds on "
-        "which neither diverged, with its 95% Student-t interval. The metric is the variance where a median error is "
-        "under twice its Monte Carlo noise.",
+        "which neither diverged nor was sampled below the exact energy, with its 95% Student-t interval. The metric is "
+        "the variance where a median error is under twice its Monte Carlo noise.",
         headers={"low": "95% from", "high": "to"},
         method=_label,
     )
@@ -108,12 +108,11 @@ def _final_states(document: Document, arenas: dict[str, pd.DataFrame]) -> None:
 
 def _against_auto(arena: str, runs: pd.DataFrame) -> list[dict[str, object]]:
     metric, methods = _metric(runs), [method for method in runs["method"].unique() if method != "auto"]
-    wide, rows = (
-        runs.pivot(index="seed", columns="method", values=metric).reindex(columns=[*methods, "auto"]),
-        [],
-    )
+    wide = runs.pivot(index="seed", columns="method", values=metric).reindex(columns=[*methods, "auto"])
+    usable = wide.where((wide > 0) & (wide < np.inf))
+    rows = []
     for method in methods:
-        logs = np.log(wide[method] / wide["auto"]).replace([np.inf, -np.inf], np.nan).dropna()
+        logs = np.log(usable[method] / usable["auto"]).dropna()
         ratio, (paired, low, high) = (
             wide[method].median() / wide["auto"].median(),
             np.exp(paired_interval(logs)),
