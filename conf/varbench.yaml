@@ -60,14 +60,14 @@ varbench:
       reference: -17.510366694878659
       model: {name: backflow, width: 48, depth: 2}
       sampling: {n_samples: 256, burn_in: 4, guided_passes: 5}
-      update: {name: auto}
+      update: {name: spring, shift: 1e-3, momentum: 0.7}  # AutoSR's momentum is too high for this state
       train:
         learning_rate: 0.02
         warmup: 10
         decay: cosine
         checkpoint_every: 200
         ramp: [{start: 15, symmetry: translations}]
-      evaluation: {n_samples: 32768, replicas: 2, length: 32, sweeps: 1, burn_in: 16}
+      evaluation: {n_samples: 131072, replicas: 2, length: 32, sweeps: 1, burn_in: 16}
       netket: {learning_rate: 0.02, update: {shift: 1e-3, momentum: 0.7}, chunk: 512}
 
 scales:

@@ -27,7 +27,7 @@ def endpoint_statistics(replicas: Sequence[Batch], n_sites: int) -> dict[str, fl
         "energy_variance": variance,
         "autocorrelation_time": float(np.maximum(0.0, (inflation - 1) / 2)),  # unlike max, it keeps a NaN
         "r_hat": split_r_hat(pooled.local_energies, pooled.n_groups),
-        "v_score": n_sites * variance / mean.real**2 if mean.real else float("nan"),  # VarBench's
+        "v_score": n_sites * variance / mean.real**2 if mean.real else float("nan"),
         "n_samples": pooled.n_samples,
         **{f"replica_energy/{i}": energy(replica).mean.real for i, replica in enumerate(replicas)},
     }
