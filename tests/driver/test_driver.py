@@ -26,13 +26,13 @@ def test_loggers_callbacks_observables_and_other_optimizers(rule, folder):
     )
     observables = {"X": nk.operator.spin.sigmax(SPINS, 0)}
     driver.run(
-        90,
+        200,
         [log, nk.logging.JsonLog("out")],
         observables,
         show_progress=False,
-        callback=lambda step, *_: step < 59,
+        callback=lambda step, *_: step < 159,  # MS-SR's path here hangs on round-off, so it needs room
     )
-    assert len(log["X"].Mean) == len(log["sr"]["shift_0"].values) == 59
+    assert len(log["X"].Mean) == len(log["sr"]["shift_0"].values) == 159
     assert np.mean(log["Energy"].Mean[-10:]).real == pytest.approx(-7.7274, abs=0.1)
     assert "Energy" in json.loads(Path("out.log").read_text())
 
