@@ -1,6 +1,8 @@
 """srlab against NetKet, netket-foundation and Quantax, against itself, and at size."""
 
 import os
+import subprocess
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,7 +12,7 @@ import click
 from benchmarks import overheads, peers, sizes, users
 from benchmarks.harness import CORES, DOUBLE, say
 
-PARTS: dict[str, Callable[[int], None]] = {  # each takes the number of repetitions
+PARTS: dict[str, Callable[[int], object]] = {  # each takes the number of repetitions
     **{name: partial(peers.against_peer, name) for name in ("family", "6x6", "4x4")},
     **{name: lambda n, name=name: users.against_peers(name, 2 * n - 1) for name in users.NETWORKS},
     "million": lambda _: users.million(),
@@ -19,6 +21,7 @@ PARTS: dict[str, Callable[[int], None]] = {  # each takes the number of repetiti
     "auto": lambda n: overheads.rule("auto", "sr", 18 * n),
     "auto-training": lambda n: overheads.auto_in_training(max(1, n // 3)),
     "tracking": lambda n: overheads.tracking(max(2, n // 2)),
+    "guided": lambda _: subprocess.check_call([sys.executable, "-m", "benchmarks.guided_process"]),
     "paper-tfim": lambda _: sizes.paper("paper-tfim"),
     "paper-j1j2": lambda _: sizes.paper("paper-j1j2"),
     "plan": lambda _: sizes.plan(),
