@@ -34,8 +34,8 @@ varbench:
         - {label: symmetric RNN, relative_error: 2.3e-4}
       model: {name: gcnn, features: [6, 4], kernels: [9, 3]}
       sampling: {n_samples: 96, burn_in: 4, guided_passes: 8}
-      update: {name: auto}
-      train: {learning_rate: 0.002, warmup: 20, decay: cosine, checkpoint_every: 200}
+      update: {name: spring, shift: 1e-2, momentum: 0.7}
+      train: {learning_rate: 0.005, warmup: 20, decay: cosine, checkpoint_every: 200}
       evaluation: *evaluation
       netket: {learning_rate: 0.005, update: {shift: 1e-2, momentum: 0.7}, chunk: 64}
     - label: triangular-6x6
@@ -46,9 +46,9 @@ varbench:
         - {label: "DMRG, D = 2,048", relative_error: 4.1e-3}
       model: {name: cnn, blocks: 2, channels: 8, head: product}
       sampling: {n_samples: 128, burn_in: 4, guided_passes: 6}
-      update: {name: auto}
+      update: {name: spring, shift: 1e-3, momentum: 0.9}  # AutoSR levels off before the projection
       train:
-        learning_rate: 0.005
+        learning_rate: 0.004
         warmup: 10
         decay: cosine
         checkpoint_every: 200
