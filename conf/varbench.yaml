@@ -32,12 +32,12 @@ varbench:
         - {label: "RBM, and DMRG at D = 1,024", relative_error: 1.0e-2}
         - {label: RNN, relative_error: 6.2e-4}
         - {label: symmetric RNN, relative_error: 2.3e-4}
-      model: {name: gcnn, features: [6, 4], kernels: [9, 3]}
+      model: {name: gcnn, features: [6, 4, 4], kernels: [9, 3, 3]}
       sampling: {n_samples: 96, burn_in: 4, guided_passes: 8}
-      update: {name: spring, shift: 1e-2, momentum: 0.7}
-      train: {learning_rate: 0.005, warmup: 20, decay: cosine, checkpoint_every: 200}
+      update: {name: march, shift: 3e-3, momentum: 0.9}
+      train: {learning_rate: 0.004, warmup: 20, decay: cosine, checkpoint_every: 200}
       evaluation: *evaluation
-      netket: {learning_rate: 0.005, update: {shift: 1e-2, momentum: 0.7}, chunk: 64}
+      netket: {learning_rate: 0.004, update: {shift: 3e-3, momentum: 0.9}, chunk: 64}
     - label: triangular-6x6
       system: {name: heisenberg, lattice: triangular, size: [6, 6], sign_rule: "120"}
       reference: -80.6937689612426
@@ -60,7 +60,7 @@ varbench:
       reference: -17.510366694878659
       model: {name: backflow, width: 48, depth: 2}
       sampling: {n_samples: 256, burn_in: 4, guided_passes: 5}
-      update: {name: spring, shift: 1e-3, momentum: 0.7}  # AutoSR's momentum is too high for this state
+      update: {name: march, shift: 1e-3, momentum: 0.8}  # AutoSR's momentum is too high for this state
       train:
         learning_rate: 0.02
         warmup: 10
