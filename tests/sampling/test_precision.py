@@ -86,7 +86,7 @@ def test_every_pass_of_a_network_asks_for_true_float32(model):
     psi = abstract(model())
     bare, p = psi.bare(), psi.n_parameters
     programs = [
-        (chains._sample, metropolis(system(), 4), (psi, None), X, 0, np.ones(1, int)),
+        (chains._sample, metropolis(system(), 4), (psi, None, 2.0), X, 0, np.ones(1, int)),
         (local_energy._from_operators, psi, (system().hamiltonian,), X),
         (wavefunction._tabulate, psi.replace(enumeration=enumerate_space(system().hilbert))),
         (wavefunction.log_psi, bare, X),

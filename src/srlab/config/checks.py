@@ -34,6 +34,8 @@ def check_training(config: Config) -> None:
         require(not config.compute.distributed, "train.minutes", cause)
     if config.sampling.guided_passes:
         require(not is_family(config.system), "sampling.guided_passes", "needs one Hamiltonian, not a family")
+    if config.sampling.power != 2:
+        require(not is_family(config.system), "sampling.power", "needs one Hamiltonian, not a family")
     if config.evaluation.lanczos_samples:
         cause = "a Lanczos step needs one Hamiltonian, not a family"
         require(not is_family(config.system), "evaluation.lanczos_samples", cause)

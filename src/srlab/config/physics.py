@@ -242,8 +242,10 @@ class Sampling:
     exchanges: Literal["plaquette", "two_bonds"] = "plaquette"
     sampler: Factory | None = None
     guided_passes: Count | None = None
+    power: Positive = 2.0
 
     def __post_init__(self) -> None:
+        require(self.power <= 2, "power", f"must be at most 2, not {self.power:g}")
         if self.guided_passes:
             require(not self.sampler, "guided_passes", "has moves of its own; remove it or the sampler")
             require(not self.global_flips, "guided_passes", "has no global flips; remove one of the two")

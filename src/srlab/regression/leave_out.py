@@ -24,18 +24,18 @@ def leave_out_residuals(
     basis = to_host(vectors)[:, kept]
     if not problem.in_sample_space:
         basis = features.predict(basis[: features.psi.n_parameters].T) / np.sqrt(values[kept])
-    n_samples, n_channels = problem.values.shape
-    target = centred(problem.values, features.n_groups).reshape(n_units, -1) / np.sqrt(n_samples)
+    n_channels, roots = problem.values.shape[1], np.sqrt(features.mass)[:, None]
+    target = (roots * centred(problem.values, features.n_groups, features.probabilities)).reshape(n_units, -1)
     size = target.shape[1]
     modes = features.expand(basis).reshape(n_units, size, kept.sum())
     overlaps = basis.T @ problem.target
     # A field's own intercept is part of the score, not of the fit, so only a single group adds one to H.
-    intercept = np.kron(np.ones((size // n_channels,) * 2), np.eye(n_channels)) / n_samples
-    unexplained = np.eye(size) - (intercept if features.n_groups == 1 else 0)
+    intercepts = np.kron(roots, np.eye(n_channels)).reshape(n_units, size, -1) * (features.n_groups == 1)
     passed = values[kept] / (values[kept] + np.asarray(shifts)[:, None])  # (shifts, modes)
     residuals = target[..., None] - modes @ (passed * overlaps).T
     scores = []
-    for rows, residual in zip(modes, residuals, strict=True):  # unit by unit, which stays in cache
+    for rows, intercept, residual in zip(modes, intercepts, residuals, strict=True):  # a unit stays in cache
+        unexplained = np.eye(size) - intercept @ intercept.T
         left_out = np.linalg.solve(unexplained - _hat(rows, passed), residual.T[..., None])
         scores.append((left_out**2).sum(axis=(1, 2)))
     return n_units * np.array(scores)

@@ -71,7 +71,8 @@ def state_of(saved: Saved, step: int, system: System, options: Options) -> nk.vq
     )
     if positions is not None:
         place_chains(state, positions)
-    if positions is None or at is not None or step == 0:  # these chains were not drawn from this state
+    are_its_own = positions is not None and at is None and step > 0 and config.sampling.power == 2
+    if not are_its_own:
         state.sample(n_discard_per_chain=layout.burn_in)
         state.reset()
     return state

@@ -59,7 +59,7 @@ class Batch:
     local_energies: Inexact[np.ndarray, "chains length"]
     n_groups: int = 1
     acceptance: float = 1.0
-    probabilities: Float[np.ndarray, " samples"] | None = None  # of an exact sum, which is one unit
+    probabilities: Float[np.ndarray, " samples"] | None = None  # the samples' weights, if unequal; one group only
 
     @property
     def n_samples(self) -> int:
@@ -75,6 +75,12 @@ class Batch:
         return self.n_groups if self.n_groups > 1 else len(self.inputs)
 
     @property
+    def effective_samples(self) -> float:
+        """Kish's measure: so many samples of equal weight would give as steady a mean."""
+        weights = self.probabilities
+        return self.n_samples if weights is None else float(1 / (weights @ weights))
+
+    @property
     def fingerprint(self) -> str:
         return hashlib.sha256(self.inputs.tobytes()).hexdigest()[:12]
 
@@ -87,9 +93,13 @@ class Batch:
         chains = np.arange(len(self.inputs)).reshape(self.n_units, -1)[which]
         groups = len(chains) if self.n_groups > 1 else 1
         index = chains.ravel()
-        return replace(
+        part = replace(
             self, inputs=self.inputs[index], local_energies=self.local_energies[index], n_groups=groups
         )
+        if self.probabilities is None:
+            return part
+        weights = self.probabilities.reshape(self.local_energies.shape)[index].ravel()
+        return replace(part, probabilities=weights / weights.sum())
 
 
 def pool(batches: Sequence[Batch]) -> Batch:
@@ -100,12 +110,13 @@ def pool(batches: Sequence[Batch]) -> Batch:
         by_group = [a.reshape(first.n_groups, -1, *a.shape[1:]) for a in arrays]
         return np.concatenate(by_group, axis=1).reshape(-1, *arrays[0].shape[1:])
 
+    weights = [b.probabilities for b in batches if b.probabilities is not None]
     return Batch(
         join([b.inputs for b in batches]),
         join([b.local_energies for b in batches]),
         first.n_groups * len(batches) if first.n_groups > 1 else 1,
         float(np.mean([b.acceptance for b in batches])),
-        first.probabilities,  # an exact sum is the only batch of its source
+        np.concatenate(weights) / len(weights) if weights else None,
     )
 
 

@@ -21,7 +21,8 @@ from srlab.systems.system import System
 from srlab.timing import Stopwatch
 
 Positions = Real[np.ndarray, "chains sites"]
-Conditioned = tuple[Wavefunction, Float[jax.Array, " chains"] | None]  # with each chain's field
+Conditioned = tuple[Wavefunction, Float[jax.Array, " chains"] | None, float]  # each chain's field, the power
+_LEAST_LOG_WEIGHT = -100.0  # centring divides by the weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Layout:
     sweeps: int = 1  # between two samples of a chain
     burn_in: int = 0  # sweeps before a stream's first sample
     moves: Moves = USUAL
+    power: float = 2.0  # of |psi| in the chains' density; weights make up the difference to 2
 
     @property
     def chain_fields(self) -> Float[np.ndarray, " chains"] | None:
@@ -66,13 +68,14 @@ class Chains:
             sweeps[0] += 0 if count else layout.burn_in
             inputs, acceptance = self._advance(psi, positions, stream.seed(self.seed, count), sweeps)
             self.positions[name], self.draws[name] = inputs[:, -1], count + 1
+            weights = None if layout.power == 2 else _weights(psi, inputs, layout.power)
             if fields is not None:
                 inputs = np.dstack([inputs, np.repeat(fields[:, None], layout.length, axis=1)])
         with stopwatch("local_energies"):
             flat = inputs.reshape(self.n_samples, -1)
             energies = local_energies(psi, flat, self.system.hamiltonian, self.system.field_term)
         n_groups = 1 if layout.fields is None else len(layout.fields)
-        return Batch(inputs, energies.reshape(inputs.shape[:2]), n_groups, acceptance)
+        return Batch(inputs, energies.reshape(inputs.shape[:2]), n_groups, acceptance, weights)
 
     def _advance(
         self, psi: Wavefunction, positions: Positions, seed: int, sweeps: Int[np.ndarray, " length"]
@@ -83,7 +86,7 @@ class Chains:
         padded = n + -n % n_devices()
         samples, accepted = _sample(
             metropolis(self.system, padded, self.layout.moves),
-            (psi, None if fields is None else pad_rows(fields, padded)),
+            (psi, None if fields is None else pad_rows(fields, padded), self.layout.power),
             pad_rows(positions, padded),
             seed,
             sweeps,
@@ -98,15 +101,29 @@ class Chains:
         return self.start[np.arange(n) * len(self.start) // n]
 
 
+@jax.jit
+@true_float32()
+def log_amplitude(psi: Wavefunction, x: Positions) -> Float[jax.Array, " chains"]:
+    return log_psi(psi, x).real.astype(float)
+
+
+def _weights(
+    psi: Wavefunction, samples: Real[np.ndarray, "chains length sites"], power: float
+) -> Float[np.ndarray, " samples"]:
+    logs = (2 - power) * to_host(log_amplitude(psi, samples.reshape(-1, samples.shape[-1])))
+    weights = np.exp(np.maximum(logs - logs.max(), _LEAST_LOG_WEIGHT))
+    return weights / weights.sum()
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def _random_states(hilbert: nk.hilbert.DiscreteHilbert, n: int, seed: int) -> Real[jax.Array, "n sites"]:
     return hilbert.random_state(jax.random.key(seed), n)
 
 
 def _machine(conditioned: Conditioned, x: Real[jax.Array, "chains sites"]) -> Float[jax.Array, " chains"]:
-    psi, fields = conditioned
+    psi, fields, power = conditioned
     inputs = x if fields is None else jnp.concatenate([x, fields[:, None]], axis=1)
-    return log_psi(psi, inputs).real.astype(float)
+    return power / 2 * log_psi(psi, inputs).real.astype(float)  # the sampler squares it
 
 
 @jax.jit

@@ -1,24 +1,22 @@
 """Chains that propose a whole walk under a `Guide` for each pass through the network.
 
 The method is known as self-learning Monte Carlo. The network accepts or rejects each walk, so any
-guide leaves |psi|^2 stationary, and a poor one only slows the chains.
+guide leaves the chains' density stationary, and a poor one only slows the chains.
 """
 
 from collections.abc import Callable
 from functools import cache
 
-import jax
 import numpy as np
 from jaxtyping import Int, Real
 
 from srlab.devices import to_host
 from srlab.errors import require
 from srlab.hardware import n_devices
-from srlab.precision import true_float32
-from srlab.sampling.chains import Chains, Positions
+from srlab.sampling.chains import Chains, Positions, log_amplitude
 from srlab.sampling.guide import Guide, PerChain, Signs, Weights
 from srlab.sampling.moves import Moves, metropolis
-from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.sampling.wavefunction import Wavefunction
 from srlab.systems.symmetries import symmetries
 from srlab.systems.system import System
 
@@ -49,7 +47,7 @@ class GuidedChains(Chains):
         up, down = np.asarray(self.system.hilbert.local_states, positions.dtype)
 
         def log_density(signs: Signs) -> PerChain:
-            return to_host(_log_density(psi, np.where(signs > 0, up, down)))
+            return self.layout.power * to_host(log_amplitude(psi, np.where(signs > 0, up, down)))
 
         signs, rng = np.where(positions == up, 1, -1).astype(np.int8), np.random.default_rng(seed)
         logs, samples, acceptances = log_density(signs), [], []
@@ -76,9 +74,3 @@ class GuidedChains(Chains):
             accepted += (moves & (ends != signs).any(axis=1)).mean()
             signs, logs = np.where(moves[:, None], ends, signs), np.where(moves, end_logs, logs)
         return signs, logs, accepted / self._passes
-
-
-@jax.jit
-@true_float32()
-def _log_density(psi: Wavefunction, x: Positions) -> jax.Array:
-    return 2 * log_psi(psi, x).real.astype(float)

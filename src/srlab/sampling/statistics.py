@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _STUCK_ACCEPTANCE = 0.005
 _DRIFT_SIGMAS = 5.0
 _MAX_R_HAT = 1.2
+_LEAST_EFFECTIVE = 0.1
 
 
 class Energy(NamedTuple):
@@ -40,8 +41,19 @@ def standard_error(values: Float[np.ndarray, "n"], n_groups: int = 1) -> float:
 def energy(batch: Batch) -> Energy:
     """The error comes from the scatter of whole chains, so it allows for autocorrelation."""
     values = batch.local_energies
+    if batch.probabilities is not None:
+        return _weighted_energy(values, batch.probabilities.reshape(values.shape))
     error = standard_error(values.real.mean(axis=1), batch.n_groups)
     return Energy(complex(values.mean()), error, spread(values, batch.n_groups))
+
+
+def _weighted_energy(
+    values: Inexact[np.ndarray, "chains length"], weights: Float[np.ndarray, "chains length"]
+) -> Energy:
+    mean = (weights * values).sum()
+    shares = (weights * (values - mean).real).sum(axis=1)
+    variance = (weights * abs(values - mean) ** 2).sum() * values.size / (values.size - 1)
+    return Energy(complex(mean), standard_error(len(shares) * shares), float(variance))
 
 
 def split_r_hat(values: Inexact[np.ndarray, "chains length"], n_groups: int = 1) -> float:
@@ -68,6 +80,11 @@ def check_chains(batch: Batch) -> None:
             _warn("The chains are not equilibrated: their energy still drifts. Discard more sweeps.")
         elif half >= 4 and split_r_hat(values, batch.n_groups) > _MAX_R_HAT:
             _warn(f"The chains are not equilibrated: split R-hat is above {_MAX_R_HAT}. Use more sweeps.")
+
+
+def check_weights(batch: Batch) -> None:
+    if batch.effective_samples < _LEAST_EFFECTIVE * batch.n_samples:
+        _warn(f"Under {_LEAST_EFFECTIVE:.0%} of the samples count. Bring sampling.power closer to 2.")
 
 
 def _warn(message: str) -> None:

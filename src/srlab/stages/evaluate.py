@@ -88,7 +88,8 @@ def _compare_with_training(
 ) -> None:
     """In the replicas' layout, which is compiled already."""
     seed = derive_seed(config.seed, "continued")
-    chains = Chains(setup_for(config).system, replace(layout, burn_in=0), seed, positions)
+    as_trained = replace(layout, burn_in=0, power=config.sampling.power)
+    chains = Chains(setup_for(config).system, as_trained, seed, positions)
     continued = chains.draw(psi, MAIN, Stopwatch())
     check_agreement(continued, found["energy"], found["energy_error"], "fresh chains")
     if "summed_energy" in found:

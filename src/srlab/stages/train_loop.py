@@ -13,7 +13,7 @@ from srlab.regression.backends import Backend, default_backend
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guided_chains import GuidedChains
-from srlab.sampling.statistics import energy
+from srlab.sampling.statistics import check_weights, energy
 from srlab.stages.pace import Pace, as_run
 from srlab.stages.results import CLOCK, Trained
 from srlab.stages.setup import setup_for
@@ -95,7 +95,8 @@ class Loop:
     def step(self, config: Config, now: Checkpoint, rate: float) -> tuple[Checkpoint, dict[str, object]]:
         """A pure function of the checkpoint, which is why a resumed run is the same run."""
         setup, index = setup_for(config), now.step
-        layout, seed = setup.layout(config, index), derive_seed(config.seed, "train", index)
+        layout = replace(setup.layout(config, index), power=config.sampling.power)
+        seed = derive_seed(config.seed, "train", index)
         chains = Chains(setup.system, layout, seed, now.positions.get(str(MAIN)))
         if passes := config.sampling.guided_passes:
             chains = GuidedChains(chains, setup.guide(config), passes, now.guide)
@@ -132,6 +133,9 @@ class Loop:
             "solves": taken.n_solves,
             "seconds": taken.seconds | {"step": sum(taken.seconds.values())},
         }
+        if layout.power != 2:
+            check_weights(taken.batch)
+            metrics["effective_samples"] = taken.batch.effective_samples
         exact = setup_for(self.config).exact_energies(layout.fields)
         if exact is not None and exact.mean():
             metrics["relative_error"] = (mean.real - exact.mean()) / abs(exact.mean())

@@ -67,7 +67,7 @@ class Problem:
     def host_peer(self, config: Config) -> Config:
         own = self.host(config)
         rate = self.netket.learning_rate or own.train.learning_rate
-        plain = replace(own.sampling, guided_passes=None)  # NetKet has no such sampler
+        plain = replace(own.sampling, guided_passes=None, power=2.0)  # VMC_SR has neither
         return replace(
             own, update=self.netket.update, sampling=plain, train=replace(own.train, learning_rate=rate)
         )
