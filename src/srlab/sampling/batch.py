@@ -59,7 +59,7 @@ class Batch:
     local_energies: Inexact[np.ndarray, "chains length"]
     n_groups: int = 1
     acceptance: float = 1.0
-    probabilities: Float[np.ndarray, " samples"] | None = None  # the samples' weights, if unequal; one group only
+    probabilities: Float[np.ndarray, " samples"] | None = None  # unequal weights, in a single group
 
     @property
     def n_samples(self) -> int:
