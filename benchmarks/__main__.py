@@ -12,6 +12,11 @@ import click
 from benchmarks import overheads, peers, sizes, users
 from benchmarks.harness import CORES, DOUBLE, say
 
+
+def _configured(function: str) -> None:
+    subprocess.check_call([sys.executable, "-m", "benchmarks.configured", function])
+
+
 PARTS: dict[str, Callable[[int], object]] = {  # each takes the number of repetitions
     **{name: partial(peers.against_peer, name) for name in ("family", "6x6", "4x4")},
     **{name: lambda n, name=name: users.against_peers(name, 2 * n - 1) for name in users.NETWORKS},
@@ -21,7 +26,8 @@ PARTS: dict[str, Callable[[int], object]] = {  # each takes the number of repeti
     "auto": lambda n: overheads.rule("auto", "sr", 18 * n),
     "auto-training": lambda n: overheads.auto_in_training(max(1, n // 3)),
     "tracking": lambda n: overheads.tracking(max(2, n // 2)),
-    "guided": lambda _: subprocess.check_call([sys.executable, "-m", "benchmarks.guided_process"]),
+    "guided": lambda _: _configured("benchmarks.guided:against_plain"),
+    "whitening": lambda _: _configured("benchmarks.whitening:against_spring"),
     "paper-tfim": lambda _: sizes.paper("paper-tfim"),
     "paper-j1j2": lambda _: sizes.paper("paper-j1j2"),
     "plan": lambda _: sizes.plan(),

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from srlab.regression.step import Step
     from srlab.results.loading import load
     from srlab.tracking.logger import MLflowLog
-    from srlab.updates import MARCH, MSSR, SPRING, SR, AutoSR, BaggedSR
+    from srlab.updates import MARCH, MSSR, SPRING, SR, AutoSR, BaggedSR, WhitenedSR
     from srlab.updates.rule import Rule, Update
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "Rule",
     "Step",
     "Update",
+    "WhitenedSR",
     "check_rule",
     "diagnose",
     "load",

@@ -21,10 +21,10 @@ def test_the_public_names_are_these_and_none_can_be_set():
     def public(thing):
         return " ".join(name for name in dir(thing) if not name.startswith("_"))
 
-    assert public(step) == "displacement held_out index n_parameters parameters pooled problem timed"
+    assert public(step) == "blocks displacement held_out index n_parameters parameters pooled problem timed"
     assert public(step.problem()) == (
-        "centre change eigenvalues is_degenerate kernel leave_out predict pull_back sample_targets scaled solve "
-        "split target"
+        "centre change eigenvalues in_bases is_degenerate kernel leave_out predict pull_back sample_targets "
+        "scaled solve split target"
     )
     with pytest.raises(FrozenInstanceError):
         step.index = 1

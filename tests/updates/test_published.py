@@ -55,12 +55,13 @@ def test_a_cap_shortens_the_step_and_not_the_momentum(kind, max_step, limit):
     np.testing.assert_allclose(update.direction, scale * expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", [srlab.SPRING, srlab.MARCH])
+@pytest.mark.parametrize("kind", [srlab.SPRING, srlab.MARCH, srlab.WhitenedSR])
 def test_the_cap_is_checked_set_by_config_and_kept_by_the_driver(kind):
     for bad in (0, -1.0, np.inf, "0.1", True):
         with pytest.raises(InputError, match="max_step"):
             kind(max_step=bad)
-    rule = load("tfim-train", [f"update={{name: {kind.__name__}, shift: 1e-3, max_step: 3e-2}}"]).update
+    name = kind.__name__.removesuffix("SR")
+    rule = load("tfim-train", [f"update={{name: {name}, shift: 1e-3, max_step: 3e-2}}"]).update
     assert rule == kind(shift=1e-3, max_step=0.03)
     assert with_momentum(rule, 0.5) == replace(rule, momentum=0.5)
     assert with_momentum(rule, None) == replace(rule, momentum=0)

@@ -45,7 +45,7 @@ def trajectory(rule, psi, source, steps, rate=0.01, budget=BUDGET):
     for index in range(steps):
         step = Workspace(psi, source, budget, rule.diagonalises)
         update, following = apply_rule(rule, state, step, index, lambda direction: -rate * direction)
-        assert {k: np.shape(v) for k, v in following.items()} == {k: np.shape(v) for k, v in state.items()}
+        assert all(np.shape(following[k]) == np.shape(v) for k, v in state.items() if index or np.size(v))
         psi, state = psi.at(psi.coordinates - rate * update.direction), following
         taken.append((step, update))
     return taken

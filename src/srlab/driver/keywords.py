@@ -11,7 +11,7 @@ import netket as nk
 from srlab.errors import InputError, require
 from srlab.regression.own_solver import LinearSolver, OwnSolver
 from srlab.sampling.state import VariationalState
-from srlab.updates import MARCH, SPRING, SR
+from srlab.updates import MARCH, SPRING, SR, WhitenedSR
 from srlab.updates.rule import Rule
 from srlab.updates.settings import Shift, SpellingError, at_step, check_shift
 
@@ -59,7 +59,7 @@ def with_momentum(rule: Rule, momentum: Shift | None) -> Rule:
     """SR with momentum is SPRING."""
     if type(rule) is SR or (type(rule) is SPRING and rule.max_step is None):
         return SR(shift=rule.shift) if momentum is None else SPRING(shift=rule.shift, momentum=momentum)
-    is_off = momentum is None and type(rule) in (SPRING, MARCH)  # their other settings still apply
+    is_off = momentum is None and type(rule) in (SPRING, MARCH, WhitenedSR)  # they have other settings
     return _with_field(rule, "momentum", 0.0 if is_off else momentum)
 
 

@@ -32,7 +32,7 @@ class VMC(SteppingDriver):
         variational_state: a `netket.vqs.MCState` or `FullSumState`.
         diag_shift: a number or a schedule. It stands for `rule=SR(shift=diag_shift)`.
         momentum: a number or a schedule. It stands for `rule=SPRING(shift=diag_shift, momentum=momentum)`.
-        rule: `SR`, `SPRING`, `MARCH`, `BaggedSR`, `MSSR`, `AutoSR` or a `Rule` of your own, in place of those two.
+        rule: a built-in `Rule`, such as `SPRING`, `MSSR` or `AutoSR`, or one of your own, in place of those two.
             With none of the three, it is SR at a shift of 1e-4.
         mode: "real" leaves out the phase of psi, which suits a real wave function with signs. By default it is
             "complex" if log psi is.

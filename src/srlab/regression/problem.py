@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from srlab.errors import InputError
 from srlab.regression.arguments import real_array
+from srlab.regression.bases import in_bases
 from srlab.regression.centring import centred
 from srlab.regression.change import log_change
 from srlab.regression.leave_out import leave_out_residuals
@@ -185,6 +186,26 @@ class Problem:
         by_parameter = by_parameter * real_array(parameters, "scaled's parameters", by_parameter.shape, ())
         return replace(self, _key=object(), _factors=(by_channel, by_parameter))
 
+    def in_bases(self, bases: Sequence[tuple[np.ndarray | None, np.ndarray | None]]) -> Problem:
+        """The problem in coordinates Z, which move each of the step's `blocks` by left Z right^T.
+
+        Use it before `scaled`. Its dense layers keep their Jacobian.
+
+        Args:
+            bases: a pair (left, right) of square matrices for each block. None is the identity.
+        """
+        psi, shapes = self._work.psi, self._work.psi.blocks
+        if self._factors is not None:
+            raise InputError("in_bases must come before scaled")
+        if len(bases) != len(shapes) or any(len(pair) != 2 for pair in bases):
+            raise InputError(f"in_bases needs a pair (left, right) for each of the {len(shapes)} blocks")
+        checked = [
+            (_side(left, rows), _side(right, columns))
+            for (left, right), (rows, columns) in zip(bases, shapes, strict=True)
+        ]
+        # The copy shares the workspace's regressions, so the budget counts them together.
+        return replace(self, _work=replace(self._work, psi=in_bases(psi, checked)), _key=object())
+
     def split(self, n_first: int) -> tuple[Problem, Problem]:
         """Two problems, on the first samples and on the rest. Each has at least one whole chain or field.
 
@@ -208,6 +229,10 @@ class Problem:
 
     def _prepared(self) -> RidgeProblem:
         return self._work.prepared(self._key, self._batch, self._factors)
+
+
+def _side(matrix: np.ndarray | None, n: int) -> np.ndarray | None:
+    return None if matrix is None else real_array(matrix, "in_bases's matrix", (n, n))
 
 
 def _shifts(shifts: Shifts, method: str) -> Float[np.ndarray, "shifts"]:

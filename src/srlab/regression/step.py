@@ -63,6 +63,14 @@ class Step:
         """A copy of the parameters before this step, shape (P,)."""
         return self._work.psi.coordinates
 
+    @property
+    def blocks(self) -> list[tuple[int, int]]:
+        """The coordinates as consecutive matrices, one for each leaf: their rows and columns.
+
+        The columns are the leaf's last axis. A complex leaf has its imaginary parts as further rows.
+        """
+        return self._work.psi.blocks
+
     def problem(self, batch: int = 0) -> Problem:
         """The regression on one batch.
 

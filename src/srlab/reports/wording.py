@@ -7,6 +7,7 @@ METHODS = {
     "sr": "Standard SR",
     "spring": "SPRING",
     "march": "MARCH",
+    "whitened": "Whitened SR",
     "auto": "AutoSR",
     "bagged": "Bagged SR",
     "bagged_tuned": "Bagged SR, oracle shift",

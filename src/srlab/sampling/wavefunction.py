@@ -79,6 +79,10 @@ class Wavefunction(struct.PyTreeNode):
         return count_coordinates(self.variables["params"])
 
     @property
+    def blocks(self) -> list[tuple[int, int]]:
+        return [block_shape(leaf) for leaf in jax.tree.leaves(self.variables["params"])]
+
+    @property
     def n_channels(self) -> int:
         return 2 if self.is_complex else 1
 
@@ -180,6 +184,12 @@ def to_single(tree: PyTree) -> PyTree:
 
 def count_coordinates(params: PyTree) -> int:
     return sum(leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in jax.tree.leaves(params))
+
+
+def block_shape(leaf: Array) -> tuple[int, int]:
+    """Its coordinates as a matrix, whose columns are its last axis."""
+    width = leaf.shape[-1] if leaf.ndim and leaf.size else 1
+    return count_coordinates(leaf) // width, width
 
 
 @jax.jit

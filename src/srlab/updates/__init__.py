@@ -8,11 +8,13 @@ from srlab.updates.pooled import Pooled
 from srlab.updates.rule import Rule
 from srlab.updates.spring import SPRING
 from srlab.updates.sr import SR
+from srlab.updates.whitened import WhitenedSR
 
 RULES: dict[str, type[Rule]] = {
     "sr": SR,
     "spring": SPRING,
     "march": MARCH,
+    "whitened": WhitenedSR,
     "bagged": BaggedSR,
     "mssr": MSSR,
     "pooled": Pooled,
