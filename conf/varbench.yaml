@@ -46,7 +46,7 @@ varbench:
         - {label: "DMRG, D = 2,048", relative_error: 4.1e-3}
       model: {name: cnn, blocks: 2, channels: 8, head: product}
       sampling: {n_samples: 128, burn_in: 4, guided_passes: 6}
-      update: {name: spring, shift: 1e-3, momentum: 0.9}  # AutoSR levels off before the projection
+      update: {name: whitened, shift: 5e-4, momentum: 0.9}
       train:
         learning_rate: 0.004
         warmup: 10
@@ -59,10 +59,10 @@ varbench:
       system: {name: hubbard, size: [4, 4], electrons: [5, 5], u: 8}
       reference: -17.510366694878659
       model: {name: backflow, width: 48, depth: 2}
-      sampling: {n_samples: 256, burn_in: 4, guided_passes: 5}
-      update: {name: march, shift: 1e-3, momentum: 0.8}  # AutoSR's momentum is too high for this state
+      sampling: {n_samples: 256, burn_in: 4, guided_passes: 5, power: 1.4}
+      update: {name: whitened, shift: 5e-4, momentum: 0.85}
       train:
-        learning_rate: 0.02
+        learning_rate: 0.012
         warmup: 10
         decay: cosine
         checkpoint_every: 200
