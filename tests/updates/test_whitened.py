@@ -2,8 +2,12 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
+import netket as nk
 import numpy as np
+import optax
 import pytest
+from flax import nnx
 from numerics import dense, random_batch, rbm, rule_step, step_on
 from scipy.linalg import block_diag
 
@@ -97,3 +101,26 @@ def test_a_network_whose_gradients_are_mostly_zero_still_moves():
     assert take(replace(rule, shift=1e-6), state, psi, batch, 1)[0].direction == pytest.approx(
         plain, rel=0.02
     )
+
+
+class Wide(nnx.Module):
+    """In float32, with a side too long to diagonalise, a scalar parameter and a constant."""
+
+    def __init__(self):
+        self.layer = nnx.Linear(6, 600, rngs=nnx.Rngs(0))
+        self.scale, self.width = nnx.Param(jnp.array(0.05)), nnx.Variable(jnp.array(0.5))
+
+    def __call__(self, x):
+        return self.scale * jnp.log(jnp.cosh(self.width * self.layer(x))).sum(axis=-1)
+
+
+@pytest.mark.slow
+def test_it_finds_the_ground_state_with_a_users_network():
+    hilbert = nk.hilbert.Spin(0.5, 6)
+    hamiltonian = nk.operator.Ising(hilbert, nk.graph.Chain(6), h=1.0)
+    sampler = nk.sampler.MetropolisLocal(hilbert, n_chains=64)
+    state = nk.vqs.MCState(sampler, Wide(), n_samples=128, seed=0, sampler_seed=0)
+    driver = srlab.VMC(hamiltonian, optax.sgd(0.01), variational_state=state, rule=srlab.WhitenedSR())
+    driver.run(60, show_progress=False)
+    vector, matrix = np.asarray(state.to_array()), hamiltonian.to_dense()
+    assert vector @ matrix @ vector == pytest.approx(np.linalg.eigvalsh(matrix)[0], rel=3e-3)
