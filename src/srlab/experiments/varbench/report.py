@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 
 from srlab.experiments.varbench.settings import Problem, Race
 from srlab.reports import wording
@@ -139,7 +140,8 @@ def _draw(ax: Axes, runs: pd.DataFrame, problem: Problem) -> None:
     for mark in problem.marks:
         ax.axhline(mark.relative_error, color=GREY, ls=":", lw=1)
         place, label = ax.get_yaxis_transform(), literal(mark.label)
-        ax.text(0.01, mark.relative_error, label, transform=place, color=GREY, size="x-small", va="bottom")
+        text = ax.text(0.01, mark.relative_error, label, transform=place, size="x-small", va="bottom")
+        text.set(color=GREY, path_effects=[withStroke(linewidth=3, foreground="white")])  # curves cross it
     ax.set(yscale="log", xlabel="seconds", ylabel="|relative error of the energy|", xlim=(0, None))
     ax.set_title(literal(problem.label), fontsize="medium")
     ax.legend(loc="upper right")
