@@ -37,7 +37,7 @@ varbench:
       update: {name: march, shift: 3e-3, momentum: 0.9}
       train: {learning_rate: 0.004, warmup: 20, decay: cosine, checkpoint_every: 200}
       evaluation: *evaluation
-      netket: {learning_rate: 0.004, update: {shift: 3e-3, momentum: 0.9}, chunk: 64}
+      netket: {learning_rate: 0.004, update: {shift: 3e-3, momentum: 0.9}, chunk: 16}
     - label: triangular-6x6
       system: {name: heisenberg, lattice: triangular, size: [6, 6], sign_rule: "120"}
       reference: -80.6937689612426

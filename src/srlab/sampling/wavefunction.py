@@ -17,6 +17,8 @@ from srlab.sampling.enumeration import Enumeration
 
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
 _NARROW_BYTES = 160 * 2**10  # four times as much still stays in cache
+_OWN_CACHE_BYTES = 2**20  # a core's own; other jobs on the machine can crowd the shared one
+_FEWEST_ROWS = 16
 
 
 def default_chunk() -> int:
@@ -107,13 +109,28 @@ class Wavefunction(struct.PyTreeNode):
 
         Convolutions get fewer if their products would leave the cache. They have few weights to load again.
         """
-        rows = jax.ShapeDtypeStruct((default_chunk(), *self.sample_type.shape), self.sample_type.dtype)
-        program = Program.of(self.apply, self.variables, rows)
-        if any(map(is_plain, program.operations)):
-            largest = Program.of(Wavefunction.forward, self.replace(table=None), rows).largest_value()
-            if largest > 4 * _NARROW_BYTES:
-                return default_chunk() // 2
-        return default_chunk() * (4 if program.largest_value() <= _NARROW_BYTES else 1)
+        rows = default_chunk()
+        program = Program.of(self.apply, self.variables, self._batch_type(rows))
+        if any(map(is_plain, program.operations)) and self._largest_value(rows) > 4 * _NARROW_BYTES:
+            return self._rows_in_own_cache(rows // 2)
+        return rows * (4 if program.largest_value() <= _NARROW_BYTES else 1)
+
+    def _rows_in_own_cache(self, rows: int) -> int:
+        largest = self._largest_value(rows)
+        while rows > _FEWEST_ROWS and largest > _OWN_CACHE_BYTES:
+            halved = self._largest_value(rows // 2)
+            if halved == largest:  # a matrix of weights, which fewer rows would only load more often
+                break
+            rows, largest = rows // 2, halved
+        return rows
+
+    def _batch_type(self, rows: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((rows, *self.sample_type.shape), self.sample_type.dtype)
+
+    def _largest_value(self, rows: int) -> int:
+        return Program.of(
+            Wavefunction.forward, self.replace(table=None), self._batch_type(rows)
+        ).largest_value()
 
     @property
     def eps(self) -> float:

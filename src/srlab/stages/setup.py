@@ -99,7 +99,13 @@ class Setup:
             psi = psi.replace(is_complex=False)
         if isinstance(self.model, RVB) and not any(symmetry.angles for symmetry in passes):
             psi = psi.replace(exchanges=Exchanges(self.model, passes))
-        return psi.replace(chunk=max(8, psi.chunk // n_passes(apply)), enumeration=enumeration)
+        return psi.replace(chunk=max(8, self._passes_at_once // n_passes(apply)), enumeration=enumeration)
+
+    @cached_property
+    def _passes_at_once(self) -> int:
+        apply, variables = apply_function(self.model), self._layout_of_variables
+        psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed)
+        return min(psi.chunk, psi.cpu_chunk()) if psi.is_rewritten else psi.chunk
 
     def exact_energies(
         self, fields: Float[np.ndarray, " fields"] | None
