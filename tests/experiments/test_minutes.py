@@ -45,7 +45,8 @@ def test_the_rate_the_ramp_and_the_end_follow_the_clock(folder):
     assert metrics["samples"].tolist() == [32] * 5 + [48] * 7  # 41% of 12 s has passed after five steps
     rates = [0.02 * min(1, (i + 1) / 2) * math.cos(math.pi * i / 24) ** 2 for i in range(12)]
     np.testing.assert_allclose(metrics["learning_rate"], rates)
-    assert "After 12 steps in 0.2 min" in (report / "index.html").read_text()
+    page = (report / "index.html").read_text()
+    assert "After 12 steps in 0.2 min" in page and "N_s = " in page
     assert (run.config.train.minutes, run.config.train.steps) == (0.2, 100)
 
     state = run.state
@@ -112,7 +113,9 @@ def test_the_race_runs_netket_on_the_same_network_and_clock(folder, monkeypatch)
     [finals] = pd.read_csv(report / "against_netket.csv")[["netkets_final", "sprints_final"]].to_numpy()
     np.testing.assert_allclose(finals, table["relative_error"][["netket", "sprint"]])
     assert (report / "varbench.png").exists()
-    assert "left out" not in (report / "index.html").read_text()
+    page = (report / "index.html").read_text()
+    assert "left out" not in page
+    assert "experiment varbench" in page and "N_s = " not in page  # each problem has its own
 
 
 def test_an_unknown_problem_is_named():

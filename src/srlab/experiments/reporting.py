@@ -23,6 +23,7 @@ from srlab.updates import Rule
 
 Section = Callable[[Tracked, Document], None]
 _DESCRIPTION = "mlflow.note.content"
+_SEVERAL_MODELS = ("shootout", "varbench")  # their rows have their own models, samples and seeds
 
 
 def compose(store: Store, info: RunInfo) -> Document:
@@ -89,9 +90,11 @@ def _markdown(text: str) -> str:
 
 
 def _facts(info: RunInfo) -> str:
-    facts = [f"{key} {info.params[key]}" for key in ("experiment", "scale", "seed") if key in info.params]
-    for label, key in (("P", "n_parameters"), ("N_s", "n_samples")):
-        facts += [f"{label} = {int(info.params[key]):,}"] if info.params.get(key, "").isdigit() else []
+    facts = [f"{key} {info.params[key]}" for key in ("experiment", "scale") if key in info.params]
+    if info.params.get("experiment") not in _SEVERAL_MODELS:
+        facts += [f"seed {info.params['seed']}"] if "seed" in info.params else []
+        for label, key in (("P", "n_parameters"), ("N_s", "n_samples")):
+            facts += [f"{label} = {int(info.params[key]):,}"] if info.params.get(key, "").isdigit() else []
     return ", ".join([*facts, f"run {info.id}"])
 
 
