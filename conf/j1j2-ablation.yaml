@@ -11,4 +11,4 @@ scales:
     sampling: {n_samples: 512}
     train: {steps: 400, decay: constant, checkpoint_every: 80, ramp: []}
     evaluation: {n_samples: 16384, length: 32, sweeps: 1}
-    diagnostics: {repeats: 8, n_validation: 10240, sweeps: 2, burn_in: 20, allow_for_correlation: true}
+    diagnostics: {repeats: 8, n_validation: 10240, sweeps: 2, burn_in: 20}

@@ -49,5 +49,4 @@ scales:
       n_validation: 100000
       sweeps: 6
       burn_in: 100
-      allow_for_correlation: true
     compute: {precision: double}

@@ -18,12 +18,12 @@ scales:
     diagnostics: {n_checkpoints: 2, repeats: 3, n_validation: 1280}
   desk:
     evaluation: {n_samples: 16384}
-    diagnostics: {burn_in: 10, allow_for_correlation: true}  # the chains start in equilibrium
+    diagnostics: {burn_in: 10}  # the chains start in equilibrium
   paper:
     system: {size: [100]}
     model: {depth: 6, width: 72, heads: 12}
     sampling: {n_samples: 12000, global_flips: false}
     train: {steps: 2000, checkpoint_every: 100}
     evaluation: {n_samples: 120000, sweeps: 5, burn_in: 1000}
-    diagnostics: {n_checkpoints: 10, repeats: 20, n_validation: 120000, sweeps: 5, burn_in: 100, allow_for_correlation: true}
+    diagnostics: {n_checkpoints: 10, repeats: 20, n_validation: 120000, sweeps: 5, burn_in: 100}
     compute: {precision: double}

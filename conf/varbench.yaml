@@ -53,6 +53,7 @@ varbench:
         decay: cosine
         checkpoint_every: 200
         ramp: [{start: 50, symmetry: space_group}]
+      target: {momentum: [0, 0], irrep: A1}
       evaluation: {n_samples: 8192, replicas: 2, length: 32, sweeps: 1, burn_in: 16}
       netket: {learning_rate: 0.004, update: {shift: 1e-3, momentum: 0.9}, chunk: 256}
     - label: hubbard-4x4
@@ -67,6 +68,7 @@ varbench:
         decay: cosine
         checkpoint_every: 200
         ramp: [{start: 15, symmetry: translations}]
+      target: {momentum: [0, 0]}
       evaluation: {n_samples: 131072, replicas: 2, length: 32, sweeps: 1, burn_in: 16}
       netket: {learning_rate: 0.02, update: {shift: 1e-3, momentum: 0.7}, chunk: 512}
 

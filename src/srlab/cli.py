@@ -4,6 +4,7 @@ import json
 import os
 import sys
 import textwrap
+import traceback
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -11,7 +12,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from srlab.errors import InputError, RunError, redact, redact_values
+from srlab.errors import InputError, RunError
+from srlab.redaction import conceal, guarded, mapped
 
 if TYPE_CHECKING:
     from srlab.config.compute import Compute
@@ -50,6 +52,11 @@ def _show(document: "Document", folder: Path) -> None:
     click.echo(
         "\n".join(["", document.title, findings, "", *table, *notices, f"Report: {folder / 'index.html'}"])
     )
+
+
+def _as_text(_: str, value: object) -> object:
+    """YAML writes no subclass of str."""
+    return str(value) if isinstance(value, str) else value
 
 
 def _publish(context: "Context", members: Sequence[str] = ()) -> None:
@@ -121,7 +128,7 @@ def plan(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
         _prepare(config, type(settings.compute)(host_devices=1))
         from srlab.experiments.runner import plan as make_plan
 
-        content = {"config": redact_values(dump(settings)), **make_plan(settings)}
+        content = {"config": mapped(_as_text, guarded(dump(settings))), **make_plan(settings)}
     if as_json:
         click.echo(json.dumps(content))
         return
@@ -176,13 +183,13 @@ def report(runs: tuple[str, ...], out: Path) -> None:
 @click.argument("runs", nargs=-1, required=True, metavar="RUN...")
 @click.option("--out", type=_FOLDER, default=_REPORTS / "compare", show_default=True)
 def compare(runs: tuple[str, ...], out: Path) -> None:
-    """Compare any tracked runs, scripts included, in OUT/index.html and OUT/compare.csv. RUN is a name or an id."""
+    """Compare tracked runs, in OUT/index.html and OUT/compare.csv. RUN is an id, or a name for all its runs."""
     from srlab.experiments.reporting import compose_comparison
-    from srlab.reports.tracked import experiments, find
+    from srlab.reports.tracked import experiments, find_all
 
     store = _open_store()
     known = experiments(store)
-    document = compose_comparison(store, [find(store, known, word) for word in runs])
+    document = compose_comparison(store, [run for word in runs for run in find_all(store, known, word)])
     document.write(out)
     _show(document, out)
 
@@ -251,7 +258,7 @@ def main() -> None:
         code = getattr(abort.__cause__, "exit_code", 130)
     except Exception as error:
         if not isinstance(error, InputError | RunError) and not _is_about_storage(error):
-            raise
-        click.echo(f"Error: {redact(str(error))[:2000]}", err=True)
+            sys.exit(conceal(traceback.format_exc()))
+        click.echo(f"Error: {conceal(str(error))[:2000]}", err=True)
         code = 2 if isinstance(error, InputError) else 1
     sys.exit(code)

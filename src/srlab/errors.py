@@ -1,11 +1,7 @@
 """What srlab raises and warns, and how its messages are worded."""
 
 import difflib
-import re
 from collections.abc import Iterable
-from typing import Any
-
-_PASSWORDS = re.compile(r"(://[^/\s:]*:)[^\s]+(?=@)|((?:password|token)=)[^&\s]+", re.IGNORECASE)
 
 
 class InputError(ValueError):
@@ -45,15 +41,3 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     choices = sorted(choices)
     near = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
     return f"did you mean '{near[0]}'?" if near else f"choose from {', '.join(choices)}"
-
-
-def redact(message: str) -> str:
-    return _PASSWORDS.sub(lambda match: f"{match[1] or match[2]}***", message)
-
-
-def redact_values(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: redact_values(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [redact_values(item) for item in value]
-    return redact(value) if isinstance(value, str) else value

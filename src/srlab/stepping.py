@@ -1,7 +1,10 @@
 """One step of a rule, as the driver, the training stage and the diagnostics all take it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
+import netket as nk
 import numpy as np
 from jaxtyping import Float, PyTree
 
@@ -11,14 +14,17 @@ from srlab.regression.own_solver import OwnSolver
 from srlab.regression.step import Displacement, Step
 from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, Batch, Source, Stream
+from srlab.sampling.round_off import LocalEnergies, check_precision
 from srlab.sampling.statistics import check_chains
 from srlab.sampling.wavefunction import Wavefunction
+from srlab.systems.operators import share_against_positive
 from srlab.timing import Stopwatch
 from srlab.updates.contract import checked_update
 from srlab.updates.rule import Rule, State, Update
 
 OTHER = "other"  # the phase of all that has no other
 _TOO_FAR = "The likely cause is too large a learning rate, or too small a shift."
+_NO_SIGNS = "The model is positive, and the Hamiltonian asks for signs: use a complex model, or a sign rule."
 _BAD_START = "The likely cause is a model that overflows or vanishes at its starting parameters."
 
 
@@ -51,7 +57,9 @@ def take_step(
     backend: Backend | None = None,
     solver: OwnSolver | None = None,
     stopwatch: Stopwatch | None = None,
+    check: LocalEnergies | None = None,
 ) -> Taken:
+    """`check` gives the local energies against which single precision is checked."""
     work = Workspace(
         psi,
         source,
@@ -61,10 +69,25 @@ def take_step(
         stopwatch=stopwatch or Stopwatch(),
         own_solver=solver,
     )
+    if check and psi.mixed:
+        with work.stopwatch("local_energies"):
+            check_precision(psi, work.batch(), check)
     update, state = apply_rule(rule, state, work, index, displacement)
     check_chains(work.batch())
     info = {"solver_fallback": work.fell_back} if solver is None else solver.info
     return Taken(update, state, work.psi, work.batches, work.n_solves, dict(work.stopwatch.seconds), info)
+
+
+@contextmanager
+def blaming_signs(psi: Wavefunction, hamiltonian: nk.operator.AbstractOperator) -> Iterator[None]:
+    """A positive network can lower such an energy only by sending amplitudes to zero, at any learning rate."""
+    try:
+        yield
+    except NumericalError as error:
+        is_discrete = isinstance(hamiltonian, nk.operator.DiscreteOperator)
+        if is_discrete and psi.is_positive and share_against_positive(hamiltonian):
+            raise NumericalError(str(error).replace(_TOO_FAR, _NO_SIGNS)) from None
+        raise
 
 
 @np.errstate(over="ignore")  # a diverging run gets one clear error instead

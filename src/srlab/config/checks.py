@@ -1,5 +1,8 @@
 """Checks across the shared sections, for the experiments to call."""
 
+from contextlib import suppress
+from functools import reduce
+
 from srlab.config.physics import (
     Backflow,
     Cnn,
@@ -9,6 +12,7 @@ from srlab.config.physics import (
     Phase,
     Rvb,
     SystemSection,
+    Target,
     Tfim,
     Vit,
     grid_of,
@@ -16,7 +20,7 @@ from srlab.config.physics import (
     is_family,
 )
 from srlab.config.schema import Config
-from srlab.errors import require
+from srlab.errors import SettingError, require
 
 _HINT = "; set train.ramp=[] to train without projection"
 
@@ -29,6 +33,7 @@ def check_training(config: Config) -> None:
         if phase.start < config.train.steps:
             _check_symmetry(config.system, phase)
             _check_inversion(config.system, phase)
+    _check_target(config)
     if config.train.minutes:
         cause = "several processes have no common clock; give train.steps alone"
         require(not config.compute.distributed, "train.minutes", cause)
@@ -106,6 +111,36 @@ def _check_square(system: SystemSection, model: str) -> None:
     require(
         fits, "model.name", f"{model} needs one spin Hamiltonian on a periodic square lattice of equal sides"
     )
+
+
+def widest_phase(config: Config) -> Phase:
+    """The group that holds every projection of the ramp which the system allows, however long the run."""
+    allowed = [Phase()]
+    for phase in config.train.ramp:
+        with suppress(SettingError):
+            _check_symmetry(config.system, phase)
+            _check_inversion(config.system, phase)
+            allowed.append(phase)
+    return reduce(Phase.including, allowed)
+
+
+def _check_target(config: Config) -> None:
+    target, widest, system = config.target, widest_phase(config), config.system
+    needs = {
+        "momentum": (widest.symmetry != "identity", "symmetry: translations"),
+        "irrep": (widest.symmetry in ("translations_c4", "space_group"), "symmetry: space_group"),
+        "spin_inversion": (widest.spin_inversion, "spin_inversion: true"),
+    }
+    for key, (is_projected, phase) in needs.items():
+        cause = f"names the sector of a projection, so train.ramp needs a phase with {{{phase}}}"
+        require(getattr(target, key) is None or is_projected, f"target.{key}", cause)
+    if target.momentum is not None:
+        sides = len(getattr(system, "size", ()))
+        require(
+            len(target.momentum) == sides, "target.momentum", f"needs a number for each of the {sides} sides"
+        )
+    is_mixed = getattr(system, "sign_rule", "none") != "none" and getattr(system, "sector", "") == "full"
+    require(target == Target() or not is_mixed, "target", "under a sign rule it needs system.sector=zero")
 
 
 def _check_symmetry(system: SystemSection, phase: Phase) -> None:

@@ -11,9 +11,11 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_
 
 from srlab.config.text import Data, Section, Text
 from srlab.errors import SettingError, require, suggestion
+from srlab.redaction import guarded
 
 M = TypeVar("M")
 
+DERIVED = {"derived": True}  # marks a field that srlab works out, which is no key and is not stored
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -39,7 +41,7 @@ _type_hints = functools.cache(get_type_hints)
 
 def annotations(kind: Any) -> dict[str, Any]:
     hints = _type_hints(kind, include_extras=True)
-    return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
+    return {field.name: hints[field.name] for field in dataclasses.fields(kind) if field.metadata != DERIVED}
 
 
 def marker(annotation: object, kind: type[M]) -> M | None:
@@ -49,7 +51,7 @@ def marker(annotation: object, kind: type[M]) -> M | None:
 def _normal(word: Data, choices: Collection[str]) -> str:
     """The choice that `word` spells, whatever its case and spacing; else the word itself."""
     spelled = re.sub(r"[\s_-]+", "", str(word).lower())
-    return next((c for c in choices if re.sub(r"[_-]", "", c) == spelled), str(word).strip())
+    return next((c for c in choices if re.sub(r"[_-]", "", c.lower()) == spelled), str(word).strip())
 
 
 def _choose(word: Data, choices: Collection[str], key: str) -> str:
@@ -85,7 +87,7 @@ def build(annotation: Any, value: Any, key: str = "") -> Any:
         return tuple(build(arguments[0], item, f"{key}.{i}") for i, item in enumerate(items))
     if dataclasses.is_dataclass(annotation) or origin is dict:
         require(value is None or isinstance(value, dict), key, "expected a section of 'key: value' lines")
-        return guess(value or {}) if origin is dict else _section(annotation, value or {}, key)
+        return guarded(guess(value or {}, key)) if origin is dict else _section(annotation, value or {}, key)
     require(value is not None, key, "has no value")
     require(not isinstance(value, dict | list), key, "expected a single value")
     if origin is Literal:
@@ -129,31 +131,30 @@ def _scalar(kind: type, word: str, key: str) -> float:
     return int(number)
 
 
-def guess(value: Data) -> Data:
+def guess(value: Data, key: str = "") -> Data:
     """Types for a factory's arguments, which have no schema. Quoted text stays text."""
     if isinstance(value, dict):
-        return {str(key): guess(item) for key, item in value.items()}
+        return {str(name): guess(item, _join(key, name)) for name, item in value.items()}
     if isinstance(value, list):
-        return [guess(item) for item in value]
+        return [guess(item, f"{key}.{index}") for index, item in enumerate(value)]
     if isinstance(value, Text) and not value.quoted:
-        if value.lower() in ("true", "false"):
-            return value.lower() == "true"
+        word = value.lower().replace("\N{MINUS SIGN}", "-")
+        if word in _BOOLEANS:
+            return _BOOLEANS[word]
+        require(word.lstrip("+-.") != "nan", key, f"'{value}' is not a number; quote it if it is text")
         for kind in (int, float):
             with suppress(ValueError):
-                return kind(value)
-    return str(value) if isinstance(value, str) else value
+                return kind(word.replace(".inf", "inf"))
+    return str(value) if isinstance(value, Text) else value
 
 
-def dump(value: Any, annotation: Any = None, defaults: bool = True) -> Any:
-    """Plain data that `build` reads back. Without `defaults`, keys at their default are left out."""
+def dump(value: Any, annotation: Any = None) -> Any:
+    """Plain data that `build` reads back."""
     if isinstance(value, tuple):
-        return [dump(item, (get_args(annotation) or [None])[0], defaults) for item in value]
+        return [dump(item, (get_args(annotation) or [None])[0]) for item in value]
     if not dataclasses.is_dataclass(value):
         return value
     choice = marker(annotation, Choice)
     names = [name for name, kind in choice.kinds.items() if kind is type(value)] if choice else []
-    return ({"name": names[0]} if names else {}) | {
-        field.name: dump(getattr(value, field.name), annotations(type(value))[field.name], defaults)
-        for field in dataclasses.fields(value)
-        if defaults or getattr(value, field.name) != field.default
-    }
+    keys = {key: dump(getattr(value, key), hint) for key, hint in annotations(type(value)).items()}
+    return ({"name": names[0]} if names else {}) | keys

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from srlab.config.physics import Count, Positive
 from srlab.config.slurm import Options, slurm_options
+from srlab.redaction import revealed
 
 
 @dataclass(frozen=True)
@@ -28,4 +29,4 @@ class Jobs:
 
     def slurm_options(self) -> Options:
         """The arguments for submitit. Raises `SettingError` for any that could not work."""
-        return slurm_options(self.slurm, self.timeout_min, self.workers)
+        return slurm_options(revealed(self.slurm), self.timeout_min, self.workers)

@@ -18,6 +18,7 @@ from srlab.config.references import Reference, split
 from srlab.config.shapes import bare, inner_annotations, typed, with_defaults
 from srlab.config.text import MAX_BYTES, MAX_DEPTH, MAX_VALUES, Data, Section, Text, text
 from srlab.errors import SettingError, require
+from srlab.redaction import Secret, from_environment, revealed, variables_in
 
 MAX_INTERPOLATIONS = 1000
 MAX_CHAIN = 32
@@ -160,12 +161,22 @@ def _evaluate(tree: DictConfig, value: _Pending, reference: str) -> Data:
 
 def _joined(parts: list[Data], value: _Pending) -> Data:
     """A key's value keeps its type. Other text is typed as if it had been written here."""
+    is_free = value.annotation is None  # as in a factory's arguments, where text may be a secret
+    is_shown = is_free or value.path == ("name",)
     if len(parts) == 1 and not (isinstance(parts[0], str) and "oc.env" in value.source):
-        return parts[0]
+        return parts[0] if is_shown else revealed(parts[0])
     is_flat = not any(isinstance(part, dict) for part in parts)
     require(is_flat, value.key, f"'{value.source}' puts a whole section into text")
-    joined = "".join(map(str, parts))
-    return typed(None, text(joined, "", value.source.quoted)) if value.annotation is None else joined
+    shown, whole = ("".join(map(str, each)) for each in (parts, revealed(parts)))
+    if not is_free:
+        return shown if is_shown else whole
+    result = typed(None, text(whole, "", value.source.quoted))
+    if not isinstance(result, str):
+        return result
+    secret = from_environment(
+        whole, re.findall(r"oc\.env\s*:\s*['\"]?([\w.-]+)", value.source) + variables_in(shown)
+    )
+    return secret if isinstance(secret, Secret) else result
 
 
 def _descend(value: Data, path: Path) -> Data:

@@ -1,26 +1,63 @@
 """Reading and replacing the values of a built config, by dotted key."""
 
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
+from operator import getitem
+from typing import Any, TypeVar
 
 from srlab.config.coercion import build, dump
+from srlab.config.interpolation import Path, resolve
 from srlab.config.merging import as_layer, merge
-from srlab.config.schema import Config
-from srlab.config.text import Data
+from srlab.config.schema import Config, Link
+from srlab.config.text import Data, Section, Text
 from srlab.errors import require, suggestion
 
 C = TypeVar("C", bound=Config)
+_ABSENT = object()
 
 
 def with_values(config: C, values: Mapping[str, object], check: bool = True) -> C:
-    """As overrides would change it, but text is never interpolated. Raises `SettingError`."""
-    for key in values:
-        require(all(key.split(".")), key, "is not a key, such as train.steps")
-    layer = as_layer((key.split("."), dump(value)) for key, value in values.items())
-    changed = build(type(config), merge(type(config), [dump(config), layer]))
+    """As overrides would change it, but the values are never interpolated. Raises `SettingError`."""
+    changed = linked(build(type(config), data_with(config, values)), _intact(config, values))
     if check:
         changed.check()
     return changed
+
+
+def data_with(config: Config, values: Mapping[str, object]) -> Data:
+    """The config's own interpolations follow the new values."""
+    for key in values:
+        require(all(key.split(".")), key, "is not a key, such as train.steps")
+    layer = as_layer((key.split("."), dump(value)) for key, value in values.items())
+    data = merge(type(config), [dump(config), layer])
+    templates = _intact(config, values)
+    for path, template in templates.items():
+        if _at(data, path) is not _ABSENT:  # a new choice may have dropped the key
+            _at(data, path[:-1])[path[-1]] = template
+    return resolve(type(config), data) if templates else data
+
+
+def linked(config: C, templates: Mapping[Path, Text]) -> C:
+    """The config, knowing which of its values came from these interpolations."""
+    data = dump(config)
+    return replace(config, links=tuple(Link(path, text, _at(data, path)) for path, text in templates.items()))
+
+
+def templates_in(value: Data, path: Path = ()) -> Iterator[tuple[Path, Text]]:
+    if isinstance(value, Text) and "${" in value:
+        yield path, value
+    elif isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from templates_in(item, (*path, key))
+
+
+def moved_by(config: Config, values: Mapping[str, object]) -> Section:
+    """The interpolations that give another result under these values, by key."""
+    data, intact = data_with(config, values), _intact(config, values)
+    moved = [link for link in config.links if link.path in intact and _at(data, link.path) != link.value]
+    return {link.key: str(link.template) for link in moved}
 
 
 def value_at(config: Config, key: str) -> Data:
@@ -33,3 +70,20 @@ def value_at(config: Config, key: str) -> Data:
         require(part in section, ".".join(parts[: depth + 1]), f"unknown key; {hint}")
         value = section[part]
     return value
+
+
+def _intact(config: Config, values: Mapping[str, object]) -> dict[Path, Text]:
+    """The interpolations whose keys have not been given a value since, and get none now."""
+    data = dump(config)
+    return {
+        link.path: link.template
+        for link in config.links
+        if _at(data, link.path) == link.value
+        and not any(f"{link.key}.".startswith(f"{key}.") for key in values)
+    }
+
+
+def _at(data: Any, path: Path) -> Any:
+    with suppress(LookupError, TypeError):
+        return reduce(getitem, path, data)
+    return _ABSENT

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar, cast, get_args
 
 from srlab.config.coercion import annotations, build
 from srlab.config.interpolation import resolve
+from srlab.config.keys import linked, templates_in
 from srlab.config.layers import combine, origin
 from srlab.config.merging import as_layer
 from srlab.config.physics import SystemSection
@@ -14,6 +16,7 @@ from srlab.config.schema import Config, Scale
 from srlab.config.sweeps import alternatives
 from srlab.config.text import MAX_DEPTH, Data, Section, Text, parse, read_file, text
 from srlab.errors import InputError, SettingError, require, suggestion
+from srlab.redaction import redact
 
 _PACKAGE = Path(__file__).parents[1]
 _PRESETS = (
@@ -33,6 +36,7 @@ def load(schema: type[C], source: str, overrides: Sequence[str] = ()) -> C:
     """Raises `InputError` with the file and line, the key and the cause."""
     with _merged(schema, source, overrides) as merged:
         config = build(schema, resolve(schema, merged))
+        config = linked(replace(config, name=redact(config.name)), dict(templates_in(merged)))
         config.check()
         return config
 

@@ -51,6 +51,7 @@ def _escaped(value: Data) -> Data:
         return [_escaped(item) for item in value]
     if not isinstance(value, str):
         return value
+    value = str(value)
     if value.lstrip("\\") == "???":
         return "\\" + value
     return re.sub(r"(?<!\\)(\\*)\$\{", r"\1\1\\${", value)

@@ -1,16 +1,12 @@
-"""The sections that say what is trained, and how.
-
-A stage's fingerprint leaves out keys at their default, so that a new key does not orphan stored runs.
-A default here or in any other section must therefore never change. Presets are the place to change values.
-"""
+"""The sections that say what is trained, and how."""
 
 import json
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from srlab.config.coercion import Bound, Choice, dump
 from srlab.errors import require
@@ -21,6 +17,7 @@ Several = Annotated[int, Bound(2)]
 Whole = Annotated[int, Bound(0)]
 Positive = Annotated[float, Bound(0, inclusive=False)]
 NonNegative = Annotated[float, Bound(0)]
+Group = Literal["identity", "translations", "translations_c4", "space_group"]  # each holds the one before
 
 
 @dataclass(frozen=True)
@@ -206,9 +203,10 @@ ModelSection = Annotated[Rbm | Vit | Cnn | Gcnn | Rvb | Backflow | Factory, Choi
 UpdateSection = Annotated[Rule | Factory, Choice(RULES | {"factory": Factory})]
 
 
-def label_of(section: object, annotation: object) -> str:
+def label_of(section: Any, annotation: object) -> str:
     """A short name for tables: the choice, and the settings that are not at their default."""
-    settings = dump(section, annotation, defaults=False)
+    usual = [key.name for key in fields(section) if getattr(section, key.name) == key.default]
+    settings = {key: value for key, value in dump(section, annotation).items() if key not in usual}
     name = settings.pop("name")
     name = settings.pop("factory", name)
     words = [f"{key}={json.dumps(value)}" for key, value in settings.items()]
@@ -222,6 +220,12 @@ def has_translations(system: SystemSection) -> bool:
 
 def is_family(system: SystemSection) -> bool:
     return isinstance(system, Tfim) and len(system.field) == 2
+
+
+def operator_of(system: SystemSection) -> SystemSection:
+    """Equal for systems whose energies can be ranked. A sign rule or a sector leaves the Hamiltonian as it is."""
+    neutral: dict[str, Any] = {"sign_rule": "none", "sector": "full"}
+    return replace(system, **{key: value for key, value in neutral.items() if hasattr(system, key)})
 
 
 def grid_of(system: SystemSection) -> tuple[int, ...]:
@@ -254,7 +258,7 @@ class Sampling:
 @dataclass(frozen=True)
 class Phase:
     start: Whole = 0
-    symmetry: Literal["identity", "translations", "translations_c4", "space_group"] = "identity"
+    symmetry: Group = "identity"
     n_samples: Annotated[int, Bound(4)] | None = None
     spin_inversion: bool = False
 
@@ -262,6 +266,23 @@ class Phase:
     def projection(self) -> "Phase":
         """Only what decides the wave function."""
         return Phase(symmetry=self.symmetry, spin_inversion=self.spin_inversion)
+
+    def including(self, other: "Phase") -> "Phase":
+        """With the other's projection too."""
+        symmetry = max(self.symmetry, other.symmetry, key=get_args(Group).index)
+        return replace(self, symmetry=symmetry, spin_inversion=self.spin_inversion or other.spin_inversion)
+
+
+@dataclass(frozen=True)
+class Target:
+    """Quantum numbers in the physical frame, for the projections. Those left out are the lowest state's."""
+
+    momentum: tuple[int, ...] | None = None  # in units of 2 pi / L
+    irrep: Literal["A1", "A2", "B1", "B2"] | None = None
+    spin_inversion: int | None = None
+
+    def __post_init__(self) -> None:
+        require(self.spin_inversion in (None, 1, -1), "spin_inversion", "must be 1 or -1")
 
 
 @dataclass(frozen=True)

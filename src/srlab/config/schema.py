@@ -1,19 +1,43 @@
 """What every config holds. `experiments/catalog.py` adds each experiment's own sections."""
 
 import unicodedata
-from dataclasses import dataclass
-from typing import Literal, TypeVar
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeVar
 
+from srlab.config.coercion import DERIVED
 from srlab.config.compute import Compute, Jobs
-from srlab.config.physics import ModelSection, Sampling, SystemSection, Train, UpdateSection, Vit, Whole
+from srlab.config.physics import (
+    ModelSection,
+    Sampling,
+    SystemSection,
+    Target,
+    Train,
+    UpdateSection,
+    Vit,
+    Whole,
+)
 from srlab.config.search import Search
 from srlab.config.stages import Diagnostics, Evaluation, Tune
+from srlab.config.text import Text
 from srlab.errors import require
+from srlab.systems.characters import Sector
 from srlab.updates import SR
 
 Scale = Literal["smoke", "desk", "paper"]
 Section = TypeVar("Section")
 MAX_NAME = 200
+
+
+class Link(NamedTuple):
+    """An interpolation, and the value that it gave. A search resolves it again for each trial."""
+
+    path: tuple[str | int, ...]
+    template: Text
+    value: object
+
+    @property
+    def key(self) -> str:
+        return ".".join(map(str, self.path))
 
 
 @dataclass(frozen=True)
@@ -33,6 +57,7 @@ class Config:
     sampling: Sampling = Sampling()
     update: UpdateSection = SR()
     train: Train = Train()
+    target: Target = Target()
     evaluation: Evaluation = Evaluation()
     diagnostics: Diagnostics = Diagnostics()
     tune: Tune = Tune()
@@ -40,6 +65,10 @@ class Config:
     compute: Compute = Compute()
     tracking: Tracking = Tracking()
     jobs: Jobs = Jobs()
+    links: tuple[Link, ...] = field(default=(), compare=False, repr=False, metadata=DERIVED)
+    sector: Sector | None = field(
+        default=None, compare=False, repr=False, metadata=DERIVED
+    )  # once it is known
 
     def __post_init__(self) -> None:
         is_one_line = all(unicodedata.category(c) not in ("Cc", "Cs") for c in self.name)

@@ -30,7 +30,7 @@ def inner_annotations(annotation: object, value: Data) -> dict[str | int, object
         if isinstance(value, list):
             return dict.fromkeys(range(len(value)), item)
         return inner_annotations(item, value)  # a single value for a list
-    kind = _kind(annotation, value)
+    kind = kind_of(annotation, value)
     hints: dict[str | int, object] = {"name": str} if marker(annotation, Choice) else {}
     if kind:
         hints.update(annotations(kind).items())
@@ -42,15 +42,15 @@ def with_defaults(annotation: object, value: Data) -> Data:
     annotation = bare(annotation)
     if choice := marker(annotation, Choice):
         section: Data = {"name": value} if isinstance(value, str) else value
-        if isinstance(section, dict) and _kind(annotation, section):
+        if isinstance(section, dict) and kind_of(annotation, section):
             value = section | {"name": choice.name_in(section)}
-    kind = _kind(annotation, value)
+    kind = kind_of(annotation, value)
     if kind is None or not isinstance(value, dict | None):
         return value
     defaults = {}
     for field in dataclasses.fields(kind):
         default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
-        if default is not dataclasses.MISSING:
+        if default is not dataclasses.MISSING and field.name in annotations(kind):
             defaults[field.name] = dump(default, annotations(kind)[field.name])
     return defaults | (value or {})
 
@@ -59,15 +59,15 @@ def typed(annotation: object, value: Data) -> Data:
     """A single value as `build` will type it. A bad one is left for `build` to refuse."""
     while get_origin(annotation := bare(annotation)) is tuple:
         annotation = get_args(annotation)[0]
-    if annotation is None:
-        return guess(value)
     with suppress(SettingError):
+        if annotation is None:
+            return guess(value)
         if value is not None:
             return dump(build(annotation, value), annotation)
-    return str(value) if isinstance(value, str) else value
+    return str(value) if isinstance(value, str) and annotation is not None else value
 
 
-def _kind(annotation: object, value: Data) -> Any:
+def kind_of(annotation: object, value: Data) -> Any:
     """The dataclass that the value is a section of, if that is known."""
     if choice := marker(annotation, Choice):
         return choice.kinds.get(choice.name_in(value) or "") if isinstance(value, dict) else None

@@ -64,10 +64,12 @@ class Diagnostics:
     quantiles: tuple[NonNegative, ...] = ()
     spectrum: SpectrumKind = "paper"
     split_shared_batch: bool = False
-    allow_for_correlation: bool = False
+    allow_for_correlation: bool = True
     extra: tuple[UpdateSection, ...] = ()
 
     def __post_init__(self) -> None:
+        if max(self.repeats, self.curve_repeats or 0) < 3:  # two repeats show no correlation
+            object.__setattr__(self, "allow_for_correlation", False)
         check_distinct(self, "shifts")
         require(self.quantiles or self.k in QUANTILES_BY_K, "quantiles", "must be given for k above 5")
         check_quantiles(self.quantile_grid, "quantiles")

@@ -5,12 +5,14 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice, product
 
-from srlab.config.keys import value_at, with_values
+from srlab.config.keys import moved_by, value_at, with_values
+from srlab.config.physics import Factory, is_family, operator_of
 from srlab.config.schema import Config
 from srlab.config.search import Span
+from srlab.config.text import Section
 from srlab.errors import SettingError, require
 
-_AFFECT_A_TRIAL = ("seed", "system", "model", "sampling", "update", "train", "evaluation")
+_AFFECT_A_TRIAL = ("seed", "system", "model", "sampling", "update", "train", "target", "evaluation")
 _CHOICES = ("system", "model", "update")
 _MAX_TRIED = 64  # corners of the space, for each value that is checked
 
@@ -38,9 +40,7 @@ def has_key(config: Config, key: str) -> bool:
 
 def variants(config: Config) -> list[Config]:
     """For each choice and each end of a range, one trial's config that has it."""
-    corners: dict[str, list[object]] = {
-        key: list(d[:2]) if isinstance(d, Span) else d for key, d in config.search.dimensions().items()
-    }
+    corners = _corners(config)
     return [_variant(config, corners | {key: [value]}, key) for key in corners for value in corners[key]]
 
 
@@ -54,6 +54,46 @@ def check_space(config: Config) -> None:
     for key in keys:
         known = any(has_key(variant, key) for variant in configs)
         require(known, f"search.space.{key}", "is a key of none of the choices")
+    if changed := changes_hamiltonian(config):
+        cause = "changes the Hamiltonian, and energies of different ones cannot be ranked; sweep it with srlab run -m"
+        raise SettingError(f"search.space.{changed}", cause)
+
+
+def changes_hamiltonian(config: Config) -> str | None:
+    """A searched key under which the trials' energies are those of different problems."""
+
+    def problem(trial: Config) -> object:
+        return operator_of(trial.system), is_family(trial.system) and trial.evaluation.n_fields
+
+    corners = _corners(config)
+    for key, values in corners.items():
+        found = [problem(_variant(config, corners | {key: [value]}, key)) for value in values]
+        if any(other != found[0] for other in found):
+            return key
+    return None
+
+
+def key_of(config: Config, name: str) -> str:
+    """The config key that a trial's parameter sets."""
+    of_rule = "update.args" if isinstance(config.update, Factory) else "update"
+    named = {key: f"{of_rule}.{key}" for key in ("shift", "momentum", "max_step")}
+    return (named | {"learning_rate": "train.learning_rate"}).get(name, name)
+
+
+def followers(config: Config) -> Section:
+    """The interpolations that a trial's values change, by key."""
+    ranges = {key_of(config, name): list(span[:2]) for name, span in config.search.named_ranges().items()}
+    corners = ranges | _corners(config) if config.links else {}
+    moved: Section = {}
+    for key, values in corners.items():
+        for value in values:
+            with suppress(SettingError):  # a key that only some of the choices have
+                moved |= moved_by(config, {key: value})
+    return {key: value for key, value in moved.items() if key.partition(".")[0] in _AFFECT_A_TRIAL}
+
+
+def _corners(config: Config) -> dict[str, list[object]]:
+    return {key: list(d[:2]) if isinstance(d, Span) else d for key, d in config.search.dimensions().items()}
 
 
 def _picks(key: str) -> bool:

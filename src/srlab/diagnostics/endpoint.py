@@ -1,7 +1,7 @@
 """The energy of a finished state, from chains that had no part in training it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,7 +13,9 @@ _SIGMAS = 5.0
 _ROUND_OFF = 1e-5  # of the energy, in single precision
 
 
-def endpoint_statistics(replicas: Sequence[Batch], n_sites: int) -> dict[str, float]:
+def endpoint_statistics(
+    replicas: Sequence[Batch], v_score: Callable[[float, float], float]
+) -> dict[str, float]:
     """The error is the scatter of whole chains, so it allows for autocorrelation of any length."""
     for replica in replicas:
         check_chains(replica)
@@ -27,7 +29,7 @@ def endpoint_statistics(replicas: Sequence[Batch], n_sites: int) -> dict[str, fl
         "energy_variance": variance,
         "autocorrelation_time": float(np.maximum(0.0, (inflation - 1) / 2)),  # unlike max, it keeps a NaN
         "r_hat": split_r_hat(pooled.local_energies, pooled.n_groups),
-        "v_score": n_sites * variance / mean.real**2 if mean.real else float("nan"),
+        "v_score": v_score(mean.real, variance),
         "n_samples": pooled.n_samples,
         **{f"replica_energy/{i}": energy(replica).mean.real for i, replica in enumerate(replicas)},
     }

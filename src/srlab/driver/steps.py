@@ -23,15 +23,17 @@ from srlab.regression.blas_threads import threads_for
 from srlab.regression.layers import footprint
 from srlab.regression.own_solver import OwnSolver
 from srlab.sampling.chain_states import Stored, restore_chains, save_chains, warn_of_other_count
+from srlab.sampling.local_energy import local_energies
+from srlab.sampling.round_off import CHECK_EVERY, falling_back
 from srlab.sampling.state import StateSource
 from srlab.sampling.wavefunction import Wavefunction, count_coordinates, flatten, unflatten
-from srlab.stepping import OTHER, Taken, take_step
+from srlab.stepping import OTHER, Taken, blaming_signs, take_step
 from srlab.timing import Stopwatch
 from srlab.updates.contract import first_state
 from srlab.updates.rule import Rule, State
 
 unsaved = partial(struct.field, pytree_node=False, serialize=False)
-_STREAMS, _AVERAGE = "streams", "moving_average"  # stored beside NetKet's own entries
+_STREAMS, _AVERAGE, _DOUBLE = "streams", "moving_average", "in_double"  # stored beside NetKet's own entries
 
 
 class SteppingDriver(Driver):
@@ -46,6 +48,7 @@ class SteppingDriver(Driver):
     _next_rule_state: State | None = unsaved(default=None)
     _summary: dict[str, float] = unsaved(default_factory=dict)
     _average: averages.Average = unsaved(default=None)
+    _fell_back: bool = unsaved(default=False)  # to double precision, until the next check
     _is_running: bool = unsaved(default=False)
     _skips_failures: bool = unsaved(default=False)
     _failure: NumericalError | None = unsaved(default=None)  # of the current step
@@ -94,20 +97,36 @@ class SteppingDriver(Driver):
         return averages.energy(taken.batch, self.state), direction
 
     def _take_step(self) -> Taken:
-        psi = self._wavefunction()
-        with threads_for(self._footprint(self._rule, psi)):
+        psi, state, source = self._wavefunction(), self.state, self._streams()
+        is_checked = self.step_count % CHECK_EVERY == 0 and isinstance(state, nk.vqs.MCState)
+        psi = psi.in_double() if self._fell_back and not is_checked else psi
+        before = (getattr(state, "sampler_state", None), source.save()) if psi.mixed else None
+
+        def attempt(psi: Wavefunction) -> Taken:
+            if (
+                before and before[0] is not None and not psi.mixed
+            ):  # single precision may have misled the chains
+                state.sampler_state = before[0]
+                state.reset()
+                source.restore(before[1])
             return take_step(
                 self._rule,
                 self._rule_state,
                 psi,
-                self._streams(),
+                source,
                 budget=self._budget,
                 index=self.step_count,
                 displacement=self._displacement,
                 backend=self._backend,
                 solver=self._solver(),
                 stopwatch=Stopwatch(_timed_by_netket),
+                check=partial(local_energies, hamiltonian=self.hamiltonian) if is_checked else None,
             )
+
+        with threads_for(self._footprint(self._rule, psi)), blaming_signs(psi, self.hamiltonian):
+            taken = falling_back(attempt, psi)
+        self._fell_back = not taken.psi.mixed
+        return taken
 
     def _footprint(self, rule: Rule, psi: Wavefunction) -> Footprint:
         rows = self._source.n_samples * psi.n_channels * (rule.n_batches if rule.pools_batches else 1)
@@ -151,10 +170,10 @@ class SteppingDriver(Driver):
             stored["state"]["sampler_state"] = save_chains(self.state.sampler_state)
         if self._average is not None:
             stored[_AVERAGE] = serialization.to_state_dict(self._average)
-        return stored | {_STREAMS: self._streams().save()}
+        return stored | {_STREAMS: self._streams().save(), _DOUBLE: self._fell_back}
 
     def _prepare_stored(self, stored: Stored) -> Stored:
-        prepared = {key: value for key, value in stored.items() if key not in (_STREAMS, _AVERAGE)}
+        prepared = {key: value for key, value in stored.items() if key not in (_STREAMS, _AVERAGE, _DOUBLE)}
         fresh = first_state(self._rule, count_coordinates(self.state.parameters))
         prepared["_rule_state"] = fresh | stored["_rule_state"]  # a rule may have grown since
         if "sampler_state" in stored["state"]:  # NetKet is left to restore what is there already
@@ -165,6 +184,7 @@ class SteppingDriver(Driver):
     def _finish_restoring(self, stored: Stored) -> None:
         self._source = copy.copy(self._source)
         self._next_rule_state = self._failure = self._last_applied = None
+        self._fell_back = bool(stored.get(_DOUBLE))
         self._average = averages.restore_average(stored.get(_AVERAGE))
         if "sampler_state" in stored["state"]:
             chains = stored["state"]["sampler_state"]

@@ -44,8 +44,9 @@ class VMC(SteppingDriver):
         chunk_size_bwd: likewise.
         memory_gib: the budget of one accelerator, or on a CPU of the process. By default it is all that JAX may
             allocate on the accelerator, or three quarters of the machine's memory.
-        precision: "mixed" runs a Metropolis sampler and a discrete operator's local energies in single precision,
-            and on a CPU a large Jacobian and its kernel where the shift allows.
+        precision: under a discrete operator, "mixed" runs a Metropolis sampler and the local energies in single
+            precision, and on a CPU a large Jacobian and its kernel where the shift allows. It is checked against
+            double precision every ten steps, and gives way to it where it overflows or is too coarse.
 
     Example:
         driver = srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, diag_shift=1e-2)

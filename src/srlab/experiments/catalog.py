@@ -9,8 +9,8 @@ from typing import Literal
 
 from srlab.config import loading
 from srlab.config.checks import check_training
-from srlab.config.coercion import build
 from srlab.config.schema import Config
+from srlab.config.stored import restored
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
 
@@ -57,4 +57,4 @@ def load(source: str, overrides: Sequence[str] = ()) -> Config:
 
 def restore(stored: Mapping[str, object]) -> Config:
     """The config of a tracked run. Nothing that it names is imported, and where it ran no longer matters."""
-    return build(Schema, {key: value for key, value in stored.items() if key != "jobs"})
+    return restored(Schema, {key: value for key, value in stored.items() if key != "jobs"})

@@ -8,6 +8,7 @@ from srlab.config.schema import MAX_NAME, Config
 from srlab.config.sweeps import combinations
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
+from srlab.redaction import redact
 from srlab.tracking.formats import fingerprint
 
 
@@ -24,7 +25,11 @@ def load_sweep(source: str, overrides: Sequence[str]) -> Sweep:
     varying = [i for i, column in enumerate(zip(*lines, strict=True)) if len(set(column)) > 1]
     configs = {}
     for line in lines:
-        label = " ".join(" ".join(line[i] for i in varying).split())
+        label = redact(" ".join(" ".join(line[i] for i in varying).split()))
+        if label in configs:
+            raise InputError(
+                f"command line: two combinations read '{label}'; they may not differ in a secret alone"
+            )
         try:
             configs[label] = load(source, line)
         except InputError as error:

@@ -1,11 +1,13 @@
 """What an experiment's `settings.py` declares, as `EXPERIMENT`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from srlab.config.physics import UpdateSection
 from srlab.config.schema import Config
 from srlab.stages.results import Stage
+from srlab.stages.revisions import Revisions, revisions_of
+from srlab.updates import Rule
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +20,7 @@ class Experiment:
         rules: those it applies besides the config's `update` and the stages' own.
         check: raises `SettingError` for a config that it cannot run.
         follows_clock: whether it can train under `train.minutes`, which leaves the number of steps open.
+        revision: raise it when the same config comes to run other stages.
     """
 
     stages: Sequence[Stage[object]]
@@ -26,6 +29,10 @@ class Experiment:
     rules: Callable[[Config], Sequence[UpdateSection]] = lambda _: ()
     check: Callable[[Config], None] = lambda _: None
     follows_clock: bool = False
+    revision: int = 1
+
+    def revisions(self, name: str, rules: Iterable[Rule]) -> Revisions:
+        return revisions_of(self.stages, rules) | ({name: self.revision} if self.revision != 1 else {})
 
     def every_rule(self, config: Config) -> list[UpdateSection]:
         return [config.update, *self.rules(config)]

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from srlab.config.coercion import dump
 from srlab.config.schema import Config
 from srlab.errors import InputError, RunError
 from srlab.experiments.combinations import Sweep
 from srlab.experiments.pinning import pinned
 from srlab.experiments.runner import (
+    check_servers,
     checked_location,
     claim_experiment,
     identify,
@@ -16,6 +18,7 @@ from srlab.experiments.runner import (
     plan,
     save_manifest,
 )
+from srlab.redaction import secrets_in
 from srlab.stages.context import Context, launcher_of, open_store
 from srlab.stages.results import Record
 from srlab.stages.revisions import revised
@@ -31,9 +34,13 @@ def sweep(settings: Sweep) -> Iterator[tuple[Context, list[Record]]]:
     calls = [(config, _plan(label, config)) for label, config in configs.items()]
     first = calls[0][0]
     location = checked_location(first)
+    for config in configs.values():
+        check_servers(config, location)
     members = [fingerprint(revised(*identify(config))) for config in configs.values()]
+    secrets = [secret for config in configs.values() for _, secret in secrets_in(dump(config))]
+    identity = {"sweep": settings.name, "members": members} | ({"secrets": secrets} if secrets else {})
     store = open_store(location, first.tracking.experiment)
-    with claim(store, "experiment", {"sweep": settings.name, "members": members}, settings.name) as run:
+    with claim(store, "experiment", identity, settings.name) as run:
         with run.working(
             {"experiment": "sweep", "combinations": len(calls), "swept": " ".join(settings.keys)}
         ):

@@ -32,7 +32,7 @@ def pinned(config: Config) -> Config:
 
     data = dump(config)
     changed = walk(data, "")
-    return config if changed == data else build(type(config), changed)
+    return config if changed == data else replace(build(type(config), changed), links=config.links)
 
 
 def store_of(config: Config) -> Store:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import yaml
@@ -15,7 +16,7 @@ from srlab.reports.notices import notices
 from srlab.reports.overview import FINDINGS, overview
 from srlab.reports.tracked import MissingError, Tracked, condition, experiments
 from srlab.reports.trainings import trainings
-from srlab.stages.revisions import differences, recorded, revisions_of
+from srlab.stages.revisions import differences, recorded
 from srlab.tracking.formats import DamagedError
 from srlab.tracking.run import Run
 from srlab.tracking.store import PARENT, RunInfo, Store
@@ -129,8 +130,12 @@ def _present(tracked: Tracked) -> dict[str, int]:
     if tracked.kind not in EXPERIMENTS:
         return {}
     definition = EXPERIMENTS[tracked.kind]
-    rules = [rule for rule in definition.every_rule(tracked.config) if isinstance(rule, Rule)]
-    return revisions_of(definition.stages, rules)
+    rules = [tracked.config.update]
+    with suppress(
+        InputError
+    ):  # a search's trials may fit together only through interpolations, which are not stored
+        rules = definition.every_rule(tracked.config)
+    return definition.revisions(tracked.kind, [rule for rule in rules if isinstance(rule, Rule)])
 
 
 def _revisions(tracked: Tracked) -> dict[str, int]:

@@ -4,22 +4,27 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from srlab.config.coercion import dump
-from srlab.config.physics import Factory, UpdateSection
+from srlab.config.physics import Factory
 from srlab.config.schema import Config
-from srlab.config.trials import variants
-from srlab.errors import redact_values
+from srlab.config.stored import essence
+from srlab.config.trials import followers, variants
+from srlab.errors import require
 from srlab.experiments.catalog import EXPERIMENTS, part
 from srlab.experiments.pinning import pinned, store_of
 from srlab.memory import GIB
+from srlab.redaction import guarded
 from srlab.stages.context import Context, budget_of, launcher_of, open_store, open_studies
-from srlab.stages.factories import rule_of, section_identity
+from srlab.stages.factories import rule_identity, rule_of
 from srlab.stages.init import source_of
-from srlab.stages.results import SEARCH, Record
-from srlab.stages.revisions import Identity, Revisions, claim_revised, revisions_of
+from srlab.stages.results import EVALUATE, SEARCH, TUNE, Record, reference_revision
+from srlab.stages.revisions import Identity, Revisions, claim_revised, resolved
+from srlab.stages.settling import settled
 from srlab.stages.setup import setup_for
+from srlab.stages.suitability import check_suitable
 from srlab.stages.train import training_identity
 from srlab.tracking.location import Location
 from srlab.tracking.run import RESULT, Run
+from srlab.tracking.uris import is_server
 
 PLACE = ("compute", "tracking", "jobs")  # where and on what it runs is no part of what an experiment is
 
@@ -27,10 +32,12 @@ PLACE = ("compute", "tracking", "jobs")  # where and on what it runs is no part 
 def plan(config: Config) -> dict[str, float]:
     """Its size. Raises `InputError` for a job that cannot be built, or cannot fit."""
     config, definition = pinned(config), EXPERIMENTS[config.experiment]
-    trainings = definition.trainings(config)
+    trainings = [_settled(each) for each in definition.trainings(config)]
     for each in trainings + (variants(config) if SEARCH in definition.stages else []):
         if each.train.init:
             source_of(store_of(config), each)
+    for each in trainings:
+        check_suitable(each)
     n_parameters, n_samples = setup_for(trainings[0]).template().n_parameters, trainings[0].sampling.n_samples
     peak = max(map(part(config.experiment, "run").peak, trainings))
     return {
@@ -44,20 +51,47 @@ def plan(config: Config) -> dict[str, float]:
 
 def identify(config: Config) -> tuple[Identity, Revisions]:
     definition = EXPERIMENTS[config.experiment]
-    identity = {key: value for key, value in dump(config, defaults=False).items() if key not in PLACE}
-    identity["trainings"] = [training_identity(training) for training in definition.trainings(config)]
+    identity = {key: value for key, value in essence(config).items() if key not in PLACE}
+    trainings = definition.trainings(config)
+    identity["trainings"] = [training_identity(_settled(training)) for training in trainings]
     if factories := [rule for rule in definition.rules(config) if isinstance(rule, Factory)]:
-        identity["rules"] = [section_identity(rule, UpdateSection, "update") for rule in factories]
-    return identity, revisions_of(definition.stages, map(rule_of, definition.every_rule(config)))
+        identity["rules"] = list(map(rule_identity, factories))
+    searched = variants(config) if SEARCH in definition.stages else []
+    identity |= resolved(
+        built=[training_identity(_settled(each)) for each in searched if _has_factory(each)],
+        links=SEARCH in definition.stages and followers(config),
+        reference=EVALUATE in definition.stages
+        and any(reference_revision(each.system) for each in trainings),
+    )
+    return identity, definition.revisions(config.experiment, map(rule_of, definition.every_rule(config)))
+
+
+def _settled(config: Config) -> Config:
+    return settled(config, store_of(config) if config.train.init else None)
+
+
+def _has_factory(config: Config) -> bool:
+    return any(isinstance(part, Factory) for part in (config.system, config.model, config.sampling.sampler))
 
 
 def checked_location(config: Config) -> Location:
     """Refuses bad job and storage settings before anything is trained."""
     location = Location.here(config.tracking.optuna_storage)
     launcher_of(config, location).check()
+    check_servers(config, location)
     if location.optuna_server:
         open_studies(location).check()
     return location
+
+
+def check_servers(config: Config, location: Location) -> None:
+    """Slurm's jobs run on other hosts, and SQLite's locks do not hold on most network file systems."""
+    if config.jobs.executor != "slurm":
+        return
+    cause = "jobs on several hosts can corrupt an SQLite store; set {} to a server, as docs/cluster.md shows"
+    require(is_server(location.mlflow_server), "jobs.executor", cause.format("MLFLOW_TRACKING_URI"))
+    if {SEARCH, TUNE} & set(EXPERIMENTS[config.experiment].stages):
+        require(is_server(location.optuna_server), "jobs.executor", cause.format("SRLAB_OPTUNA_STORAGE"))
 
 
 def save_manifest(run: Run, records: list[Record]) -> None:
@@ -73,7 +107,7 @@ def claim_experiment(config: Config, location: Location, sweep: str | None = Non
 
 
 def perform(context: Context, sizes: dict[str, float]) -> None:
-    run, resolved = Run(context.store, context.parent), redact_values(dump(context.config))
+    run, resolved = Run(context.store, context.parent), guarded(dump(context.config))
     with run.working(resolved | sizes):
         run.save("config.json", {"config": resolved, "plan": sizes})
         save_manifest(run, part(context.config.experiment, "run").run(context))

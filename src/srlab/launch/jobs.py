@@ -41,10 +41,13 @@ class Launcher:
         if not calls or (self.jobs.executor == "local" and self.jobs.workers == 1):
             return [function(*call) for call in progress(calls, label)]
         pool, path = self._pool(), [str(Path(entry).resolve()) for entry in sys.path]
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.folder.chmod(0o700)  # a job's file holds the servers' URIs and the config's secrets
         shared = (self.compute, pool.workers_per_host, path)
         try:
             pool.start([(*shared, pickle.dumps((function, call))) for call in calls])
-            return [cast(Item, pool.result(index)) for index in progress(range(len(calls)), label)]
+            results = dict(pool.next_result() for _ in progress(calls, label))
+            return [cast(Item, results[index]) for index in range(len(calls))]
         except BaseException:
             pool.stop()
             raise

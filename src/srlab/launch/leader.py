@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental.multihost_utils import broadcast_one_to_all
 
 Kept = TypeVar("Kept")
-_WRITES = {"acquire", "release", "set_status", "log", "write", "add"}
+_WRITES = {"acquire", "lease", "release", "set_status", "log", "write", "add"}
 
 
 def is_leader() -> bool:

@@ -11,7 +11,7 @@ from pathlib import Path
 import submitit
 
 from srlab.config.compute import Jobs
-from srlab.launch.worker import Job, result_of
+from srlab.launch.worker import Job, keep_private, result_of
 
 _POLL_SECONDS = 0.2
 _GRACE_SECONDS = 30
@@ -26,17 +26,23 @@ class LocalPool:
         self._executor.update_parameters(timeout_min=jobs.timeout_min)
         self._calls: Sequence[tuple] = ()
         self._jobs: list[submitit.Job] = []
+        self._succeeded: set[int] = set()
 
     def start(self, calls: Sequence[tuple]) -> None:
         self._calls = calls
 
-    def result(self, index: int) -> object:
+    def next_result(self) -> tuple[int, object]:
+        """Of whichever job ends next, so that a failure is seen at once."""
         jobs = self._jobs
-        while len(jobs) <= index or not jobs[index].done():
+        while True:
+            for index, job in enumerate(jobs):
+                if index not in self._succeeded and job.done():
+                    self._succeeded.add(index)
+                    return index, result_of(job)
             if len(jobs) < len(self._calls) and len(self._running()) < self.workers_per_host:
                 jobs.append(self._executor.submit(Job(), *self._calls[len(jobs)]))
+                keep_private(jobs[-1])
             time.sleep(_POLL_SECONDS)
-        return result_of(jobs[index])
 
     def stop(self) -> None:
         """By SIGTERM first. Cancelling would leave a worker one second to checkpoint."""

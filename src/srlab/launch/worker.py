@@ -3,14 +3,17 @@
 import pickle
 import re
 import sys
+import traceback
+from contextlib import suppress
 from dataclasses import replace
 
 import submitit
 
 from srlab import errors
 from srlab.config.compute import Compute
-from srlab.errors import InputError, RunError, redact
+from srlab.errors import InputError, RunError
 from srlab.launch.process import configure, stop_on_signals
+from srlab.redaction import conceal
 
 _RAISED = re.compile(r"^([\w.]*(?:Error|Exception)): ", re.MULTILINE)
 
@@ -29,8 +32,22 @@ class Job(submitit.helpers.Checkpointable):
         if here.cluster == "local":  # under Slurm submitit needs the signals, to requeue
             stop_on_signals()
         function, arguments = pickle.loads(call)  # imports NetKet, so only now
-        result = function(*arguments)
+        try:
+            result = function(*arguments)
+        except Exception as error:
+            trace = "".join(traceback.format_exception(error))
+            if conceal(trace) == trace:
+                raise
+            kind = InputError if isinstance(error, InputError) else RunError
+            raise kind(
+                conceal(f"{type(error).__name__}: {error}")
+            ) from None  # the command may not know this secret
         return result if here.global_rank == 0 else None
+
+
+def keep_private(job: submitit.Job) -> None:
+    with suppress(FileNotFoundError):
+        job.paths.submitted_pickle.chmod(0o600)
 
 
 def result_of(job: submitit.Job) -> object:
@@ -48,7 +65,7 @@ def _failure(job: submitit.Job) -> Exception:
     for task in sorted(ended, key=lambda task: task.paths.result_pickle.stat().st_mtime):
         if (error := task.exception()) is not None:
             kind, cause = _last_raised(str(error))
-            return kind(redact(f"job {job.job_id} failed: {cause.rstrip('.')}. Its log is {_log(task)}"))
+            return kind(conceal(f"job {job.job_id} failed: {cause.rstrip('.')}. Its log is {_log(task)}"))
     return RunError(
         f"job {job.job_id} failed: it ended as {job.state} without a result. Its log is {_log(tasks[0])}"
     )

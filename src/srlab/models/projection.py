@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from srlab.models.adapters import Apply, Inputs, Logs, Variables, log_sum
 from srlab.precision import true_float32
-from srlab.systems.symmetries import Symmetry
+from srlab.systems.symmetries import Symmetry, phases
 
 
 @dataclass(frozen=True)
@@ -32,18 +31,9 @@ class Projected:
             images = jnp.where(flipped, -images, images)
         logs = self.base(variables, images.reshape(-1, width)).reshape(images.shape[:-1])
         if self.of_fermions or any(s.phase or s.angles for s in self.symmetries):
-            logs = logs + 1j * self._phases((x[..., :sites] > 0).astype(logs.real.dtype))
+            filled = (x[..., :sites] > 0).astype(logs.real.dtype)
+            logs = logs + 1j * phases(self.symmetries, filled, self.of_fermions)
         return log_sum(logs)
-
-    def _phases(self, filled: Float[jax.Array, "*batch sites"]) -> Float[jax.Array, "*batch symmetries"]:
-        sites = filled.shape[-1]
-        angles = np.array([s.angles or [0.0] * sites for s in self.symmetries], filled.dtype)
-        phases = filled @ angles.T + np.array([s.phase for s in self.symmetries], filled.dtype)
-        if not self.of_fermions:
-            return phases
-        places = np.argsort([s.permutation for s in self.symmetries])
-        crosses = np.triu(places[:, :, None] > places[:, None, :]).astype(filled.dtype)
-        return phases + np.pi * (jnp.einsum("...i,sij,...j->...s", filled, crosses, filled) % 2)
 
 
 def n_passes(apply: Apply) -> int:

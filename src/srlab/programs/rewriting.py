@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
 from srlab.precision import true_float32
+from srlab.primitives import bind
 from srlab.programs import convolution, determinant, elementary
 from srlab.programs.complex_product import is_complex_product, multiply
 from srlab.programs.fusion import stored
@@ -80,23 +81,13 @@ class Rewritten:
 
         return program.run(leaves, evaluate)
 
-    def _scan(self, operation: Operation, values: list[jax.Array]) -> list[jax.Array]:
-        params = operation.equation.params
-        body, n_fixed, n_carried = (
-            self._flattened(params["jaxpr"]),
-            params["num_consts"],
-            params["num_carry"],
-        )
-
-        def step(
-            carried: list[jax.Array], sliced: list[jax.Array]
-        ) -> tuple[list[jax.Array], list[jax.Array]]:
-            results = self._run(body, [*values[:n_fixed], *carried, *sliced])
-            return results[:n_carried], results[n_carried:]
-
-        first, rows = values[n_fixed : n_fixed + n_carried], values[n_fixed + n_carried :]
-        last, stacked = jax.lax.scan(step, first, rows, params["length"], params["reverse"])
-        return [*last, *stacked]
+    def _scan(self, operation: Operation, values: list[jax.Array]) -> Sequence[jax.Array]:
+        """Only its body changes. JAX's releases differ in how its other parameters are spelt."""
+        equation = operation.equation
+        body = equation.params["jaxpr"]
+        program = self._flattened(body)
+        rewritten = jax.make_jaxpr(lambda *leaves: self._run(program, leaves))(*body.in_avals)
+        return bind(equation.replace(params=equation.params | {"jaxpr": rewritten}), values)
 
 
 def _forward(operation: Operation, read: Read, makers: dict[int, Operation]) -> Sequence[jax.Array]:

@@ -24,7 +24,10 @@ def compare(runs: Sequence[TrainingRun], document: Document) -> None:
     lost, done = (sum(run.status == status for run in runs) for status in ("diverged", "finished"))
     sentence = f"{done} of {count(len(runs), 'run')} finished, and {lost or 'none'} diverged."
     document.found(sentence, {"runs": len(runs), "diverged": lost})
-    _rank(document, table, are_scripts=not groups[0].system)
+    _rank(document, table)
+    document.notices += [
+        f"The sampled energy of '{run.name}' is dropped, as {run.objection}." for run in runs if run.objection
+    ]
     if any(len(run.history) for run in runs):
         document.heading("Training")
         document.figure("curves", overlays.curves({g.label: g.runs for g in groups}), overlays.CURVES_CAPTION)
@@ -34,25 +37,20 @@ def compare(runs: Sequence[TrainingRun], document: Document) -> None:
         _seeds(document, groups)
 
 
-def _rank(document: Document, table: pd.DataFrame, are_scripts: bool) -> None:
-    """By energy on one system. Across systems, only relative errors compare."""
-    one_system = table["baseline"].eq("").sum() == 1
-    key = "energy" if one_system else "relative_error"
-    if not (one_system or table[key].notna().all()):
-        document.found("They are not known to be on one system, so they are not ranked.")
+def _rank(document: Document, table: pd.DataFrame) -> None:
+    if table["baseline"].eq("").sum() > 1:
+        document.found("They are not known to share a Hamiltonian, so they are not ranked.")
         return
-    ranked = table[np.isfinite(table[key])].sort_values(key, kind="stable")
+    ranked = table[np.isfinite(table["energy"])].sort_values("energy", kind="stable")
     if ranked.empty:
         document.found("No group has a finite median.")
         return
     best = ranked.iloc[0]
-    parts = [f"energy {number(best['energy'], 6)}"] if one_system else []
-    parts += (
-        [f"relative error {number(best['relative_error'], 2)}"] if pd.notna(best["relative_error"]) else []
-    )
-    opening = "If they share a Hamiltonian, the" if are_scripts and one_system else "The"
+    parts = [f"energy {number(best['energy'], 6)}"]
+    if pd.notna(best["relative_error"]):
+        parts.append(f"relative error {number(best['relative_error'], 2)}")
     figures = {name: best[name] for name in ("energy", "relative_error", "energy_variance")}
-    document.found(f"{opening} lowest median is that of {best['group']}: {', '.join(parts)}.", figures)
+    document.found(f"The lowest median is that of {best['group']}: {', '.join(parts)}.", figures)
     for row in ranked[ranked["pairs"] > 0].head(1).itertuples():
         interval = Interval(row.difference, row.low, row.high)
         verdict = "not resolved" if interval.includes_zero else "resolved"
@@ -112,7 +110,7 @@ def _medians(document: Document, table: pd.DataFrame) -> None:
         "medians",
         table,
         "Runs that differ only in their seed form a group. A divergence counts as infinite, and an unfinished run not at "
-        "all. The difference is from the first group on the same system: its mean and Student-t interval over the seeds "
+        "all. The difference is from the first group on the same Hamiltonian: its mean and Student-t interval over the seeds "
         "on which both finished.",
         headers=headers,
     )

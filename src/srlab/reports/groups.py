@@ -1,5 +1,6 @@
 """Runs that differ only in their seed, and their medians."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,7 @@ import pandas as pd
 
 from srlab.reports.statistics import paired_interval
 from srlab.reports.trainings import TrainingRun
+from srlab.tracking.formats import RESOLVED_TAG
 
 _SCORES = ["energy", "relative_error", "energy_variance"]
 
@@ -18,9 +20,8 @@ class Group:
     label: str
     runs: list[TrainingRun]
 
-    @property
-    def system(self) -> dict[str, str]:
-        return {key: value for key, value in self.runs[0].settings.items() if key.startswith("system.")}
+    def shares_hamiltonian(self, other: "Group") -> bool:
+        return bool(self.runs[0].hamiltonians & other.runs[0].hamiltonians)
 
     @cached_property
     def scores(self) -> pd.DataFrame:
@@ -46,11 +47,12 @@ def spelled(run: TrainingRun, keys: Sequence[str]) -> str:
 
 def grouped(runs: Sequence[TrainingRun]) -> list[Group]:
     """Labelled by the settings that differ or, where those do not tell them apart, by name."""
-    alike: dict[frozenset[tuple[str, str]], list[TrainingRun]] = {}
+    alike: dict[object, list[TrainingRun]] = {}
     for run in runs:
-        alike.setdefault(frozenset(item for item in run.settings.items() if item[0] != "seed"), []).append(
-            run
-        )
+        settings = frozenset(item for item in run.settings.items() if item[0] != "seed")
+        built = json.loads(run.info.tags.get(RESOLVED_TAG, "{}")).get("built")
+        first = next(other for other in runs if other.hamiltonians & run.hamiltonians)
+        alike.setdefault((settings, built, id(first)), []).append(run)
     members = []
     for own in alike.values():
         are_seeds = len({run.settings.get("seed") for run in own}) == len(own)
@@ -73,7 +75,7 @@ def medians(groups: Sequence[Group]) -> pd.DataFrame:
     rows = []
     for group in groups:
         baseline, energies = (
-            next(other for other in groups if other.system == group.system),
+            next(other for other in groups if other.shares_hamiltonian(group)),
             group.scores["energy"],
         )
         row = {"group": group.label, "runs": len(group.runs), "diverged": int(np.isinf(energies).sum())}

@@ -48,6 +48,11 @@ def find(store: Store, runs: list[RunInfo], word: str) -> RunInfo:
     raise InputError(f"no tracked experiment is called '{word}'; {suggestion(word, latest)}")
 
 
+def find_all(store: Store, runs: list[RunInfo], word: str) -> list[RunInfo]:
+    """Every run of that name, or the one with that id."""
+    return [run for run in runs if run.name == word] or [find(store, runs, word)]
+
+
 def condition(run: RunInfo) -> str:
     """MLflow's status in a word. Every numerical failure says that something is not finite."""
     if run.status == "FAILED" and "not finite" in run.tags.get(ERROR, ""):

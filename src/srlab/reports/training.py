@@ -6,7 +6,8 @@ from srlab.reports.document import Document
 from srlab.reports.plots import GREY, log_if_positive, panels
 from srlab.reports.tracked import Tracked
 from srlab.reports.wording import count, measured, number
-from srlab.stages.results import EVALUATE, ByField
+from srlab.stages.results import EVALUATE, SECTOR_TAG, ByField
+from srlab.tracking.run import WARNINGS
 
 _LOGGED = ("energy", "energy_error", "energy_variance", "relative_error")
 _ENDPOINT = (
@@ -23,6 +24,8 @@ _ENDPOINT = (
 def curve(tracked: Tracked, document: Document) -> None:
     history = tracked.history(tracked.records("train")[0], *_LOGGED)
     document.heading("Training")
+    if sector := tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG):
+        document.text(f"The projection is on {sector}.")
     figure, (left, right) = panels(2)
     if history["relative_error"].notna().any():
         left.plot(history["relative_error"].abs(), lw=0.8, label="one batch")
@@ -70,19 +73,43 @@ def endpoint_findings(tracked: Tracked, document: Document) -> None:
     if train.minutes:
         length = f"{count(tracked.records('train')[0].steps or 0, 'step')} in {train.minutes:g} min"
     over = ", averaged over the fields" if end.by_field else ""
-    energy = measured(end.energy, end.energy_error, 8)
-    document.found(f"After {length} the energy is {energy} in {tracked.units}{over}.")
-    if end.exact_energy is not None and end.relative_error is not None:
-        how = "" if end.summed_energy is None else ", by a sum over all states"
+    objection = _objection(tracked)
+    if end.summed_energy is not None:
+        energy = number(end.summed_energy, 8)
+        document.found(f"After {length} the energy is {energy} in {tracked.units}, by a sum over all states.")
+    elif objection:
+        document.found(f"After {length} the run has no sound energy.")
+    else:
+        energy = measured(end.energy, end.energy_error, 8)
+        document.found(f"After {length} the energy is {energy} in {tracked.units}{over}.")
+    if (
+        end.exact_energy is not None
+        and end.relative_error is not None
+        and (end.summed_energy is not None or not objection)
+    ):
         document.found(
-            f"Its relative error from the exact {number(end.exact_energy, 8)} is {number(end.relative_error, 2)}{how}."
+            f"Its relative error from the exact {number(end.exact_energy, 8)} is {number(end.relative_error, 2)}."
         )
+    if sector := tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG):
+        document.found(f"The state is projected on {sector}.")
+    if objection:
+        document.found(f"The estimate from fresh chains is dropped, as {objection}.")
+        return
     document.found(
         f"The variance of the local energy is {number(end.energy_variance)}, a V-score of {number(end.v_score, 2)}."
     )
-    if end.lanczos_energy is not None and end.lanczos_energy_error is not None:
+    if (
+        end.lanczos_energy is not None
+        and end.lanczos_energy_error is not None
+        and not end.lanczos_objection()
+    ):
         stepped = measured(end.lanczos_energy, end.lanczos_energy_error, 8)
         document.found(f"With one Lanczos step the energy is {stepped}. Every other figure is without it.")
+
+
+def _objection(tracked: Tracked) -> str | None:
+    found = tracked.results(EVALUATE)[0]
+    return found.result.objection(tracked.runs[found.run_id].tags.get(WARNINGS, ""))
 
 
 def endpoint(tracked: Tracked, document: Document) -> None:
@@ -94,14 +121,22 @@ def endpoint(tracked: Tracked, document: Document) -> None:
         )
     caption += " A family's figures are means over fields." if end.by_field else ""
     row = {key: getattr(end, key) for key in _ENDPOINT if getattr(end, key) is not None}
-    document.figures |= {key: row[key] for key in (*_LOGGED, "v_score") if key in row}
-    document.table("endpoint", [row], caption, headline=document.headline is None)
+    figures = {key: row[key] for key in (*_LOGGED, "v_score") if key in row}
+    if objection := _objection(tracked):
+        caption += f" The sampled figures are not sound, as {objection}."
+        summed = {"energy": end.summed_energy, "relative_error": end.relative_error}
+        figures = {key: value for key, value in summed.items() if None not in (end.summed_energy, value)}
+    document.figures |= figures
+    document.table("endpoint", [row], caption, headline=document.headline is None and not objection)
+    if end.mean_energy is None and tracked.stored_config["system"]["name"] == "hubbard":
+        document.notices.append("The V-score of this run is not VarBench's. Its command evaluates it again.")
     if end.lanczos_energy is not None:
         stepped = {"lanczos_energy": end.lanczos_energy, "lanczos_energy_error": end.lanczos_energy_error}
         samples = tracked.config.evaluation.lanczos_samples
-        document.table(
-            "lanczos", [stepped], f"The final state after one Lanczos step, from {samples:,} more samples."
-        )
+        caption = f"The final state after one Lanczos step, from {samples:,} more samples."
+        if cause := objection or end.lanczos_objection():
+            caption += f" It is not sound, as {cause}."
+        document.table("lanczos", [stepped], caption)
     if end.by_field:
         _by_field(end.by_field, document)
 

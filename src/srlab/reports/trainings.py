@@ -11,11 +11,13 @@ from jaxtyping import Float, Int
 
 from srlab.reports.tracked import Tracked, condition
 from srlab.stages.results import EVALUATE, SEARCH, TRAIN, Endpoint, Record
-from srlab.tracking.run import ERROR
+from srlab.tracking.formats import HAMILTONIAN
+from srlab.tracking.run import ERROR, WARNINGS
 from srlab.tracking.store import STAGE, RunInfo
 
 _SETTINGS = ("seed", "system", "model", "sampling", "update", "train", "precision")  # among a run's params
 _NOT_SETTINGS = ("name", "scale", "tracking", "jobs", "n_parameters")
+_SAME_OPERATOR = ("system.sign_rule", "system.sector")
 _METRICS = (
     "energy",
     "energy_error",
@@ -37,6 +39,7 @@ class TrainingRun:
     record: Record
     settings: dict[str, str]  # by dotted key
     endpoint: Endpoint | None = None
+    objection: str | None = None  # to the endpoint's sampled energy
 
     @property
     def info(self) -> RunInfo:
@@ -73,8 +76,31 @@ class TrainingRun:
         """What it cost, and those of `FINAL` that are known: from its evaluation, or else from its last step."""
         last = self.history.iloc[-1].to_dict() if len(self.history) else {}
         known = vars(self.endpoint) if self.endpoint else {} if self.failure else last
-        figures = {key: known[key] for key in FINAL if known.get(key) is not None}
+        sound = (
+            FINAL
+            if not self.objection
+            else ("summed_energy", "relative_error")
+            if known["summed_energy"]
+            else ()
+        )
+        figures = {key: known[key] for key in sound if known.get(key) is not None}
         return figures | {key: last[key] for key in ("samples", "seconds") if key in last}
+
+    @cached_property
+    def hamiltonians(self) -> set[object]:
+        """Marks of its Hamiltonian. Runs that share one have energies that can be ranked."""
+        tags, params = self.info.tags, self.info.params
+        marks: set[object] = {tags[HAMILTONIAN]} if HAMILTONIAN in tags else set()
+        if tags.get(STAGE) == "script" or (marks and params.get("system.name") == "factory"):
+            return marks or {self.info.id}
+        system = {
+            key: value
+            for key, value in params.items()
+            if key.startswith("system.") and key not in _SAME_OPERATOR
+        }
+        is_family = "," in system.get("system.field", "")  # its energy is a mean over the evaluation's fields
+        fields = is_family and self.tracked.stored_config.get("evaluation", {}).get("n_fields")
+        return marks | {(frozenset(system.items()), fields)}
 
     def _batch_sizes(self, steps: Int[np.ndarray, " steps"]) -> Float[np.ndarray, " steps"]:
         params = {} if self.info.tags.get(STAGE) == "script" else self.info.params
@@ -130,7 +156,8 @@ def _training(tracked: Tracked, record: Record, others: Iterable[RunInfo]) -> Tr
     if steps := record.steps or (end and end.params["step"]):
         settings["train.steps"] = str(steps)
     endpoint = tracked.result(EVALUATE, end.id) if end and not end.deleted else None
-    return TrainingRun(tracked.info.name, tracked, record, _settings(settings), endpoint)
+    objection = endpoint.objection(end.tags.get(WARNINGS, "")) if end and endpoint else None
+    return TrainingRun(tracked.info.name, tracked, record, _settings(settings), endpoint, objection)
 
 
 def _flat(section: Mapping[str, object], prefix: str = "") -> dict[str, str]:

@@ -45,7 +45,8 @@ def load(
             run or a script's run.
         step: a saved checkpoint. By default the one at which the run ended, or else its last good one.
         field: for a family, the field of the state and of the Hamiltonian.
-        trust: whether the run's system and model factories may be imported, which runs their code.
+        trust: whether the run's system and model factories may be imported, which runs their code. One that now builds
+            another Hamiltonian or model is refused.
         model: a Flax module to use in place of the run's model factory.
         hamiltonian: a NetKet operator to use in place of the run's system factory.
         state: for a script that had `checkpoint_every`, a variational state of its model. The result's `state` is a
@@ -86,12 +87,12 @@ class Result:
 
     @property
     def state(self) -> "nk.vqs.MCState":
-        """The `netket.vqs.MCState`, with the run's sampler, chains and symmetry projection."""
+        """The `netket.vqs.MCState`, in the physical frame, with the run's sampler and projection, and its chains burnt in."""
         return self._state
 
     @property
     def hamiltonian(self) -> "nk.operator.DiscreteOperator":
-        """The NetKet operator, in the run's units."""
+        """The NetKet operator, in the run's units and without its sign rule."""
         from srlab.results.parts import hamiltonian_of
 
         return hamiltonian_of(self._source.saved, self._system, self._options)

@@ -30,11 +30,11 @@ class SavedScript:
         return self._choose()[0]
 
     def state(self, like: "nk.vqs.VariationalState | None") -> "nk.vqs.VariationalState":
-        """A copy of `like` with the saved variables and, if its sampler can take them, the saved chains."""
+        """A copy of `like` with the saved variables and the saved chains or, if those do not fit, its own burnt in."""
         import netket as nk
         from flax.serialization import from_state_dict, to_state_dict
 
-        from srlab.sampling.chain_states import restore_chains, save_chains
+        from srlab.sampling.chain_states import burn_in, restore_chains, save_chains
 
         saved = self._choose()[1]
         advice = f"a script's run has no model; build yours and pass it, as in load({self._info.name!r}, state=vstate)"
@@ -52,6 +52,8 @@ class SavedScript:
             state.sampler_state = (
                 restore_chains(chains, saved["sampler_state"]) if fits else copy.deepcopy(chains)
             )
+            if not fits or self.step == 0:
+                burn_in(state)
         return state
 
     def _saved(self) -> list[Point]:

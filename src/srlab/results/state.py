@@ -13,12 +13,12 @@ from srlab.hardware import n_devices
 from srlab.models.adapters import Apply, Inputs, Logs, Model, Variables, initial_variables
 from srlab.models.projection import n_passes
 from srlab.results.options import Options
-from srlab.results.parts import model_of, sampler_of
+from srlab.results.parts import sampler_of, setup_of
 from srlab.sampling.batch import MAIN, derive_seed
-from srlab.sampling.chain_states import place_chains
-from srlab.stages.init import check_parameters, holds
+from srlab.sampling.chain_states import burn_in, place_chains
+from srlab.stages.init import holds
 from srlab.stages.saved import Saved
-from srlab.stages.setup import UNPROJECTED, Setup
+from srlab.stages.setup import UNPROJECTED
 from srlab.systems.system import System
 
 _PASSES = 1024  # through the network at once, on a CPU
@@ -26,11 +26,12 @@ _PASSES = 1024  # through the network at once, on a CPU
 
 @dataclass(frozen=True)
 class Network:
-    """A model under its projection and at its field, with the model's own variables. NetKet needs no more."""
+    """A model under its projection, at its field and in the physical frame, with the model's own variables."""
 
     model: Model = field(compare=False)
     forward: Apply = field(repr=False)
     transverse_field: float | None
+    sign_rule: tuple[float, ...] | None = field(repr=False)  # the phase of each up spin
     invariances: Int[np.ndarray, "elements sites"] | None = field(compare=False, repr=False)
 
     def init(self, key: PRNGKeyArray, x: Inputs) -> Variables:
@@ -38,7 +39,8 @@ class Network:
 
     def apply(self, variables: Variables, x: Inputs, mutable: object = False) -> Logs:
         require(not mutable, "mutable", "a loaded state has no mutable variables")
-        return self.forward(variables, self._inputs(x)).reshape(x.shape[:-1])
+        logs = self.forward(variables, self._inputs(x)).reshape(x.shape[:-1])
+        return logs if self.sign_rule is None else logs + 1j * ((x > 0) @ np.array(self.sign_rule))
 
     def _inputs(self, x: Inputs) -> Inputs:
         x = x.reshape(-1, x.shape[-1])
@@ -52,10 +54,11 @@ def state_of(saved: Saved, step: int, system: System, options: Options) -> nk.vq
     at, positions = options.field_for(config), checkpoint.positions.get(str(MAIN))
     cause = f"the run's configurations are not in {system.hilbert}"
     require(positions is None or holds(system.hilbert, positions), "hamiltonian", cause)
-    setup = Setup(system, model_of(saved, system, options), mixed=False)
-    check_parameters(saved, checkpoint, setup)
+    setup = setup_of(saved, checkpoint, system, options)
     psi, model = setup.template(phase).at(checkpoint.coordinates), setup.model
-    is_plain = phase == UNPROJECTED and at is None
+    signs = None if system.frame is None else tuple(system.frame.tolist())
+    is_plain = phase == UNPROJECTED and at is None and signs is None
+    invariances = None if signs else setup.invariances(phase)  # the signs may break them
 
     layout = setup.layout(config, step - 1)
     n_chains = layout.n_chains + -layout.n_chains % n_devices()
@@ -63,7 +66,7 @@ def state_of(saved: Saved, step: int, system: System, options: Options) -> nk.vq
     sampler = sampler_of(saved, system, options, n_chains, layout.moves)
     state = nk.vqs.MCState(
         sampler.replace(sweep_size=sampler.sweep_size * layout.sweeps, chunk_size=chunk),
-        model if is_plain else Network(model, psi.apply, at, setup.invariances(phase)),
+        model if is_plain else Network(model, psi.apply, at, signs, invariances),
         variables=psi.variables,
         n_samples=n_chains * layout.length,
         chunk_size=chunk,
@@ -71,8 +74,7 @@ def state_of(saved: Saved, step: int, system: System, options: Options) -> nk.vq
     )
     if positions is not None:
         place_chains(state, positions)
-    are_its_own = positions is not None and at is None and step > 0 and config.sampling.power == 2
-    if not are_its_own:
-        state.sample(n_discard_per_chain=layout.burn_in)
-        state.reset()
+    are_its_own = positions is not None and len(positions) == n_chains and at is None and step > 0
+    if not are_its_own or config.sampling.power != 2:
+        burn_in(state, layout.burn_in)
     return state

@@ -18,6 +18,7 @@ from jaxtyping import PyTree, Real
 from srlab.devices import to_host
 from srlab.errors import SamplingWarning
 
+_BURN_IN = 100  # sweeps
 Stored = dict[str, PyTree]  # a state dict of Flax
 Chains: TypeAlias = nk.sampler.SamplerState
 
@@ -87,3 +88,10 @@ def place_chains(state: nk.vqs.MCState, positions: Real[np.ndarray, "chains site
     old = state.sampler_state.σ
     rows = positions[np.arange(len(old)) % len(positions)].astype(old.dtype)
     state.sampler_state = state.sampler_state.replace(σ=jax.device_put(rows, old.sharding))
+
+
+def burn_in(state: nk.vqs.MCState, sweeps: int = 0) -> None:
+    """For chains that come from another density, or from none."""
+    if not state.sampler.is_exact:
+        state.sample(n_discard_per_chain=max(sweeps, _BURN_IN))
+        state.reset()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Float, Inexact, Int, Real
 
 from srlab.devices import pad_rows, shard, to_host
 from srlab.hardware import n_devices
@@ -72,10 +72,14 @@ class Chains:
             if fields is not None:
                 inputs = np.dstack([inputs, np.repeat(fields[:, None], layout.length, axis=1)])
         with stopwatch("local_energies"):
-            flat = inputs.reshape(self.n_samples, -1)
-            energies = local_energies(psi, flat, self.system.hamiltonian, self.system.field_term)
+            energies = self.local_energies(psi, inputs.reshape(self.n_samples, -1))
         n_groups = 1 if layout.fields is None else len(layout.fields)
         return Batch(inputs, energies.reshape(inputs.shape[:2]), n_groups, acceptance, weights)
+
+    def local_energies(
+        self, psi: Wavefunction, inputs: Real[np.ndarray, "n inputs"]
+    ) -> Inexact[np.ndarray, " n"]:
+        return local_energies(psi, inputs, self.system.hamiltonian, self.system.field_term)
 
     def _advance(
         self, psi: Wavefunction, positions: Positions, seed: int, sweeps: Int[np.ndarray, " length"]

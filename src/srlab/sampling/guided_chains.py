@@ -15,7 +15,7 @@ from srlab.errors import require
 from srlab.hardware import n_devices
 from srlab.sampling.chains import Chains, Positions, log_amplitude
 from srlab.sampling.guide import Guide, PerChain, Signs, Weights
-from srlab.sampling.moves import Moves, metropolis
+from srlab.sampling.moves import Moves, is_crossed_by_exchanges, metropolis
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.systems.symmetries import symmetries
 from srlab.systems.system import System
@@ -28,6 +28,8 @@ def guide_for(system: System, moves: Moves, has_translations: bool) -> Guide:
     hilbert = system.hilbert
     cause = f"needs two states on each site, unlike {hilbert}"
     require(set(hilbert.shape) == {2}, "sampling.guided_passes", cause)
+    cause = f"only flips and exchanges sites, which does not suit the constraint of {hilbert}"
+    require(not hilbert.constrained or is_crossed_by_exchanges(hilbert), "sampling.guided_passes", cause)
     group = symmetries(system, "translations" if has_translations else "identity", False)
     flips = np.arange(hilbert.size).repeat(2).reshape(-1, 2)
     pairs = getattr(metropolis(system, n_devices(), moves).rule, "clusters", flips)

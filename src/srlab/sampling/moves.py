@@ -11,6 +11,7 @@ import netket as nk
 from jaxtyping import Int
 
 from srlab.systems.lattice import Bond, bonds
+from srlab.systems.operators import inside
 from srlab.systems.system import System
 
 Spins = Int[jax.Array, "chains sites"]
@@ -27,6 +28,49 @@ class _OneOrAll(nk.sampler.rules.MetropolisRule):
         return jnp.where((site == jnp.arange(sites)) | (site == sites), -x, x), None
 
 
+class _Redraw(nk.sampler.rules.MetropolisRule):
+    """Gives one site or two a random state. That joins parts of a space which the Hamiltonian keeps apart."""
+
+    def transition(
+        self,
+        sampler: nk.sampler.MetropolisSampler,
+        machine: object,
+        parameters: object,
+        state: object,
+        key: jax.Array,
+        x: Spins,
+    ) -> tuple[Spins, None]:
+        hilbert, (chains, sites), keys = sampler.hilbert, x.shape, jax.random.split(key, 3)
+        first = jax.random.randint(keys[0], (chains, 1), 0, sites)
+        second = jax.random.randint(keys[1], (chains, 1), 0, sites + sites // 2 + 1)  # at times no site
+        indices = jax.random.randint(keys[2], x.shape, 0, jnp.array(hilbert.shape))
+        drawn = hilbert.local_indices_to_states(indices).astype(x.dtype)
+        return jnp.where((first == jnp.arange(sites)) | (second == jnp.arange(sites)), drawn, x), None
+
+
+class _Inside(nk.sampler.rules.MetropolisRule):
+    """A rule whose moves out of the space are rejected."""
+
+    rule: nk.sampler.rules.MetropolisRule
+
+    def __init__(self, rule: nk.sampler.rules.MetropolisRule) -> None:
+        self.rule = rule
+
+    def transition(
+        self,
+        sampler: nk.sampler.MetropolisSampler,
+        machine: object,
+        parameters: object,
+        state: object,
+        key: jax.Array,
+        x: Spins,
+    ) -> tuple[Spins, jax.Array]:
+        moved, correction = self.rule.transition(sampler, machine, parameters, state, key, x)
+        correction = jnp.zeros(len(x)) if correction is None else correction
+        is_valid = inside(sampler.hilbert, moved) & jnp.isfinite(correction)  # H may have no move from x
+        return jnp.where(is_valid[:, None], moved, x), jnp.where(is_valid, correction, -jnp.inf)
+
+
 @dataclass(frozen=True)
 class Moves:
     global_flips: bool = False
@@ -41,7 +85,7 @@ USUAL = Moves()
 
 @cache
 def metropolis(system: System, n_chains: int, moves: Moves = USUAL) -> nk.sampler.MetropolisSampler:
-    """Single-site moves in a free space, exchanges where a total is conserved."""
+    """Single-site moves in a free space, and exchanges where they suit. Else the Hamiltonian's own, and redraws."""
     hilbert = system.hilbert
     if moves.sampler:
         return moves.sampler(hilbert, n_chains)
@@ -49,14 +93,26 @@ def metropolis(system: System, n_chains: int, moves: Moves = USUAL) -> nk.sample
         return nk.sampler.MetropolisSampler(hilbert, _OneOrAll(), n_chains=n_chains)
     if not hilbert.constrained:
         return nk.sampler.MetropolisLocal(hilbert, n_chains=n_chains)
-    if set(hilbert.shape) != {2}:  # exchanges cannot change which occupations occur
-        return nk.sampler.MetropolisHamiltonian(hilbert, system.hamiltonian, n_chains=n_chains)
+    if not is_crossed_by_exchanges(hilbert):
+        along, anywhere = nk.sampler.rules.HamiltonianRule(system.hamiltonian), _Redraw()
+        rule = nk.sampler.rules.MultipleRules([_Inside(along), _Inside(anywhere)], [0.5, 0.5])
+        return nk.sampler.MetropolisSampler(hilbert, rule, n_chains=n_chains)
     pairs = _pairs(system, moves.two_bonds)
     if isinstance(hilbert, nk.hilbert.SpinOrbitalFermions):
         return nk.sampler.MetropolisFermionHop(
             hilbert, clusters=pairs, spin_symmetric=False, n_chains=n_chains
         )
     return nk.sampler.MetropolisExchange(hilbert, clusters=pairs, n_chains=n_chains)
+
+
+def is_crossed_by_exchanges(hilbert: nk.hilbert.DiscreteHilbert) -> bool:
+    """Whether its sites have two states, and it only fixes their total, or that of each spin of fermions."""
+    kind, constraints = type(getattr(hilbert, "constraint", None)), nk.hilbert.constraint
+    per_spin = None not in getattr(hilbert, "n_fermions_per_spin", [None])
+    fixes_totals = kind is constraints.SumConstraint or (
+        per_spin and kind is constraints.SumOnPartitionConstraint
+    )
+    return set(hilbert.shape) == {2} and fixes_totals
 
 
 def _pairs(system: System, two_bonds: bool) -> list[Bond]:

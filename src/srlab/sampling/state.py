@@ -69,7 +69,10 @@ class StateSource:
         chunk, sweep = self.vstate.chunk_size or self._chunk, self.n_samples * self.vstate.hilbert.size
         is_large = sweep >= _LEAST_SWEEP or sweep * psi.n_parameters >= _LEAST_WORK
         return psi.replace(
-            chunk=min(chunk, self._chunk) if on_cpu() else chunk, cores=cores.n_spare() if is_large else 1
+            mixed=psi.mixed
+            and isinstance(self.hamiltonian, nk.operator.DiscreteOperator),  # or it has no check
+            chunk=min(chunk, self._chunk) if on_cpu() else chunk,
+            cores=cores.n_spare() if is_large else 1,
         )
 
     @true_float32()  # NetKet's sampler calls the model itself

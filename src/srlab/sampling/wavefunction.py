@@ -89,6 +89,10 @@ class Wavefunction(struct.PyTreeNode):
         return 2 if self.is_complex else 1
 
     @property
+    def is_positive(self) -> bool:
+        return jax.eval_shape(self.apply, self.variables, self._batch_type(2)).dtype.kind != "c"
+
+    @property
     def n_shares(self) -> int:
         """The devices or cores that divide a pass between them."""
         return n_devices() if self.cores == 1 else self.cores
@@ -157,6 +161,9 @@ class Wavefunction(struct.PyTreeNode):
     def bare(self) -> "Wavefunction":
         """The network alone, at its own precision. Nothing else can then cause a second compilation."""
         return self.replace(table=None, enumeration=None, mixed=False)
+
+    def in_double(self) -> "Wavefunction":
+        return self.replace(mixed=False, table=None)
 
     def in_single(self) -> "Wavefunction":
         """The network, with a Jacobian that is computed and kept in float32."""

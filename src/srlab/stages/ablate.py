@@ -1,8 +1,7 @@
 """The ablate stage, and the whole study of a checkpoint that leads up to it."""
 
-from srlab.config.physics import UpdateSection
 from srlab.stages.context import Done, log_once
-from srlab.stages.factories import method_name, rule_of, section_identity, training_shift
+from srlab.stages.factories import method_name, rule_identity, rule_of, training_shift
 from srlab.stages.offline import Offline
 from srlab.stages.results import ABLATE, Ablated, Record, Tuned
 from srlab.stages.sweep import score_metrics, sweep
@@ -46,7 +45,7 @@ def ablate(offline: Offline, tuned: Done[Tuned]) -> Done[Ablated]:
         "quantiles": settings.quantile_grid,
         "spectrum": settings.spectrum,
         "split_shared_batch": settings.split_shared_batch,
-        "extra": [section_identity(section, UpdateSection, _KEY) for section in settings.extra],
+        "extra": [rule_identity(section, _KEY) for section in settings.extra],
     }
     extra = [rule_of(section, _KEY) for section in settings.extra]
     return offline.context.stage(ABLATE, f"ablate step {offline.step}", identity, compute, rules=extra)

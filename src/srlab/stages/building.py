@@ -37,6 +37,7 @@ from srlab.models.vit import ViT
 from srlab.stages.factories import call_factory
 from srlab.systems import heisenberg
 from srlab.systems.hubbard import hubbard
+from srlab.systems.operators import flaw
 from srlab.systems.system import System
 from srlab.systems.tfim import tfim
 
@@ -61,6 +62,14 @@ def build_system(section: SystemSection) -> System:
         cause = f"must return a discrete NetKet operator, not a {type(operator).__name__}"
         raise SettingError("system.factory", cause)
     return system_with(operator)
+
+
+@cache
+def check_operator(section: SystemSection) -> None:
+    if isinstance(section, Factory) and (cause := flaw(build_system(section).hamiltonian)):
+        raise SettingError(
+            "system.factory", f"the operator of '{section.factory}' {cause}, so it has no ground state"
+        )
 
 
 def system_with(operator: nk.operator.DiscreteOperator) -> System:

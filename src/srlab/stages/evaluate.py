@@ -1,12 +1,13 @@
 """The evaluation stage: a trained state's energy from fresh chains."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
-from srlab.config.coercion import dump
 from srlab.config.schema import Config
+from srlab.config.stored import essence
 from srlab.devices import to_host
 from srlab.diagnostics.endpoint import check_agreement, endpoint_statistics
 from srlab.diagnostics.lanczos import Estimate, lanczos_step
@@ -14,11 +15,13 @@ from srlab.diagnostics.population import state_vector
 from srlab.errors import NumericalError
 from srlab.sampling.batch import MAIN, Batch, Stream, derive_seed, pool
 from srlab.sampling.chains import Chains, Layout, Positions
+from srlab.sampling.round_off import check_precision, falling_back
 from srlab.sampling.statistics import energy
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context, Done, log_once
 from srlab.stages.moves import moves_of
-from srlab.stages.results import EVALUATE, ByField, Endpoint, Label, Record
+from srlab.stages.results import EVALUATE, ByField, Endpoint, Label, Record, reference_revision
+from srlab.stages.revisions import resolved
 from srlab.stages.setup import setup_for
 from srlab.stages.train import Training
 from srlab.timing import Stopwatch
@@ -39,9 +42,8 @@ def evaluate(
         setup = setup_for(config)
         system, fields = setup.system, setup.system.training_fields(settings.n_fields)
         last, layout = training.checkpoint(context), _layout(config, fields)
-        psi = training.wavefunction(last).tabulated(settings.n_samples * system.hilbert.size)
-        replicas = _replicas(config, psi, layout, stream)
-        found = endpoint_statistics(replicas, system.hilbert.size)
+        psi, replicas = falling_back(partial(_replicas, config, layout, stream), training.wavefunction(last))
+        found = endpoint_statistics(replicas, system.v_score)
         if fields is None and system.has_at_most(_SUMMED_STATES):
             vector = state_vector(psi, to_host(system.hilbert.all_states()))
             found["summed_energy"] = np.vdot(vector, system.sparse @ vector).real
@@ -55,14 +57,15 @@ def evaluate(
         if settings.lanczos_samples:
             found["lanczos_energy"], found["lanczos_energy_error"] = _lanczos(config, psi, stream)
         log_once(run, found)
+        found["mean_energy"] = system.infinite_temperature_energy
         by_field = None if fields is None else _by_field(replicas, fields, exact)
-        return EVALUATE.read({**found, "n_sites": system.hilbert.size, "by_field": by_field}, run.id)
+        return EVALUATE.read({**found, "n_sites": system.n_sites, "by_field": by_field}, run.id)
 
     identity = {
         "train": training.run_id,
         "step": config.train.steps,
-        "evaluation": dump(settings, defaults=False),
-    }
+        "evaluation": essence(settings),
+    } | resolved(reference=reference_revision(config.system))
     return context.stage(EVALUATE, name, identity, compute)
 
 
@@ -73,14 +76,19 @@ def _layout(config: Config, fields: Fields | None) -> Layout:
     return Layout(per_group * n_groups, settings.length, fields, settings.sweeps, settings.burn_in, moves)
 
 
-def _replicas(config: Config, psi: Wavefunction, layout: Layout, stream: str) -> list[Batch]:
-    chains = Chains(setup_for(config).system, layout, derive_seed(config.seed, stream))
+def _replicas(
+    config: Config, layout: Layout, stream: str, psi: Wavefunction
+) -> tuple[Wavefunction, list[Batch]]:
+    system = setup_for(config).system
+    psi = psi.tabulated(config.evaluation.n_samples * system.hilbert.size)
+    chains = Chains(system, layout, derive_seed(config.seed, stream))
     replicas = [
         chains.draw(psi, Stream("replica", i), Stopwatch()) for i in range(config.evaluation.replicas)
     ]
     if not all(np.isfinite(replica.local_energies).all() for replica in replicas):
         raise NumericalError("the trained state's local energies are not finite; lower the learning rate")
-    return replicas
+    check_precision(psi, replicas[0], chains.local_energies)
+    return psi, replicas
 
 
 def _compare_with_training(
@@ -101,7 +109,7 @@ def _lanczos(config: Config, psi: Wavefunction, stream: str) -> Estimate:
     settings, system = config.evaluation, setup_for(config).system
     layout = Layout(settings.lanczos_samples, burn_in=settings.burn_in, moves=moves_of(config.sampling))
     batch = Chains(system, layout, derive_seed(config.seed, stream)).draw(psi, Stream("lanczos"), Stopwatch())
-    exact = psi.replace(mixed=False, table=None).tabulated(batch.n_samples * system.hilbert.size**2)
+    exact = psi.in_double().tabulated(batch.n_samples * system.hilbert.size**2)
     return lanczos_step(exact, system, batch.flat_inputs)
 
 

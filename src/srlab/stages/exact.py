@@ -1,24 +1,32 @@
 """A system's exact ground-state energy, for `srlab exact`."""
 
 import numpy as np
+from scipy.integrate import quad
 
 from srlab.config.physics import SystemSection
 from srlab.errors import InputError
-from srlab.stages.building import build_system
-from srlab.systems.system import LANCZOS_STATES
+from srlab.stages.building import build_system, check_operator
+from srlab.systems.system import LANCZOS_STATES, System
 
 
 def exact_energy(section: SystemSection) -> dict[str, object]:
     """For a family, the mean over its range of fields."""
     system = build_system(section)
-    fields, weights = None, np.array([2.0])
-    if system.field_range is not None:
-        nodes, weights = np.polynomial.legendre.leggauss(64)
-        fields = np.interp(nodes, (-1, 1), system.field_range)
-    energies = system.exact_energies(fields)
-    if energies is None:
+    check_operator(section)
+    if system.closed_form is None and not system.has_at_most(LANCZOS_STATES):
         raise InputError(f"system: it has no closed form, and over {LANCZOS_STATES:,} states to diagonalise")
-    energy = float(energies @ weights / 2)
+    if system.field_range is None:
+        energy = _at(None, system)
+    else:
+        low, high = system.field_range
+        kinks = [0.0] if low < 0 < high else None
+        energy = quad(_at, low, high, (system,), epsrel=1e-9, limit=200, points=kinks)[0] / (high - low)
     method = "free fermions" if system.closed_form else "exact diagonalisation"
-    averaged = {} if fields is None else {"averaged_over_fields": system.field_range}
-    return {"energy": energy, "energy_per_site": energy / system.hilbert.size, "method": method} | averaged
+    averaged = {} if system.field_range is None else {"averaged_over_fields": system.field_range}
+    return {"energy": energy, "energy_per_site": energy / system.n_sites, "method": method} | averaged
+
+
+def _at(field: float | None, system: System) -> float:
+    energies = system.exact_energies(None if field is None else np.array([field]))
+    assert energies is not None
+    return float(energies[0])

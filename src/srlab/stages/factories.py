@@ -9,7 +9,11 @@ from numbers import Real
 
 from srlab.config.coercion import dump
 from srlab.config.physics import Factory, UpdateSection
+from srlab.config.stored import essence
 from srlab.errors import InputError, SettingError
+from srlab.redaction import conceal, revealed
+from srlab.stages.revisions import resolved
+from srlab.tracking.digests import digest
 from srlab.tracking.formats import fingerprint
 from srlab.updates import Rule
 from srlab.updates.contract import check_instance
@@ -27,20 +31,27 @@ def import_factory(section: Factory, key: str) -> Callable[..., object]:
 def call_factory(section: Factory, key: str, *arguments: object, **keywords: object) -> object:
     function = import_factory(section, key)
     try:
-        return function(*arguments, **keywords, **section.args)
+        return function(*arguments, **keywords, **revealed(section.args))
     except Exception as error:
-        cause = f"'{section.factory}' raised {type(error).__name__}: {error}"
-        raise SettingError(f"{key}.factory", cause) from None
+        cause = f"'{section.factory}' raised {type(error).__name__}: {conceal(str(error))}"
+    raise SettingError(
+        f"{key}.factory", cause
+    )  # out here, or the error would keep the first one and its secrets
 
 
 def section_identity(section: object, annotation: object, key: str) -> dict[str, object]:
-    """A factory's code counts, apart from comments and layout, so that an edit is never served old runs."""
-    identity = dump(section, annotation, defaults=False)
+    """A factory's own module counts too, apart from comments and layout."""
+    identity = essence(section, annotation)
     if isinstance(section, Factory):
         with suppress(OSError, TypeError):
             source = inspect.getsource(inspect.getmodule(import_factory(section, key)))  # type: ignore[arg-type]
             identity["code"] = fingerprint(ast.unparse(ast.parse(source)))
     return identity
+
+
+def rule_identity(section: UpdateSection, key: str = "update") -> dict[str, object]:
+    built = isinstance(section, Factory) and digest(rule_of(section, key))
+    return section_identity(section, UpdateSection, key) | resolved(built=built)
 
 
 def rule_of(section: UpdateSection, key: str = "update") -> Rule:

@@ -6,8 +6,10 @@ from functools import cached_property
 
 from srlab.diagnostics.resampling import Resampler
 from srlab.launch.progress import progress
-from srlab.sampling.batch import MAIN, VALIDATION, derive_seed
+from srlab.sampling.batch import MAIN, VALIDATION, Batch, derive_seed
 from srlab.sampling.chains import Chains, Layout
+from srlab.sampling.round_off import check_precision, falling_back
+from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
 from srlab.stages.results import Effort, MethodScore, ShiftScore
 from srlab.stages.setup import setup_for
@@ -37,13 +39,17 @@ class Offline:
     def _resampler(self) -> Resampler:
         config, settings = self.training.config, self.settings
         setup, checkpoint = setup_for(config), self.training.checkpoint(self.context, self.step)
-        psi = self.training.wavefunction(checkpoint).tabulated(
-            settings.n_validation * setup.system.hilbert.size
-        )
         seed, start = derive_seed(config.seed, "offline", self.step), checkpoint.positions[str(MAIN)]
         layout = setup.layout(config, self.step - 1, settings.sweeps, settings.burn_in)
-        held_out = Chains(setup.system, self._validation_layout(layout), seed, start)
-        validation = held_out.draw(psi, VALIDATION, Stopwatch())
+
+        def validated(psi: Wavefunction) -> tuple[Wavefunction, Batch]:
+            psi = psi.tabulated(settings.n_validation * setup.system.hilbert.size)
+            held_out = Chains(setup.system, self._validation_layout(layout), seed, start)
+            validation = held_out.draw(psi, VALIDATION, Stopwatch())
+            check_precision(psi, validation, held_out.local_energies)
+            return psi, validation
+
+        psi, validation = falling_back(validated, self.training.wavefunction(checkpoint))
         rate = config.train.rate(self.step - 1)
         chains, budget = Chains(setup.system, layout, seed, start), self.context.budget
         return Resampler(psi, chains, validation, budget, rate, settings.allow_for_correlation)

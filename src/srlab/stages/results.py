@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Generic, TypeVar
 
+import numpy as np
+
+from srlab.config.physics import Hubbard, SystemSection, Tfim, is_family
 from srlab.tracking.formats import DamagedError
 from srlab.updates import MSSR, SR, BaggedSR, Rule
 from srlab.updates.shared import SharedBatch
@@ -16,6 +19,9 @@ if TYPE_CHECKING:
 Result = TypeVar("Result", covariant=True)
 Label = str | int | float | None
 CLOCK = "clock"  # the metric of a run under `train.minutes`: its seconds after each step
+SECTOR_TAG = "srlab.sector"  # of a projected run: its quantum numbers, and why these
+_SIGMAS = 5.0
+_ROUND_OFF = 1e-5  # of the energy, in single precision
 
 
 @dataclass(frozen=True)
@@ -103,10 +109,56 @@ class Endpoint:
     by_field: ByField | None = None
     lanczos_energy: float | None = None  # of another state, one Lanczos step further
     lanczos_energy_error: float | None = None
+    mean_energy: float | None = None  # at infinite temperature, from which the V-score measures
 
     @property
     def best_energy(self) -> float:
         return self.energy if self.summed_energy is None else self.summed_energy
+
+    def objection(self, warnings: str = "") -> str | None:
+        """Why the sampled energy cannot stand, given the `warnings` of its evaluation."""
+        margin = _SIGMAS * np.nan_to_num(self.energy_error) + _ROUND_OFF * abs(self.energy)
+        if self.summed_energy is not None:
+            return (
+                "it disagrees with the sum over all states"
+                if abs(self.energy - self.summed_energy) > margin
+                else None
+            )
+        if self.exact_energy is not None and self.energy < self.exact_energy - margin:
+            return "it lies below the exact ground state"
+        return (
+            "its chains disagree with the training chains"
+            if "disagree with fresh chains" in warnings
+            else None
+        )
+
+    def lanczos_objection(self) -> str | None:
+        """The step's third moment has heavy tails, so its estimate is held to what must be true of it."""
+        stepped, error = self.lanczos_energy or 0.0, self.lanczos_energy_error or 0.0
+        margin = 3 * error + _ROUND_OFF * abs(stepped)
+        own_error = self.energy_error if self.summed_energy is None else 0.0
+        if self.exact_energy is not None and stepped < self.exact_energy - margin:
+            return "it lies below the exact ground state"
+        if stepped > self.best_energy + margin + 3 * own_error:
+            return "it lies above the energy without the step"
+        is_resolved = 3 * error <= self.best_energy - stepped or error <= self.energy_error
+        return None if is_resolved else "its error is too large to show a gain"
+
+
+def reference_revision(system: SystemSection) -> int | None:
+    """Of an evaluation's V-score, count of sites and exact energy, for the systems where it is not the first."""
+    is_diagonalised = (
+        isinstance(system, Tfim) and is_family(system) and (len(system.size) > 1 or system.j < 0)
+    )
+    return 2 if isinstance(system, Hubbard) or is_diagonalised else None
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """A sector, and the training energy of each one that was tried."""
+
+    generators: list[list[object]]
+    energies: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -188,6 +240,7 @@ class Searched:
 
 
 TRAIN = Stage("train", Trained)
+SECTOR = Stage("sector", Chosen)
 EVALUATE = Stage("evaluate", Endpoint)
 SWEEP = Stage("sweep", Swept)
 TUNE = Stage("tune", Tuned)

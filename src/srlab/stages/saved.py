@@ -1,14 +1,17 @@
 """A training run read from its checkpoints alone. Nothing is written, and nothing that it names is imported."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from srlab.config.coercion import build
 from srlab.config.physics import Phase
 from srlab.config.schema import MAX_NAME, Config
+from srlab.config.stored import restored
 from srlab.errors import InputError, RunError
 from srlab.stages.pace import as_run
+from srlab.stages.revisions import RESOLVED
+from srlab.systems.characters import Sector
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
 from srlab.tracking.formats import DamagedError, decode_arrays
 from srlab.tracking.run import Run
@@ -33,15 +36,17 @@ class Saved:
 
     @cached_property
     def config(self) -> Config:
-        """Keys that its trajectory does not depend on are at their defaults."""
+        """Keys that its trajectory does not depend on mean nothing."""
         sections = {key: dict(self.identity[key]) for key in SECTIONS}
         if sampler := sections["sampling"].get("sampler"):
             sections["sampling"]["sampler"] = sampler = dict(sampler)
         for section in (*sections.values(), sampler or {}):
             section.pop("code", None)
+            section.pop(RESOLVED, None)
         sections["train"].setdefault("steps", max(1, self.steps[-1]))
         rest = {"name": self.info.name[:MAX_NAME], "seed": self.identity["seed"]}
-        return build(Config, sections | rest | {"compute": {"precision": self.identity["precision"]}})
+        config = restored(Config, sections | rest | {"compute": {"precision": self.identity["precision"]}})
+        return replace(config, sector=Sector.read(self.identity.get(RESOLVED, {}).get("sector", ())))
 
     @property
     def checkpoints(self) -> Checkpoints:

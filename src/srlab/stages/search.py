@@ -6,18 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srlab.config.coercion import dump
 from srlab.config.keys import value_at, with_values
-from srlab.config.physics import Factory
 from srlab.config.schema import Config
 from srlab.config.search import Dimension, Span
-from srlab.config.trials import at_point, has_key, variants
+from srlab.config.stored import essence
+from srlab.config.trials import at_point, followers, has_key, key_of, variants
 from srlab.errors import RunError, SettingError
 from srlab.stages.context import Context, Done, log_once
 from srlab.stages.evaluate import try_evaluate
 from srlab.stages.factories import rule_of, setting_of
 from srlab.stages.plan import training_peak
-from srlab.stages.results import EVALUATE, SEARCH, TRAIN, Searched, TrainingTrial
+from srlab.stages.results import EVALUATE, SEARCH, TRAIN, Endpoint, Searched, TrainingTrial
+from srlab.stages.revisions import resolved
+from srlab.stages.settling import settled
+from srlab.stages.suitability import check_suitable
 from srlab.stages.train import train, training_identity
 from srlab.tracking.run import WARNINGS, Run
 from srlab.tracking.studies import Choices, Range, Space, Trial, best, propose, should_prune
@@ -26,7 +28,7 @@ _LOOKS = (0.5, 0.75)  # fractions of the run at which a trial may be pruned; ear
 
 
 def with_params(config: Config, params: Mapping[str, object]) -> Config:
-    return at_point(config, {_key_of(config, name): value for name, value in params.items()})
+    return at_point(config, {key_of(config, name): value for name, value in params.items()})
 
 
 def search(context: Context, config: Config, label: str) -> Done[Searched]:
@@ -52,26 +54,17 @@ def search(context: Context, config: Config, label: str) -> Done[Searched]:
         stored = [TrainingTrial(**vars(trial)) for trial in (winner, *trials)]
         return Searched(study.name, settings.objective, stored[0], stored[1:])
 
-    identity = training_identity(config) | {
+    identity = training_identity(settled(config, context.store)) | {
         "steps": config.train.steps,
-        "search": dump(settings, defaults=False),
-        "evaluation": dump(config.evaluation, defaults=False),
+        "search": essence(settings),
+        "evaluation": essence(config.evaluation),
     }
-    identity |= {"variants": [training_identity(other) for other in others]} if others else {}
+    if others:
+        identity["variants"] = [training_identity(settled(other, context.store)) for other in others]
+    if links := followers(config):
+        identity["trials"] = resolved(links=links)
     rules = [rule_of(each.update) for each in (config, *others)]
     return context.stage(SEARCH, label, identity, compute, rules=rules, inner=[TRAIN, EVALUATE])
-
-
-def _key_of(config: Config, name: str) -> str:
-    """The config key that a trial's parameter sets."""
-    of_rule = "update.args" if isinstance(config.update, Factory) else "update"
-    named = {
-        "learning_rate": "train.learning_rate",
-        "shift": f"{of_rule}.shift",
-        "momentum": f"{of_rule}.momentum",
-        "max_step": f"{of_rule}.max_step",
-    }
-    return named.get(name, name)
 
 
 def _space(config: Config) -> dict[str, Range | Choices]:
@@ -79,7 +72,7 @@ def _space(config: Config) -> dict[str, Range | Choices]:
     space: dict[str, Range | Choices] = {
         name: Range(*span)
         for name, span in config.search.named_ranges().items()
-        if _key_of(config, name) not in dimensions
+        if key_of(config, name) not in dimensions
         and (name == "learning_rate" or setting_of(config.update, name) is not None)
     }
     return space | {key: _distribution(config, key, dimension) for key, dimension in dimensions.items()}
@@ -107,7 +100,7 @@ def _own_values(config: Config, space: Mapping[str, Range | Choices]) -> dict[st
     """As far as the space holds them."""
     own: dict[str, object] = {}
     for name, distribution in space.items():
-        key = _key_of(config, name)
+        key = key_of(config, name)
         value = _own_value(config, key)
         if isinstance(distribution, Choices):
             same = [
@@ -148,6 +141,7 @@ def _play(context: Context, study: _Study, known: list[Trial], trial: Trial) -> 
     try:
         config = with_params(study.config, trial.params)
         training_peak(config)
+        check_suitable(settled(config, context.store))
     except SettingError as error:
         Run(context.store, study.run_id).warn(f"Trial {trial.index} was refused: {error}.")
         return replace(trial, state="FAIL")
@@ -166,7 +160,13 @@ def _play(context: Context, study: _Study, known: list[Trial], trial: Trial) -> 
         label = name if seed == config.seed else f"{name} seed {seed}"
         training = train(context, replace(config, seed=seed), label, may_diverge=True)
         endpoint = try_evaluate(context, training, label)
-        if isinstance(endpoint, str):
+        if isinstance(endpoint, str) or not _is_sound(context, endpoint):
             return replace(trial, state="FAIL")
         values.append(endpoint.result.best_energy if by_energy else endpoint.result.energy_variance)
     return replace(trial, value=float(np.mean(values)))
+
+
+def _is_sound(context: Context, endpoint: Done[Endpoint]) -> bool:
+    """Chains that are trapped can report any energy, and would win."""
+    warnings = context.store.info(endpoint.run_id).tags.get(WARNINGS, "")
+    return endpoint.result.summed_energy is not None or not endpoint.result.objection(warnings)

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int, PyTree
 
 from srlab.config.physics import ModelSection, Phase, SystemSection, has_translations
 from srlab.config.schema import Config
+from srlab.devices import to_host
 from srlab.errors import InputError, SettingError, require
 from srlab.models.adapters import Model, apply_function, initial_variables
 from srlab.models.backflow import BackflowDeterminant
@@ -19,14 +20,19 @@ from srlab.sampling.chains import Layout
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.guide import Guide
 from srlab.sampling.guided_chains import guide_for
-from srlab.sampling.wavefunction import Wavefunction
+from srlab.sampling.wavefunction import Wavefunction, log_psi
 from srlab.stages.building import build_model, build_system
 from srlab.stages.moves import moves_of
-from srlab.systems.symmetries import symmetries
+from srlab.systems.characters import PLAIN, Sector
+from srlab.systems.operators import some_states
+from srlab.systems.sectors import in_sector
+from srlab.systems.symmetries import Symmetry, symmetries
 from srlab.systems.system import System
+from srlab.tracking.digests import digest
 from srlab.tracking.formats import fingerprint
+from srlab.tracking.programs import network_digest
 
-_TRAINING_EXACT_STATES = 2**16  # a Lanczos run that nobody notices
+QUICK_STATES = 2**16  # a Lanczos run that nobody notices
 UNPROJECTED = Phase()
 
 
@@ -43,8 +49,8 @@ def _shapes(variables: PyTree) -> str:
 class Setup:
     """One system with one model. Get a config's from `setup_for`, so that compiled code is shared."""
 
-    def __init__(self, system: System, model: Model, mixed: bool) -> None:
-        self.system, self.model, self._mixed = system, model, mixed
+    def __init__(self, system: System, model: Model, mixed: bool, sector: Sector = PLAIN) -> None:
+        self.system, self.model, self._mixed, self._sector = system, model, mixed, sector
         sites, family = self.system.hilbert.size, self.system.is_family
         self._example = np.ones((2, sites + family), float if family else np.int8)
         self._templates: dict[Phase, Wavefunction] = {}
@@ -84,18 +90,49 @@ class Setup:
         """Permutations that leave psi as it is. Under a projection, fermions have a sign with each."""
         if phase.projection == UNPROJECTED:
             return getattr(self.model, "invariances", None)
-        group = [] if self.system.has_fermions else symmetries(self.system, phase.symmetry, False)
+        group = [] if self.system.has_fermions else self._group(Phase(symmetry=phase.symmetry))
         return np.array([s.permutation for s in group if s.only_permutes]) if group else None
+
+    def at_random(self, phase: Phase = UNPROJECTED) -> Wavefunction:
+        """In double precision, at parameters that are the same everywhere and have no symmetry."""
+        psi = self.template(phase).bare()
+        sizes = np.concatenate([np.full(rows * columns, 0.5 / np.sqrt(rows)) for rows, columns in psi.blocks])
+        return psi.at(
+            sizes * np.random.RandomState(0).normal(size=len(sizes))
+        )  # a stream that NumPy never changes
+
+    def vanishes(self, phase: Phase) -> bool:
+        """Whether the projection cancels every state of the model, as when the two have opposite symmetries."""
+        if not self._sector.generators and not any(symmetry.phase for symmetry in self._group(phase)):
+            return False
+        rows = some_states(self.system.hilbert, 64)
+        rows = np.c_[rows, np.ones(len(rows))] if self.system.is_family else rows
+        projected, plain = (
+            to_host(log_psi(self.at_random(each), rows)).real for each in (phase, UNPROJECTED)
+        )
+        return not np.any(projected - plain.max() > np.log(self.template().eps) / 2)  # only round-off is left
+
+    @cached_property
+    def model_digest(self) -> str:
+        """Of what it computes, and of where it starts."""
+        variables, apply = self._layout_of_variables, apply_function(self.model)
+        return digest(
+            [network_digest(apply, variables, self._example), variables, self.invariances(UNPROJECTED)]
+        )
+
+    def _group(self, phase: Phase) -> list[Symmetry]:
+        return in_sector(symmetries(self.system, phase.symmetry, phase.spin_inversion), self._sector)
 
     def _projected(self, phase: Phase) -> Wavefunction:
         variables, system, apply = self._layout_of_variables, self.system, apply_function(self.model)
         own = None if system.has_fermions else self.invariances(UNPROJECTED)
-        passes = coset_representatives(symmetries(system, phase.symmetry, phase.spin_inversion), own)
+        passes = coset_representatives(self._group(phase), own)
         if phase != UNPROJECTED:
             apply = Projected(apply, passes, system.has_fermions)
         psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed)
         enumeration = None if system.is_family else enumerate_space(system.hilbert, self.invariances(phase))
-        if isinstance(self.model, BackflowDeterminant | RVB):  # real up to a sign, under any projection
+        has_real_characters = all(abs(np.sin(symmetry.phase)) < 1e-9 for symmetry in passes)
+        if isinstance(self.model, BackflowDeterminant | RVB) and has_real_characters:  # real up to a sign
             psi = psi.replace(is_complex=False)
         if isinstance(self.model, RVB) and not any(symmetry.angles for symmetry in passes):
             psi = psi.replace(exchanges=Exchanges(self.model, passes))
@@ -112,7 +149,7 @@ class Setup:
     ) -> Float[np.ndarray, " fields"] | None:
         key = b"" if fields is None else fields.tobytes()
         if key not in self._exact:
-            self._exact[key] = self.system.exact_energies(fields, _TRAINING_EXACT_STATES)
+            self._exact[key] = self.system.exact_energies(fields, QUICK_STATES)
         return self._exact[key]
 
     def layout(
@@ -135,10 +172,12 @@ class Setup:
 
 
 @cache
-def _setup(system: SystemSection, model: ModelSection, mixed: bool) -> Setup:
+def _setup(system: SystemSection, model: ModelSection, mixed: bool, sector: Sector) -> Setup:
     built = build_system(system)
+    if sector != PLAIN:  # a factory is called once
+        return Setup(built, _setup(system, model, mixed, PLAIN).model, mixed, sector)
     return Setup(built, build_model(model, system, built.hilbert), mixed)
 
 
 def setup_for(config: Config) -> Setup:
-    return _setup(config.system, config.model, config.compute.precision == "mixed")
+    return _setup(config.system, config.model, config.compute.precision == "mixed", config.sector or PLAIN)

@@ -3,23 +3,36 @@
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 
 from srlab.compiled import release_if_crowded
 from srlab.config.coercion import dump
-from srlab.config.physics import ModelSection, SystemSection, UpdateSection
+from srlab.config.physics import Factory, ModelSection, SystemSection, is_family
 from srlab.config.schema import Config
+from srlab.config.stored import essence
 from srlab.errors import NumericalError
+from srlab.hardware import n_devices
 from srlab.sampling.batch import MAIN
+from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import Wavefunction
+from srlab.stages.building import build_system
 from srlab.stages.context import Context
-from srlab.stages.factories import rule_of, section_identity
+from srlab.stages.factories import rule_identity, rule_of, section_identity
 from srlab.stages.init import SHAPES, first_checkpoint
+from srlab.stages.moves import moves_of
 from srlab.stages.pace import as_run
-from srlab.stages.results import TRAIN, Label, Record
-from srlab.stages.revisions import Identity, claim_revised, revised, revisions_of
+from srlab.stages.probes import PROBES, probes_of
+from srlab.stages.results import SECTOR_TAG, TRAIN, Label, Record
+from srlab.stages.revisions import RESOLVED, Identity, claim_revised, resolved, revised, revisions_of
+from srlab.stages.sector_trials import by_trials, trial_config
+from srlab.stages.settling import settled
 from srlab.stages.setup import setup_for
+from srlab.stages.suitability import check_suitable
 from srlab.stages.train_loop import Engine, Loop, Observer
+from srlab.systems.characters import PLAIN
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
+from srlab.tracking.digests import digest, settings_of
+from srlab.tracking.formats import HAMILTONIAN
 from srlab.tracking.run import Run
 
 _WHEN_TIME_IS_SPENT = sys.maxsize  # as a step
@@ -51,23 +64,36 @@ class Training:
 def training_identity(config: Config) -> dict[str, object]:
     """All that the trajectory depends on. At a constant rate the number of steps is not part of it.
 
-    `train.init` must be pinned to a run's id and a step, as the runner does before anything else.
+    The config must be `settled`, with `train.init` pinned to a run's id and a step. A factory counts by what it builds.
     """
-    train = dump(config.train, defaults=False)
+    train, sampling, sector = essence(config.train), essence(config.sampling), config.sector or PLAIN
     train.pop("checkpoint_every", None)
     train["steps"] = config.train.steps if config.train.follows_length else None
-    sampling = dump(config.sampling, defaults=False)
-    if config.sampling.sampler:
-        sampling["sampler"] = section_identity(config.sampling.sampler, None, "sampling.sampler")
+    system = section_identity(config.system, SystemSection, "system")
+    if isinstance(config.system, Factory):
+        system |= resolved(built=_hamiltonian_digest(config.system))
+    model = section_identity(config.model, ModelSection, "model")
+    if isinstance(config.model, Factory):
+        model |= resolved(built=setup_for(config).model_digest)
+    if own := config.sampling.sampler:
+        sampler = metropolis(setup_for(config).system, n_devices(), moves_of(config.sampling))
+        sampling["sampler"] = section_identity(own, None, "sampling.sampler") | resolved(
+            built=digest(settings_of(sampler))
+        )
     return {
         "seed": config.seed,
-        "system": section_identity(config.system, SystemSection, "system"),
-        "model": section_identity(config.model, ModelSection, "model"),
+        "system": system,
+        "model": model,
         "sampling": sampling,
-        "update": section_identity(config.update, UpdateSection, "update"),
+        "update": rule_identity(config.update),
         "train": {key: value for key, value in train.items() if value is not None},
         "precision": config.compute.precision,
-    }
+    } | resolved(sector={"open": sector.stored()} if sector.is_open else sector.stored())
+
+
+@cache
+def _hamiltonian_digest(system: SystemSection) -> str:
+    return digest(build_system(system).hamiltonian)
 
 
 def train(
@@ -86,6 +112,12 @@ def train(
 
     `until` stops early. `origin` supplies the first parameters.
     """
+    given, config = config, _in_its_sector(context, settled(config, context.store))
+    doubts = check_suitable(config) if given.sector is None else []
+    if (given.system, given.train) != (config.system, config.train):
+        doubts.append(
+            "The run takes over the sign rule and the projection of train.init, to start from its state."
+        )
     rule, wanted = rule_of(config.update), sorted({*needed, until or config.train.steps})
     wanted = [_WHEN_TIME_IS_SPENT] if config.train.minutes else wanted
     revisions, identity = revisions_of([TRAIN], [rule]), training_identity(config)
@@ -95,6 +127,7 @@ def train(
     own, failure = revised(identity, revisions), None
     release_if_crowded()
     with claim_revised(context.store, TRAIN.name, identity, revisions, name, context.parent) as run:
+        _introduce(run, config, name, doubts)
         checkpoints = Checkpoints(run, own)
         try:
             loop = Loop(config, rule, checkpoints, context.budget, observer, engine)
@@ -108,6 +141,29 @@ def train(
         if config.train.minutes and (last := checkpoints.latest_before(_WHEN_TIME_IS_SPENT)):
             config = as_run(config, replace(last, step=last.step + 1) if failure else last)
     return Training(config, run.id, own, failure)
+
+
+def _in_its_sector(context: Context, config: Config) -> Config:
+    if config.sector is None or not config.sector.is_open:
+        return config
+
+    def try_out(context: Context, trial: Config, label: str) -> str | None:
+        training = train(context, trial, label, may_diverge=True)
+        return None if training.failure else training.run_id
+
+    trial = trial_config(config)
+    return replace(config, sector=by_trials(context, trial, training_identity(trial), try_out))
+
+
+def _introduce(run: Run, config: Config, name: str, doubts: list[str]) -> None:
+    for message in doubts:
+        run.warn(message)
+    known = run.store.info(run.id).tags
+    if config.sector and config.sector.description and SECTOR_TAG not in known:
+        print(f"'{name}' is projected on {config.sector.description}.", file=sys.stderr, flush=True)
+        run.store.log(run.id, tags={SECTOR_TAG: config.sector.description})
+    if HAMILTONIAN not in known and not is_family(config.system):
+        run.store.log(run.id, tags={HAMILTONIAN: _hamiltonian_digest(config.system)})
 
 
 def _has(loop: Loop, step: int) -> bool:
@@ -124,14 +180,16 @@ def _complete(context: Context, loop: Loop, wanted: list[int], origin: Training 
         with run.working(_params(loop.config, checkpoints.identity)):
             if missing:
                 context.store.log(run.id, tags={SHAPES: setup_for(loop.config).shapes})
+                if probes := probes_of(loop.config):
+                    run.save(PROBES, probes)
                 start = checkpoints.latest_before(missing[0]) or _first(context, loop, origin)
                 loop.run(start, missing, name)
 
 
 def _params(config: Config, identity: Identity) -> dict[str, object]:
-    resolved = {key: value for key, value in dump(config).items() if key in identity}
-    resolved["train"] = {k: v for k, v in resolved["train"].items() if k not in ("steps", "checkpoint_every")}
-    return {**identity, **resolved, "n_parameters": setup_for(config).template().n_parameters}
+    whole = {key: value for key, value in dump(config).items() if key in identity}
+    whole["train"] = {k: v for k, v in whole["train"].items() if k not in ("steps", "checkpoint_every")}
+    return {**identity, **whole, RESOLVED: {}, "n_parameters": setup_for(config).template().n_parameters}
 
 
 def _first(context: Context, loop: Loop, origin: Training | None) -> Checkpoint:

@@ -13,11 +13,13 @@ from srlab.regression.backends import Backend, default_backend
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guided_chains import GuidedChains
+from srlab.sampling.round_off import CHECK_EVERY, falling_back
 from srlab.sampling.statistics import check_weights, energy
+from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.pace import Pace, as_run
 from srlab.stages.results import CLOCK, Trained
 from srlab.stages.setup import setup_for
-from srlab.stepping import Taken, take_step
+from srlab.stepping import Taken, blaming_signs, take_step
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
 from srlab.tracking.run import RESULT
 from srlab.updates import Rule
@@ -97,28 +99,45 @@ class Loop:
         setup, index = setup_for(config), now.step
         layout = replace(setup.layout(config, index), power=config.sampling.power)
         seed = derive_seed(config.seed, "train", index)
-        chains = Chains(setup.system, layout, seed, now.positions.get(str(MAIN)))
-        if passes := config.sampling.guided_passes:
-            chains = GuidedChains(chains, setup.guide(config), passes, now.guide)
         phases = [replace(config.train.phase(i), start=0) for i in (index - 1, index)]
-        if phases[0] == phases[1]:  # otherwise every stream burns in again, under the new wave function
-            chains.positions, chains.draws = dict(now.positions), dict(now.draws)
-        taken = take_step(
-            self.rule,
-            now.rule_state,
-            setup.template(phases[1]).at(now.coordinates),
-            chains,
-            budget=self.budget,
-            index=index,
-            displacement=lambda direction: -rate * direction,
-            backend=self.backend,
-        )
+        is_checked = index % CHECK_EVERY == 0 or phases[0] != phases[1]
+
+        def attempt(psi: Wavefunction) -> tuple[Taken, Chains]:
+            chains = Chains(setup.system, layout, seed, now.positions.get(str(MAIN)))
+            if passes := config.sampling.guided_passes:
+                chains = GuidedChains(chains, setup.guide(config), passes, now.guide)
+            if phases[0] == phases[1]:  # otherwise every stream burns in again, under the new wave function
+                chains.positions, chains.draws = dict(now.positions), dict(now.draws)
+            taken = take_step(
+                self.rule,
+                now.rule_state,
+                psi,
+                chains,
+                budget=self.budget,
+                index=index,
+                displacement=lambda direction: -rate * direction,
+                backend=self.backend,
+                check=chains.local_energies if is_checked else None,
+            )
+            return taken, chains
+
+        psi = setup.template(phases[1]).at(now.coordinates)
+        with blaming_signs(psi, setup.system.hamiltonian):
+            taken, chains = falling_back(
+                attempt, psi.in_double() if now.in_double and not is_checked else psi
+            )
         # The rule's notes go first, so that none can replace a measurement.
         metrics = {**taken.update.summary(), **self._measure(taken, layout)}
         coordinates = now.coordinates - rate * taken.update.direction
         guide = chains.weights if isinstance(chains, GuidedChains) else None
         following = Checkpoint(
-            index + 1, coordinates, taken.state, chains.positions, chains.draws, guide=guide
+            index + 1,
+            coordinates,
+            taken.state,
+            chains.positions,
+            chains.draws,
+            guide=guide,
+            in_double=not taken.psi.mixed,
         )
         return following, metrics
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import cast
 
-from srlab.config.coercion import dump
 from srlab.config.stages import Tune
+from srlab.config.stored import essence
 from srlab.stages.context import Done, log_once
 from srlab.stages.offline import Offline
 from srlab.stages.results import TRIAL, TUNE, ShiftScore, ShiftTrial, Swept, Tuned
@@ -31,7 +31,7 @@ def tune(offline: Offline, swept: Done[Swept], settings: Tune, name: str = "tune
             study.add(shifts, cache(partial(offline.sweep, shifts, offline.settings.k, "tune")))
         return study.result()
 
-    identity = {"sweep": swept.run_id, "tune": dump(settings, defaults=False)}
+    identity = {"sweep": swept.run_id, "tune": essence(settings)}
     return offline.context.stage(TUNE, f"{name} step {offline.step}", identity, compute, inner=[TRIAL])
 
 

@@ -8,12 +8,10 @@ from dataclasses import replace
 
 import netket as nk
 import numpy as np
-from jaxtyping import Float
 
 from srlab.systems.lattice import Bond, Shape, diagonal_bonds, dimer_bonds, nearest_bonds
-from srlab.systems.system import System
+from srlab.systems.system import Angles, System
 
-Angles = Float[np.ndarray, " sites"]
 _UNITS = {"pauli": 1.0, "spin": 0.25}
 
 
@@ -27,7 +25,7 @@ def heisenberg(
 ) -> System:
     """A kagome lattice has three consecutive sites in each cell of `shape`."""
     if lattice in ("chain", "square"):
-        system = _on_rectangle(shape, periodic, [], 0.0, units, sector, sign_rule)
+        system = _with_marshalls_sector(_on_rectangle(shape, periodic, [], 0.0, units, sector, sign_rule))
         return replace(system, hops=nearest_bonds(shape, periodic)) if lattice == "chain" else system
     graph = (nk.graph.Triangular if lattice == "triangular" else nk.graph.Kagome)(shape, pbc=periodic)
     x, y, place = np.asarray(graph.basis_coords).T
@@ -49,7 +47,10 @@ def j1j2(
 ) -> System:
     """`legacy_nnn_open_x` is the paper's archived graph: no diagonal bond crosses the seam in x."""
     diagonals = diagonal_bonds(shape, (periodic and graph != "legacy_nnn_open_x", periodic))
-    return _on_rectangle(shape, periodic, diagonals, j2, units, sector, sign_rule)
+    system = _on_rectangle(shape, periodic, diagonals, j2, units, sector, sign_rule)
+    # Beyond Marshall's theorem, but no level is known to cross his on such a lattice before J2 = 0.5.
+    keeps_sector = j2 <= 0 or (j2 <= 0.5 and min(shape) >= 4)
+    return _with_marshalls_sector(system) if keeps_sector else system
 
 
 def shastry_sutherland(
@@ -64,9 +65,19 @@ def _on_rectangle(
     couplings = dict.fromkeys(nearest_bonds(shape, periodic), 1.0)
     for bond in extra:
         couplings[bond] = couplings.get(bond, 0.0) + j
-    angles = np.pi * np.indices(shape).sum(axis=0).ravel() if sign_rule == "marshall" else None
+    angles = _marshall(shape) if sign_rule == "marshall" else None
     system = replace(_with_couplings(math.prod(shape), couplings, units, sector, angles), shape=shape)
     return system if angles is None else replace(system, inversion_sign=1)
+
+
+def _marshall(shape: Shape) -> Angles:
+    return np.pi * np.indices(shape).sum(axis=0).ravel()
+
+
+def _with_marshalls_sector(system: System) -> System:
+    assert system.shape is not None
+    is_bipartite = all(side % 2 == 0 for side in system.shape)
+    return replace(system, ground_angles=_marshall(system.shape)) if is_bipartite else system
 
 
 def _with_couplings(
@@ -80,7 +91,7 @@ def _with_couplings(
     ]
     sites = [list(bond) for bond in couplings]
     operator = nk.operator.LocalOperatorJax(hilbert, terms, sites, dtype=phases.dtype)
-    return System(operator, inversion_sign=(-1) ** (n // 2))  # a singlet's
+    return System(operator, frame=angles, inversion_sign=(-1) ** (n // 2), mean_energy=0.0)
 
 
 def _exchange(phase: complex) -> np.ndarray:

@@ -18,7 +18,7 @@ def hubbard(
     hilbert = nk.hilbert.SpinOrbitalFermions(n, s=1 / 2, n_fermions_per_spin=(down, up))
     operator = nk.operator.FermiHubbardJax(hilbert, nk.graph.Graph(edges, n_nodes=n), t=t, U=u)
     hops = [(i + first, j + first) for first in (0, n) for i, j in edges]
-    return System(operator, shape, hops=hops, inversion_sign=(-1) ** up)  # a singlet's
+    return System(operator, shape, hops=hops, inversion_sign=(-1) ** up, mean_energy=u * up * down / n)
 
 
 def free_orbitals(shape: Shape, t: float, periodic: bool) -> Float[np.ndarray, "sites orbitals"]:

@@ -1,13 +1,17 @@
 """A system's symmetries, as they act on its configurations."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
+import jax
 import netket as nk
 import numpy as np
 from jaxtyping import Int
 
 from srlab.systems.lattice import symmetry_group
 from srlab.systems.system import System
+
+Filled = TypeVar("Filled", np.ndarray, jax.Array)
 
 
 class Symmetry(NamedTuple):
@@ -25,9 +29,26 @@ class Symmetry(NamedTuple):
     def only_permutes(self) -> bool:
         return not (self.flips or self.phase or self.angles)
 
+    def turned(self, angle: float) -> "Symmetry":
+        return self._replace(phase=float(_reduced(np.array(self.phase + angle)))) if angle else self
+
+
+def phases(group: Sequence[Symmetry], filled: Filled, of_fermions: bool) -> Filled:
+    """Each symmetry's, along a last axis, for configurations whose up spins or occupied orbitals are 1."""
+    sites = filled.shape[-1]
+    angles = np.array([s.angles or [0.0] * sites for s in group], filled.dtype)
+    found = filled @ angles.T + np.array([s.phase for s in group], filled.dtype)
+    if not of_fermions:
+        return found
+    places = np.argsort([s.permutation for s in group])
+    crosses = np.triu(places[:, :, None] > places[:, None, :]).astype(filled.dtype)
+    return found + np.pi * (
+        filled.__array_namespace__().einsum("...i,sij,...j->...s", filled, crosses, filled) % 2
+    )
+
 
 def symmetries(system: System, name: str, spin_inversion: bool) -> list[Symmetry]:
-    """The group of a ramp's phase, in its fully symmetric sector. The identity is first."""
+    """The group of a ramp's phase, with the phases of a fully symmetric singlet. The identity is first."""
     on_sites, phase = _on_sites(system, name), 0.0 if system.inversion_sign == 1 else np.pi
     inversions = [False, True] if spin_inversion else [False]
     if system.has_fermions:

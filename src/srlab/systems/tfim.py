@@ -1,6 +1,7 @@
 """The transverse-field Ising model, H = -J sum ZZ - h sum X, in Pauli units."""
 
 import math
+from dataclasses import replace
 
 import netket as nk
 import numpy as np
@@ -24,9 +25,16 @@ def tfim(shape: Shape, field: float | tuple[float, float], periodic: bool = True
     def closed_form(fields: PerField) -> PerField:
         return free_fermion_energies(n, fields if isinstance(field, tuple) else np.array([field]), ring, j)
 
-    if isinstance(field, tuple):
-        return System(ising(0.0, j), shape, ising(1.0, 0.0), field, closed_form if solvable else None)
-    return System(ising(field, j), shape, closed_form=closed_form if solvable else None)
+    system = System(
+        ising(0.0 if isinstance(field, tuple) else field, j),
+        shape,
+        closed_form=closed_form if solvable else None,
+        ground_angles=np.full(n, np.pi if np.mean(field) < 0 else 0.0),  # by Perron and Frobenius
+        mean_energy=0.0,
+    )
+    return (
+        replace(system, field_term=ising(1.0, 0.0), field_range=field) if isinstance(field, tuple) else system
+    )
 
 
 def free_fermion_energies(n: int, fields: PerField, periodic: bool = True, j: float = 1.0) -> PerField:

@@ -1,5 +1,6 @@
 """Everything needed to continue a training run bit for bit."""
 
+import json
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -34,13 +35,14 @@ class Checkpoint:
     draws: dict[str, int]
     clock: Clock = Clock()
     guide: "Float[np.ndarray, 'classes'] | None" = None  # the weights of guided chains
+    in_double: bool = False  # whether the last step was; mixed precision then waits for its next check
 
 
 class Checkpoints:
     """A run's checkpoints. Each records `identity`, the config it belongs to, and loads under no other."""
 
     def __init__(self, run: Run, identity: Mapping[str, object]) -> None:
-        self.run, self.identity = run, dict(identity)
+        self.run, self.identity = run, json.loads(json.dumps(identity))  # as a header has it
 
     def steps(self) -> list[int]:
         names = self.run.store.files(self.run.id, "checkpoints")
@@ -53,6 +55,7 @@ class Checkpoints:
         arrays |= {f"chains/{key}": value for key, value in checkpoint.positions.items()}
         arrays |= {} if checkpoint.guide is None else {"guide": checkpoint.guide}
         header = {"step": checkpoint.step, "draws": checkpoint.draws, "identity": self.identity}
+        header["in_double"] = checkpoint.in_double
         header |= {} if checkpoint.clock == Clock() else {"clock": checkpoint.clock._asdict()}
         self.run.store.write(self.run.id, _name(checkpoint.step), encode_arrays(header, arrays))
 
@@ -73,7 +76,7 @@ class Checkpoints:
         timed = header.get("clock")
         clock = Clock(timed["seconds"], tuple(timed["starts"])) if timed else Clock()
         state = arrays["coordinates"], under("rule/"), under("chains/"), header["draws"]
-        return Checkpoint(step, *state, clock, arrays.get("guide"))
+        return Checkpoint(step, *state, clock, arrays.get("guide"), header.get("in_double", False))
 
     def intact(self, step: int) -> Checkpoint | None:
         if step not in self.steps():

@@ -1,155 +1,247 @@
-"""Hashes of what objects hold and functions compute. They are the same in every process."""
+"""Hashes of what objects hold and what their code does. They are the same in every process.
+
+The user's own code counts by its bytecode and by all that it reads, through any number of modules. A library counts by
+its version. What cannot be read counts by its type.
+"""
 
 import dataclasses
 import hashlib
 import inspect
-import re
-from collections.abc import Callable, Iterator, Mapping
+import io
+import os
+import sys
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from numbers import Complex
-from types import CodeType, FunctionType, MethodType, ModuleType
+from pathlib import Path, PurePath
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 
 import jax
 import netket as nk
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from srlab.redaction import conceal
 from srlab.tracking.formats import fingerprint
+from srlab.tracking.operators import content_digest, space_of, terms_digest
+from srlab.tracking.variables import Variable, is_library, variables
 
-_DEEPEST = 8
-_LIBRARIES = ("flax", "jax", "netket", "numpy", "optax", "scipy", "srlab")
-_PROBES, _PROBES_AT_ONCE = 128, 16
+_NOT_SETTINGS = ("x0", "info", "_lhs", "chunk_size", "n_chains")  # of a sampler or a preconditioner
+
+
+class Walk:
+    """Hashes values, and notes what it met on the way.
+
+    It does not enter the objects in `apart`, nor a variable that `takes` accepts.
+    """
+
+    def __init__(
+        self, apart: Iterable[object] = (), takes: Callable[[Variable], bool] = lambda _: False
+    ) -> None:
+        self._apart, self._takes = {id(value) for value in apart}, takes
+        self._known: dict[int, tuple[object, str]] = {}  # held, so that each id stays its own
+        self.words: set[str] = set()  # names in the user's code, and all text
+        self.places: set[object] = set()  # of variables and of objects that can change
+        self.met_apart = False
+
+    def digest(self, value: object) -> str:
+        try:
+            outline = self._outline(value)
+        except RecursionError:  # too deep to compare, so like nothing else
+            return uuid.uuid4().hex
+        reads_environment = {"environ", "getenv"} & self.words
+        names = sorted(self.words & set(os.environ)) if reads_environment else []
+        return fingerprint([outline, [conceal(os.environ[name]) for name in names]])
+
+    def files(self) -> dict[str, str]:
+        """A hash of each file that some text among the values names."""
+        found = {}
+        for word in self.words:
+            with suppress(OSError, ValueError):
+                if Path(word).is_file():
+                    status = Path(word).stat()
+                    found[word] = _file_digest(Path(word).resolve(), status.st_mtime_ns, status.st_size)
+        return found
+
+    def _outline(self, value: object) -> object:
+        if value is None or isinstance(value, bool):
+            return value
+        if isinstance(value, str | PurePath):
+            self.words.add(str(value))
+            return conceal(str(value))
+        if isinstance(value, Complex):
+            return str(value) if isinstance(value, int) and abs(value) > 2**53 else str(complex(value))
+        if id(value) in self._apart:
+            self.met_apart = True
+            return "apart"
+        if id(value) not in self._known:
+            self._known[id(value)] = value, "itself"
+            self._known[id(value)] = value, fingerprint(self._contents(value))
+        return self._known[id(value)][1]
+
+    def _contents(self, value: object) -> object:
+        if isinstance(value, list | dict | set | deque | np.ndarray):
+            self.places.add(id(value))
+        if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
+            return _array(value)
+        if isinstance(value, bytes):
+            return hashlib.sha256(value).hexdigest()
+        if isinstance(value, set | frozenset):
+            return sorted(str(self._outline(item)) for item in value)
+        if isinstance(value, dict):
+            return [
+                [self._outline(key), self._variable(Variable(str(key), value, key))] for key in list(value)
+            ]
+        if isinstance(value, list | tuple | deque):
+            return list(map(self._outline, value))
+        if isinstance(value, CodeType | FunctionType | BuiltinFunctionType | type | ModuleType):
+            return self._code(value)
+        if isinstance(value, nk.operator.AbstractOperator) and (terms := terms_digest(value)):
+            return terms
+        parts = self._of_netket(value) or self._of_other(value)
+        if parts is not None:
+            return [self._outline(type(value)), *map(self._outline, parts)]
+        held = vars(value)
+        attributes = {
+            key: self._variable(Variable(key, held, key)) for key in sorted(held) if _is_setting(key)
+        }
+        return [self._outline(type(value)), attributes]
+
+    def _variable(self, variable: Variable) -> object:
+        self.places.add(variable.place)
+        return "taken" if self._takes(variable) else self._outline(variable.get())
+
+    def _code(self, value: CodeType | FunctionType | BuiltinFunctionType | type | ModuleType) -> object:
+        if isinstance(value, CodeType):
+            self.words.update(value.co_names)
+            arguments = value.co_varnames[: value.co_argcount + value.co_kwonlyargcount]
+            return [
+                value.co_code.hex(),
+                value.co_exceptiontable.hex(),
+                value.co_names,
+                arguments,
+                self._outline(value.co_consts),
+            ]
+        module = value.__name__ if isinstance(value, ModuleType) else value.__module__
+        is_own = not (isinstance(value, BuiltinFunctionType) or is_library(value))
+        name = (
+            []
+            if is_own
+            else [module, getattr(value, "__qualname__", ""), _version(str(module).partition(".")[0])]
+        )
+        if isinstance(value, FunctionType):
+            read = [self._variable(variable) for variable in variables(value)]
+            return [
+                name or self._outline(value.__code__),
+                read,
+                self._outline([value.__defaults__, value.__kwdefaults__]),
+            ]
+        if isinstance(value, BuiltinFunctionType):  # which may be a list's `append`
+            return [name, self._outline(value.__self__)]
+        if not is_own:
+            return name
+        members = {key: item for key, item in vars(value).items() if _is_behaviour(key, item)}
+        return self._outline([members, getattr(value, "__bases__", ())])
+
+    def _of_netket(self, value: object) -> list[object]:
+        """Its objects fill caches as they are used."""
+        if isinstance(value, nk.operator.DiscreteJaxOperator) and is_library(type(value)):
+            parts = getattr(value, "operators", ())  # of a sum or a product, whose leaves may hide their own
+            return [content_digest(value), parts, jax.tree.leaves(value)]
+        if isinstance(value, nk.hilbert.DiscreteHilbert):
+            return [space_of(value), getattr(value, "constraint", None), getattr(value, "subspaces", None)]
+        if isinstance(value, nk.graph.AbstractGraph):
+            return [value.n_nodes, value.edges(return_color=True), getattr(value, "positions", None)]
+        if isinstance(value, nk.vqs.VariationalState):
+            return [value.model, value.variables]
+        is_saved_apart = isinstance(value, nk.driver.AbstractDriver | nk.logging.AbstractLog)
+        return ["saved apart"] if is_saved_apart and is_library(type(value)) else []
+
+    def _of_other(self, value: object) -> list[object] | None:
+        """None if its attributes are all that there is to it."""
+        if isinstance(value, MethodType):
+            return [value.__func__, value.__self__]
+        if isinstance(value, partial):
+            return [value.func, value.args, value.keywords]
+        if isinstance(value, property):
+            return [value.fget, value.fset]
+        if isinstance(value, io.IOBase):  # what was written to a file that each start empties is memory too
+            is_emptied = "w" in getattr(value, "mode", "") and not value.closed and value.seekable()
+            return [value.tell() if is_emptied and value not in (sys.stdout, sys.stderr) else None]
+        if callable(value) and hasattr(value, "__wrapped__"):  # as by jax.jit
+            return [inspect.unwrap(value)]
+        if isinstance(value, staticmethod | classmethod):
+            return [value.__func__]
+        self.places.add(id(value))
+        if dataclasses.is_dataclass(value) and is_library(type(value)):
+            return [[getattr(value, field.name, None) for field in dataclasses.fields(value)]]
+        if getattr(value, "__dict__", None) and not any(
+            vars(kind).get("__slots__") for kind in type(value).__mro__
+        ):
+            return None
+        with suppress(Exception):  # all that a pickle would hold
+            reduced = value.__reduce_ex__(4)
+            return (
+                [reduced]
+                if isinstance(reduced, str)
+                else [*reduced[1:3], *(list(x or ()) for x in reduced[3:5])]
+            )
+        return []
 
 
 def digest(value: object) -> str:
-    return fingerprint(_outline(value, _DEEPEST))
+    """With the files that it names."""
+    walk = Walk()
+    return fingerprint([walk.digest(value), sorted(walk.files().values())])
 
 
-def without_addresses(text: str) -> str:
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
+def settings_of(part: object) -> object:
+    """Of a sampler or a preconditioner, without what a step changes and what only suits a machine."""
+    if isinstance(part, FunctionType) or not hasattr(part, "__dict__"):
+        return part
+    return [
+        type(part),
+        {key: item for key, item in vars(part).items() if key not in _NOT_SETTINGS and _is_setting(key)},
+    ]
 
 
-def attributes(value: object) -> dict[str, object]:
-    """A library keeps its caches in private attributes. A user may keep settings there, or on the class."""
-    if dataclasses.is_dataclass(value) and _is_library(type(value)):
-        return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
-    own = dict(getattr(value, "__dict__", {}))
-    if _is_library(type(value)):
-        return {key: item for key, item in own.items() if not key.startswith("_")}
-    for kind in type(value).__mro__:
-        if not _is_library(kind):
-            shared = {key: item for key, item in vars(kind).items() if not key.startswith("_")}
-            slots = {key: getattr(value, key, None) for key in getattr(kind, "__slots__", ())}
-            own = {key: item for key, item in shared.items() if not hasattr(item, "__get__")} | slots | own
-    return own
+def _is_setting(key: str) -> bool:
+    return not key.endswith("_cache") and not key.startswith("_pytree__")
 
 
-def variables(function: FunctionType) -> dict[str, object]:
-    """What it reads from around it. Of an object or a dict, such as a script's arguments, only what it names."""
-    found: dict[str, object] = {}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # not assigned yet
-            found[name] = cell.cell_contents
-    if not _is_library(function):
-        words = set(_words(function.__code__))
-        found |= {name: value for name, value in function.__globals__.items() if name in words}
-        for name, value in list(found.items()):
-            parts = value if isinstance(value, Mapping) else getattr(value, "__dict__", {})
-            if not callable(value) and (named := [key for key in parts if key in words]):
-                del found[name]
-                found |= {f"{name}.{key}": parts[key] for key in named}
-    defaults = dict(enumerate(function.__defaults__ or ())) | (function.__kwdefaults__ or {})
-    return found | {f"default {key}": value for key, value in defaults.items()}
-
-
-def traced(function: Callable[..., object], *arguments: object) -> str:
-    """Of the operations and constants that JAX finds in it, wherever in the script they came from."""
-    return fingerprint(list(_operations(jax.make_jaxpr(function)(*arguments))))
-
-
-def _operations(value: object) -> Iterator[object]:
-    if isinstance(value, ClosedJaxpr):
-        yield from map(digest, value.consts)
-        yield from _operations(value.jaxpr)
-    elif isinstance(value, Jaxpr):
-        for equation in value.eqns:
-            yield equation.primitive.name
-            yield [digest(np.asarray(x.val)) for x in equation.invars if isinstance(x, Literal)]
-            yield from _operations([equation.params[key] for key in sorted(equation.params)])
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _operations(item)
-    elif isinstance(value, int | float):
-        yield value
-
-
-def _outline(value: object, depth: int) -> object:
-    if value is None or isinstance(value, str | bool):
-        return value
-    if isinstance(value, Complex):
-        return str(value) if isinstance(value, int) and abs(value) > 2**53 else str(complex(value))
-    if isinstance(value, np.ndarray | jax.Array):
-        return _array(value)
-    if isinstance(value, nk.operator.DiscreteOperator):
-        return _matrix_elements(value)
-    if isinstance(value, type | ModuleType):
-        return value.__name__
-    is_restored = isinstance(value, nk.vqs.VariationalState | nk.driver.AbstractDriver)  # so may be unseeded
-    if is_restored or depth == 0:  # the depth also ends cycles
-        return type(value).__name__
-    if isinstance(value, Mapping):
-        return {without_addresses(str(key)): _outline(item, depth - 1) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_outline(item, depth - 1) for item in value]
-    if isinstance(value, set | frozenset):
-        return sorted(str(_outline(item, depth - 1)) for item in value)
-    return [_outline(part, depth - 1) for part in _parts(value)]
-
-
-def _parts(value: object) -> list[object]:
-    if isinstance(value, partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, MethodType):
-        return [value.__func__, value.__self__]
-    if isinstance(value, CodeType):
-        return [value.co_code.hex(), value.co_names, *value.co_consts]
-    if isinstance(value, FunctionType):
-        return [value.__qualname__ if _is_library(value) else value.__code__, variables(value)]
-    if callable(value) and hasattr(value, "__wrapped__"):  # as by jax.jit
-        return [inspect.unwrap(value)]
-    return [type(value), attributes(value) or without_addresses(repr(value))]
+def _is_behaviour(key: str, member: object) -> bool:
+    """Of a class or a module: not what Python or a base class keeps there about it."""
+    if key.startswith("__"):
+        return isinstance(member, FunctionType) and not member.__code__.co_qualname.startswith(
+            "__create_fn__"
+        )
+    return not key.startswith(("_abc_", "_pytree__"))
 
 
 def _array(value: np.ndarray | jax.Array) -> object:
     if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
-    if array.dtype == object:
-        return without_addresses(str(array.tolist()))
     return [array.shape, array.dtype.name, hashlib.sha256(array.tobytes()).hexdigest()]
 
 
-def _matrix_elements(operator: nk.operator.DiscreteOperator) -> str:
-    """A fixed random sum of the elements in some rows, so the order and form of the terms do not matter."""
-    hilbert, random = operator.hilbert, np.random.RandomState(0)  # a stream that NumPy never changes
-    rows = np.asarray(hilbert.random_state(jax.random.key(0), _PROBES))
-    phases, total = random.uniform(0, 2 * np.pi, hilbert.size), 0j
-    for some in np.split(rows, _PROBES // _PROBES_AT_ONCE):
-        columns, elements = map(np.asarray, operator.get_conn_padded(some))
-        angles = columns.astype(float) @ phases + random.uniform(0, 2 * np.pi, (len(some), 1))
-        total += np.sum(elements * np.exp(1j * angles))
-    return f"{total:.10e}"
+@cache
+def _file_digest(path: Path, *_: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
-def _words(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _words(constant)
-        elif isinstance(constant, str):
-            yield constant
-
-
-def _is_library(definition: type | FunctionType) -> bool:
-    return str(definition.__module__).partition(".")[0] in _LIBRARIES
+@cache
+def _version(package: str) -> str:
+    """srlab's rules have revisions instead. A package without a version counts by its source."""
+    module = sys.modules.get(package)
+    if package == "srlab" or package in sys.stdlib_module_names or module is None:
+        return ""
+    if version := vars(module).get("__version__"):
+        return str(version)
+    files = [
+        file for folder in getattr(module, "__path__", ()) for file in sorted(Path(folder).rglob("*.py"))
+    ]
+    return fingerprint([_file_digest(file) for file in files or [Path(str(module.__file__))]])

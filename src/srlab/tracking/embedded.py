@@ -1,7 +1,10 @@
 """Opening the embedded databases: made if missing, migrated if old, mended if moved."""
 
+import atexit
 import os
+import shutil
 import sqlite3
+import tempfile
 from contextlib import closing
 from importlib import metadata
 from pathlib import Path
@@ -40,6 +43,32 @@ def prepare_mlflow(layout: Layout, templates: Path) -> None:
     with closing(sqlite3.connect(layout.database, timeout=60)) as connection, connection:
         relocate(connection, layout, is_live)
         repair_steps(connection)
+
+
+def readable_copy(layout: Layout) -> Path:
+    """Of a read-only store's database, as opening it would have left it. The artifacts are read where they are."""
+    what = f"the store in {layout.root}"
+    marker = decode_json(layout.marker.read_bytes(), what) if layout.marker.exists() else {}
+    copy = scratch_copy(layout.database)
+    found, known = schema.revision(sqlite_uri(copy)), schema.known_revisions()
+    if found and found not in known:
+        raise InputError(f"{what} was written by a newer MLflow; use MLflow {marker.get('mlflow')}")
+    if found and found != known[0]:
+        schema.migrate(copy)
+    with closing(sqlite3.connect(copy)) as connection, connection:
+        relocate(connection, layout, is_live=False, moves_files=False)
+        repair_steps(connection)
+    return copy
+
+
+def scratch_copy(database: Path) -> Path:
+    """It lasts as long as the process."""
+    folder = tempfile.mkdtemp(prefix="srlab-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    copy, uri = Path(folder, database.name), f"{database.absolute().as_uri()}?mode=ro"
+    with closing(sqlite3.connect(uri, 60, uri=True)) as original, closing(sqlite3.connect(copy)) as fresh:
+        original.backup(fresh)
+    return copy
 
 
 def prepare_optuna(database: Path) -> None:

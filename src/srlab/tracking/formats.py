@@ -15,8 +15,10 @@ from numpy.typing import ArrayLike
 
 from srlab.errors import InputError, RunError
 
-FORMAT = 1
+FORMAT = 2
 FORMAT_TAG, STAGE = "srlab.format", "srlab.stage"
+# Hashes of the operator that a run trained on, and of what else its params do not show.
+HAMILTONIAN, RESOLVED_TAG = "srlab.hamiltonian", "srlab.resolved"
 
 
 class DamagedError(RunError):

@@ -2,6 +2,7 @@
 
 import inspect
 import sys
+import tarfile
 import traceback
 from collections.abc import Callable
 from numbers import Real
@@ -16,9 +17,18 @@ from netket.utils import struct
 from srlab.errors import require
 from srlab.sampling.chain_states import restore_chains, save_chains
 from srlab.tracking.trees import Tree
+from srlab.tracking.variables import is_library
 
 Driver: TypeAlias = nk.driver.AbstractOptimizationDriver
-_COUNTING = (nk.callbacks.EarlyStopping, nk.callbacks.ConvergenceStopping, nk.callbacks.InvalidLossStopping)
+# They follow the clock or the machine, or only display.
+_OUTSIDE = (
+    "Timeout",
+    "AutoSlurmRequeue",
+    "AutoChunkSize",
+    "ProgressBarCallback",
+    "SaveVariationalState",
+    "MLflowLog",
+)
 _KNOBS = ("diag_shift", "momentum", "proj_reg")  # a callback may turn them, and NetKet does not save them
 
 
@@ -49,6 +59,36 @@ class Loop:
         self.n_steps: int = driver._target_step - self.start
         self._first_parts = self._parts()
 
+    @property
+    def actors(self) -> list[object]:
+        """The callbacks that may have a part in a result, as the script passed them."""
+        parts = map(_unwrapped, self.callbacks)
+        found = [part for part in parts if not (_is_outside(part) or _is_netkets_logger(part))]
+        return [
+            part for part in found if getattr(part, "_observables", True)
+        ]  # NetKet observes an empty dict too
+
+    @property
+    def has_loggers(self) -> bool:
+        return any(_is_netkets_logger(_unwrapped(callback)) for callback in self.callbacks)
+
+    def refill(self, log: list[tuple[int, dict[str, object]]]) -> None:
+        """Gives NetKet's loggers the steps that an earlier process took."""
+        for callback in self.callbacks if log else ():
+            logger = _unwrapped(callback)
+            if isinstance(logger, nk.logging.StateLog):
+                _go_on(logger, len(log))
+            elif _is_netkets_logger(logger):
+                appends = (
+                    isinstance(logger, nk.logging.JsonLog)
+                    and logger._file_mode == "append"
+                    and len(logger.data)
+                )
+                known = vars(logger)["_old_step"] if appends else -1
+                for step, entries in log:
+                    if step > known:
+                        callback.on_step_end(step, entries, self.driver)
+
     def after_each_step(self, act: Callable[[], None]) -> None:
         """Once every callback has had its turn, and none has stopped the run."""
         self._list.callbacks = (*self.callbacks, _Last(act))
@@ -78,8 +118,6 @@ class Loop:
             "energy": to_state_dict(driver._loss_stats),
             "guess": to_state_dict(guess),
             "knobs": {key: float(x) for key in _KNOBS if isinstance(x := getattr(driver, key, None), Real)},
-            "stoppers": {key: to_state_dict(callback) for key, callback in self._stoppers().items()},
-            "observed": {key: callback._last_step for key, callback in self._observers().items()},
         }
 
     def restore(self, tree: Tree) -> None:
@@ -99,15 +137,11 @@ class Loop:
         driver._loss_stats = tree["energy"] and nk.stats.Stats(**tree["energy"])
         if tree["guess"] is not None:
             driver.preconditioner.x0 = from_state_dict(state.parameters, tree["guess"])
-        for key, callback in self._stoppers().items():
-            if key in tree["stoppers"]:
-                vars(callback).update(vars(from_state_dict(callback, tree["stoppers"][key])))
-        for key, callback in self._observers().items():
-            callback._last_step = tree["observed"].get(key, callback._last_step)
 
     def replaced(self) -> list[str]:
         """What a callback has swapped since the run began, and no checkpoint can hold."""
-        return [name for name, part in self._parts().items() if part is not self._first_parts.get(name)]
+        now, first = self._parts(), self._first_parts
+        return [name for name in now | first if now.get(name) is not first.get(name)]
 
     def _parts(self) -> dict[str, object]:
         driver, rule = self.driver, getattr(self.driver, "rule", None)
@@ -116,27 +150,44 @@ class Loop:
             "optimizer": driver.optimizer,
             "Hamiltonian": hamiltonian_of(driver),
             "sampler": getattr(driver.state, "sampler", None),
+            "mode": getattr(driver, "_mode", None),
+            "preconditioner": getattr(driver, "preconditioner", None),
             "rule": type(rule),
             **{f"rule's {key}": x for key, x in settings.items() if key not in ("shift", "momentum")},
+            **{key: x for key in _KNOBS if callable(x := getattr(driver, key, None))},
         }
 
-    def _stoppers(self) -> dict[str, AbstractCallback]:
-        found = [callback for callback in self.callbacks if type(callback) in _COUNTING]
-        return {f"{type(callback).__name__} {i}": callback for i, callback in enumerate(found)}
 
-    def _observers(self) -> dict[str, AbstractCallback]:
-        """They count `step_size` from the step last observed."""
-        found = [callback for callback in self.callbacks if type(callback).__name__ == "ObservableCallback"]
-        return {str(i): callback for i, callback in enumerate(found)}
+def _unwrapped(callback: AbstractCallback) -> object:
+    """The function or the logger that the script passed, where NetKet has wrapped one."""
+    held = {"LegacyCallbackWrapper": "callback", "LegacyLoggerWrapper": "logger"}.get(type(callback).__name__)
+    return vars(callback)[held] if held else callback
 
 
-def unwrapped(callback: object) -> object:
-    """The function that the script passed, where NetKet has wrapped one."""
-    return vars(callback)["callback"] if type(callback).__name__ == "LegacyCallbackWrapper" else callback
+def _is_outside(part: object) -> bool:
+    return type(part).__name__ in _OUTSIDE and is_library(type(part))
 
 
-def hamiltonian_of(driver: Driver) -> nk.operator.AbstractOperator:
-    return driver._ham
+def _is_netkets_logger(part: object) -> bool:
+    kinds = tuple(
+        kind
+        for kind in vars(nk.logging).values()
+        if isinstance(kind, type) and kind is not nk.logging.AbstractLog
+    )
+    return isinstance(part, kinds) and not _is_outside(part)
+
+
+def _go_on(logger: nk.logging.StateLog, n_steps: int) -> None:
+    """Its files of those steps are there from before, and it would begin by deleting them."""
+    if logger._tar and not logger._init:
+        logger._tar_file = tarfile.TarFile(logger._prefix + ".tar", "a")
+    logger._init = True
+    logger._steps_notsaved += n_steps
+    logger._file_step = -(-logger._steps_notsaved // logger._save_every)
+
+
+def hamiltonian_of(driver: nk.driver.AbstractDriver) -> nk.operator.AbstractOperator | None:
+    return getattr(driver, "_ham", None)
 
 
 def optimizer_state_of(driver: Driver) -> PyTree:

@@ -2,8 +2,9 @@
 
 import re
 import time
-from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from contextlib import suppress
+from dataclasses import asdict, dataclass, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from srlab.tracking.formats import DamagedError, decode_arrays, encode_arrays
 from srlab.tracking.run import Run
@@ -25,11 +26,10 @@ class Call:
     index: int
     settings: dict[str, str]  # a hash of each thing that its steps depend on, by a name that users know
     after: str  # a hash of where the calls before it led
-    parameters: str  # a hash of those that it began with
     first: int
     target: int
     last: int | None = None  # where it ended, unless it was killed
-    stopper: str | None = None  # a hash of the callback that stopped it
+    stopper: str | None = None  # what stopped it early: the clock, or a callback
 
     def begins_as(self, other: "Call") -> bool:
         return (self.settings, self.after, self.first) == (other.settings, other.after, other.first)
@@ -54,7 +54,7 @@ class Journal:
 
     def call(self, index: int) -> Call | None:
         content = self.run.load(_record(index))
-        return None if content is None else Call(**content)
+        return content and Call(**{key.name: content[key.name] for key in fields(Call)})  # type: ignore[return-value]
 
     def note(self, call: Call) -> None:
         self.run.save(_record(call.index), asdict(call))
@@ -87,6 +87,23 @@ class Journal:
             self.damaged.add(point)
             return None
 
+    def keep_log(self, call: int, entries: dict[int, object]) -> None:
+        """By step, what NetKet gave its loggers."""
+        if entries:
+            path = f"{_FOLDER}/call_{call:04d}_log_{min(entries):06d}.npz"
+            self._store.write(self.run.id, path, encode_arrays({"entries": list(entries.items())}, {}))
+
+    def log(self, call: int) -> dict[int, Any]:
+        entries: dict[int, Any] = {}
+        for name in self._logs(call):
+            with suppress(DamagedError):
+                entries |= dict(decode_arrays(self._store.read(self.run.id, name) or b"", name)[0]["entries"])
+        return entries
+
+    def _logs(self, call: int) -> list[str]:
+        names = sorted(self._store.files(self.run.id, _FOLDER))
+        return [f"{_FOLDER}/{name}" for name in names if name.startswith(f"call_{call:04d}_log_")]
+
     def remove(self, point: Point) -> None:
         self._store.remove(self.run.id, point.path)
 
@@ -102,6 +119,7 @@ class Journal:
         store.log(other.run.id, params=params)
         self._copy_log(other.run.id, until.step)
         paths = [point.path for point in self.points() if point <= until]
+        paths += [path for call in range(until.call + 1) for path in self._logs(call)]
         for path in [*paths, *map(_record, range(until.call))]:
             store.write(other.run.id, path, store.read(source, path) or b"")
 

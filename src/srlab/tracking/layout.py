@@ -1,5 +1,6 @@
 """The files of an embedded store, and whether a run is using them."""
 
+import os
 import shutil
 from contextlib import suppress
 from dataclasses import dataclass
@@ -35,6 +36,12 @@ class Layout:
     def locks(self) -> Path:
         inside = self.root / "locks"
         return inside if inside.is_dir() else self.annex / "locks"
+
+    def is_read_only(self) -> bool:
+        paths = (self.root, self.database, self.locks, self.locks / "store.lock")
+        return self.database.exists() and any(
+            path.exists() and not os.access(path, os.W_OK) for path in paths
+        )
 
     def is_live(self) -> bool:
         """Each run holds a lock while it works."""

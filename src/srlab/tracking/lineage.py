@@ -4,13 +4,13 @@ A script shows its calls one at a time. So where one differs from before, a new 
 """
 
 import sys
-from dataclasses import replace
 
+from srlab.errors import SettingError, require
 from srlab.tracking.formats import STAGE, fingerprint
 from srlab.tracking.journal import Call, Journal, Point
-from srlab.tracking.plans import Action, Plan, plan
+from srlab.tracking.plans import CLOCK, Action, Load, Plan, plan
 from srlab.tracking.run import Run
-from srlab.tracking.settings import differences, named
+from srlab.tracking.settings import START, differences
 from srlab.tracking.store import FINGERPRINT, Store
 
 NAME, DIFFERS, BRANCHED = "srlab.script", "srlab.differs", "srlab.branched_from"
@@ -24,11 +24,13 @@ class Lineage:
         self.journal: Journal | None = None
         self.previous: Call | None = None
 
-    def place(self, call: Call, callbacks: list[str]) -> Plan | None:
+    def place(self, call: Call, load: Load) -> Plan | None:
         """Sets `journal`. None if nothing stored is of use, and the call starts from the script's own state."""
         journals = [self._open(info.id) for info in self.store.find_all(FINGERPRINT, self.key)]
+        for journal in journals:
+            self.store.lease(self.key, journal.run.id, self.name)
         plans = [
-            plan(journal, stored, call.target, callbacks)
+            plan(journal, stored, call.target, load)
             for journal in reversed(journals)
             if (stored := journal.call(call.index)) and stored.begins_as(call)
         ]
@@ -54,8 +56,10 @@ class Lineage:
         stored = self.journal.call(call.index)
         if stored is None and self.journal.call(call.index - 1) == self.previous:
             return self.journal
-        different = stored and named(differences(stored.settings, call.settings))
-        return self._after_previous(call, different or "the state that it starts from")
+        different = differences(stored.settings, call.settings) if stored else [START]
+        return self._after_previous(
+            call, ", ".join(different or [START]).replace(START, "the state that it starts from")
+        )
 
     def _for_first(self, call: Call) -> Journal:
         """Says what differs from the nearest run of this name."""
@@ -63,19 +67,35 @@ class Lineage:
         for info in reversed(self.store.find_all(NAME, fingerprint(self.name))[-_COMPARED:]):
             stored = self._open(info.id).call(0)
             if stored and (different := differences(stored.settings, call.settings)):
-                found.append((info.id, different))
+                found.append((info, stored, different))
         if not found:
             return self._findable(self._create())
-        nearest, different = min(found, key=lambda pair: len(pair[1]))
-        return self._findable(self._create_unlike(nearest, named(different)))
+        nearest, stored, different = min(
+            found, key=lambda each: (each[2] != [START], len(each[2]), each[0].finished)
+        )
+        cause = (
+            ", ".join(different)
+            if START in stored.settings
+            else "what it records, as an earlier release made it"
+        )
+        journal = self._findable(self._create_unlike(nearest.id, cause))
+        if (
+            different == [START]
+            and START in stored.settings
+            and (not nearest.finished or stored.stopper == CLOCK)
+        ):
+            self.say(
+                f"can continue that unfinished run instead: pass resume='{nearest.id}' to MLflowLog. "
+                "A script that gives its state a seed continues by itself."
+            )
+        return journal
 
     def _for_changed_end(self, call: Call, best: Plan) -> Journal:
-        cause = "where it ends"
+        cause = "a file that a callback reads, or in what its checkpoints could hold"
         if call.target != best.stored.target:
             cause = f"the number of steps ({call.target - call.first}, not {best.stored.target - call.first})"
         if best.state is not None:
-            unfinished = replace(call, parameters=best.stored.parameters)
-            return self._branch(best.journal, best.point, unfinished, _in_call(call, cause))
+            return self._branch(best.journal, best.point, call, _in_call(call, cause))
         if self.journal is None:
             return self._findable(self._create_unlike(best.journal.run.id, cause))
         return self._after_previous(call, cause)
@@ -99,7 +119,9 @@ class Lineage:
         return journal
 
     def _create(self) -> Journal:
-        return self._open(self.store.create(self.name, {STAGE: "script", NAME: fingerprint(self.name)}))
+        run_id = self.store.create(self.name, {STAGE: "script", NAME: fingerprint(self.name)})
+        self.store.lease(self.key, run_id, self.name)
+        return self._open(run_id)
 
     def _findable(self, journal: Journal) -> Journal:
         """The last thing done to a new run, so that half a copy is never resumed."""
@@ -113,3 +135,14 @@ class Lineage:
 
 def _in_call(call: Call, cause: str) -> str:
     return f"call {call.index + 1} of `run`: {cause}" if call.index else cause
+
+
+def start_of(store: Store, run_id: str, settings: dict[str, str]) -> dict[str, str]:
+    """The start of the run that `resume` names, in place of the script's own."""
+    stored = None if store.info(run_id).deleted else Journal(Run(store, run_id)).call(0)
+    if stored is None or START not in stored.settings:
+        raise SettingError("resume", f"the store has no run {run_id} that a script can continue")
+    start = {START: stored.settings[START]}
+    different = ", ".join(differences(stored.settings, settings | start))
+    require(not different, "resume", f"the script differs from run {run_id} in {different}")
+    return start

@@ -1,15 +1,18 @@
 """Where the store is."""
 
 import os
+import socket
 import sqlite3
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from filelock import FileLock
 
 from srlab.errors import InputError
-from srlab.tracking.embedded import prepare_mlflow, prepare_optuna
+from srlab.redaction import redact
+from srlab.tracking.embedded import prepare_mlflow, prepare_optuna, readable_copy, scratch_copy
 from srlab.tracking.formats import STAGE, fingerprint
 from srlab.tracking.layout import Layout
 from srlab.tracking.schema import require_current
@@ -33,8 +36,8 @@ class Location:
     """`folder` holds whichever of the two stores has no server."""
 
     folder: Path
-    mlflow_server: str | None = None
-    optuna_server: str | None = None
+    mlflow_server: str | None = field(default=None, repr=False)  # either may hold a password
+    optuna_server: str | None = field(default=None, repr=False)
 
     @classmethod
     def here(cls, optuna_storage: str | None = None) -> "Location":
@@ -90,10 +93,33 @@ class Location:
 
     def lock(self, name: str) -> FileLock:
         """The system frees it when its process dies."""
+        self.require_writable()
+        return FileLock(self._locks() / f"{name}.lock")
+
+    @property
+    def place(self) -> str:
+        """The same only for processes that see each other's locks."""
+        return fingerprint([socket.gethostname(), str(self._locks()), self._locks().stat().st_ino])
+
+    def _locks(self) -> Path:
         layout = self.layout
-        folder = layout.locks if layout else cache_folder() / "locks" / fingerprint(self.mlflow_server)
+        folder = (
+            layout.locks
+            if layout
+            else cache_folder() / "locks" / fingerprint(redact(self.mlflow_server or ""))
+        )
         folder.mkdir(parents=True, exist_ok=True)
-        return FileLock(folder / f"{name}.lock")
+        return folder
+
+    @cached_property
+    def is_read_only(self) -> bool:
+        return (layout := self.layout) is not None and layout.is_read_only()
+
+    def require_writable(self) -> None:
+        if self.is_read_only:
+            raise InputError(
+                f"the store in {self.folder} is read-only; it can be listed, loaded and reported"
+            )
 
     def mlflow_uri(self) -> str:
         """Creates the embedded store if need be, and mends it."""
@@ -102,6 +128,8 @@ class Location:
             uri = with_driver(self.mlflow_server or "")
             require_current(uri)
             return uri
+        if self.is_read_only:
+            return sqlite_uri(readable_copy(layout))
         layout.move_locks_out()
         with self.lock("store"):
             prepare_mlflow(layout, cache_folder() / "templates")
@@ -110,6 +138,8 @@ class Location:
     def optuna_uri(self) -> str:
         if self.optuna_server:
             return with_driver(self.optuna_server)
+        if self.is_read_only:
+            return sqlite_uri(scratch_copy(self.folder / "optuna.db"))
         with self.lock("store"):
             prepare_optuna(self.folder / "optuna.db")
         return sqlite_uri(self.folder / "optuna.db")

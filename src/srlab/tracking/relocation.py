@@ -14,7 +14,7 @@ def is_laid_out(artifact_location: str) -> bool:
     return artifact_location.startswith("file:") and artifact_location.endswith("/artifacts")
 
 
-def relocate(connection: sqlite3.Connection, layout: Layout, is_live: bool) -> None:
+def relocate(connection: sqlite3.Connection, layout: Layout, is_live: bool, moves_files: bool = True) -> None:
     """Only srlab's own experiments. A live run may know the folder by another path, and keeps it."""
     ours = connection.execute(
         "SELECT experiment_id, artifact_location, value FROM experiments "
@@ -27,8 +27,9 @@ def relocate(connection: sqlite3.Connection, layout: Layout, is_live: bool) -> N
         here = stored
         if is_laid_out(stored):
             here = layout.artifacts.as_uri()
-            _gather(connection, experiment, default, layout.artifacts)
-            if not is_live:
+            if moves_files:
+                _gather(connection, experiment, default, layout.artifacts)
+            if moves_files and not is_live:
                 _gather(connection, experiment, layout.root / "artifacts", layout.artifacts)
         elif Path(stored).parts[-2:] == ("mlruns", str(experiment)) and _runs_in(
             connection, experiment, default

@@ -13,11 +13,13 @@ from typing import TYPE_CHECKING, Any, TextIO
 import numpy as np
 
 from srlab.errors import SamplingWarning
+from srlab.redaction import Secret, conceal, salted, secrets_in
 from srlab.tracking.bulk import Metric
+from srlab.tracking.exits import Terminated
 from srlab.tracking.formats import decode_json, encode_arrays, encode_json, fingerprint
 from srlab.tracking.names import Key, Keys, Name, leaves
 from srlab.tracking.provenance import provenance
-from srlab.tracking.store import FINGERPRINT, PARENT, STAGE, Store
+from srlab.tracking.store import FINGERPRINT, PARENT, STAGE, RunInfo, Store
 
 if TYPE_CHECKING:
     from jaxtyping import Shaped
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     Array = Shaped[np.ndarray, "..."]
 
 ENTERED, SECONDS, WARNINGS, ERROR = "srlab.entered", "srlab.seconds", "srlab.warnings", "srlab.error"
-TRIAL = "srlab.trial"
+TRIAL, SECRETS = "srlab.trial", "srlab.secrets"
 RESULT = "result.json"
 _BATCH = 500  # metrics; MLflow commits this many in one transaction
 _FLUSH_SECONDS = 15
@@ -129,7 +131,12 @@ class Run:
                     self.store.log(self.id, tags={TRIAL: "PRUNED"})
                     close("FINISHED", "")
                 else:
-                    close("FAILED" if isinstance(error, Exception) else "KILLED", str(error) or "interrupted")
+                    close(
+                        "FAILED" if isinstance(error, Exception) else "KILLED",
+                        conceal(str(error)) or "interrupted",
+                    )
+                if isinstance(error, Terminated):  # its owner will not live to end it
+                    self.store.set_status(self.id, "KILLED")
             raise
         close("FINISHED", "")
 
@@ -160,6 +167,12 @@ class Run:
             yield
 
 
+def changed_secrets(run: RunInfo, secrets: Mapping[str, Secret]) -> list[str]:
+    """The keys of those that had another value in the run. A fingerprint has only what may be shown of them."""
+    hashes = json.loads(run.tags.get(SECRETS, "{}"))
+    return [key for key, secret in secrets.items() if salted(secret, hashes.get(key, "")) != hashes.get(key)]
+
+
 def _is_pruning(error: BaseException) -> bool:
     optuna = sys.modules.get("optuna")  # whoever raises its exception has imported it
     return optuna is not None and isinstance(error, optuna.TrialPruned)
@@ -171,8 +184,15 @@ def claim(store: Store, stage: str, identity: object, name: str, parent: str | N
     key = fingerprint([stage, identity])
     store.acquire(key, name)
     try:
-        found = store.find(key)
+        secrets = dict(secrets_in(identity))
+        found = next(
+            (run for run in store.find_all(FINGERPRINT, key) if not changed_secrets(run, secrets)), None
+        )
         tags = {STAGE: stage, FINGERPRINT: key} | ({PARENT: parent} if parent else {})
-        yield Run(store, found.id if found else store.create(name, tags))
+        if secrets and not found:
+            tags[SECRETS] = json.dumps({path: salted(secret) for path, secret in secrets.items()})
+        run_id = found.id if found else store.create(name, tags)
+        store.lease(key, run_id, name)
+        yield Run(store, run_id)
     finally:
         store.release(key)

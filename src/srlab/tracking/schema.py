@@ -10,7 +10,8 @@ from functools import cache
 from importlib import metadata, resources
 from pathlib import Path
 
-from srlab.errors import InputError, redact
+from srlab.errors import InputError
+from srlab.redaction import redact
 from srlab.tracking.formats import write_atomically
 from srlab.tracking.uris import sqlite_path, sqlite_uri
 

@@ -10,6 +10,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from srlab.sampling.wavefunction import count_coordinates
+from srlab.tracking.digests import digest
+from srlab.tracking.formats import HAMILTONIAN
+from srlab.tracking.internals import hamiltonian_of
 from srlab.tracking.journal import EVERY_STEP
 from srlab.tracking.names import Name
 from srlab.tracking.repair import TIME
@@ -29,6 +32,8 @@ class Script:
 
     def working(self, driver: nk.driver.AbstractDriver) -> AbstractContextManager[None]:
         self.run.save(RESULT, _sizes(driver))
+        if (hamiltonian := hamiltonian_of(driver)) is not None:
+            self.run.store.log(self.run.id, tags={HAMILTONIAN: digest(hamiltonian)})
         return self.run.working(self._news(_describe(driver)))
 
     def pass_over(self, driver: nk.driver.AbstractDriver) -> None:

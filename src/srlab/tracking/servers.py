@@ -4,7 +4,8 @@ import os
 import socket
 import sys
 
-from srlab.errors import InputError, redact
+from srlab.errors import InputError
+from srlab.redaction import redact
 from srlab.tracking.layout import Layout
 from srlab.tracking.location import Location
 

@@ -9,16 +9,19 @@ from typing import TYPE_CHECKING
 
 from filelock import BaseFileLock, Timeout
 
-from srlab.errors import InputError, redact
+from srlab.errors import InputError
+from srlab.redaction import redact
 from srlab.tracking.artifacts import Folder, Remote, where_mlflow_says
 from srlab.tracking.bulk import Metric, insert_metrics
+from srlab.tracking.discretion import discreet
 from srlab.tracking.formats import FORMAT, FORMAT_TAG, STAGE
 from srlab.tracking.info import GUEST, RunInfo
+from srlab.tracking.leases import Lease
 from srlab.tracking.location import Location
 from srlab.tracking.provenance import source_tags
 from srlab.tracking.queries import experiment_ids, if_exists, search_tag
 from srlab.tracking.relocation import is_laid_out
-from srlab.tracking.uris import sqlite_uri
+from srlab.tracking.uris import is_server, sqlite_uri
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -35,6 +38,7 @@ class Store:
         self._client, self._layout = _connect(location), location.layout
         self._outside = location.scripts_in_mlflows_default()
         self._locks: dict[str, BaseFileLock] = {}
+        self._leases: dict[str, tuple[str, Lease]] = {}  # by run, with the key that each goes with
         self._artifacts: dict[str, Folder | Remote] = {}
 
     def acquire(self, key: str, name: str) -> None:
@@ -45,7 +49,14 @@ class Store:
             print(f"Waiting for another process that is running '{name}'.", file=sys.stderr, flush=True)
             lock.acquire()
 
+    def lease(self, key: str, run_id: str, name: str) -> None:
+        """On a server, keeps other hosts from writing to the run until `key` is released."""
+        if is_server(self.location.mlflow_server) and run_id not in self._leases:
+            self._leases[run_id] = key, Lease(self._client, run_id, self.location.place, name)
+
     def release(self, key: str) -> None:
+        for run_id in [run_id for run_id, (own, _) in self._leases.items() if own == key]:
+            self._leases.pop(run_id)[1].release()
         self._locks.pop(key).release()
 
     def find(self, fingerprint: str) -> RunInfo | None:
@@ -78,10 +89,12 @@ class Store:
         return experiment.name if experiment else None
 
     def create(self, name: str, tags: dict[str, str]) -> str:
+        self.location.require_writable()
         tags = dict(_clean(source_tags())) | {FORMAT_TAG: str(FORMAT)} | tags
-        return self._client.create_run(self._experiment_id, tags=tags, run_name=name).info.run_id
+        return self._client.create_run(self._experiment_id, tags=tags, run_name=redact(name)).info.run_id
 
     def set_status(self, run_id: str, status: str) -> None:
+        self._before_writing(run_id)
         if status == "RUNNING":
             self._client_of(run_id).update_run(run_id, status)
         else:
@@ -96,6 +109,7 @@ class Store:
     ) -> None:
         from mlflow import entities
 
+        self._before_writing(run_id)
         if self._layout and not (params or tags) and insert_metrics(self._layout.database, run_id, metrics):
             return
         self._client_of(run_id).log_batch(
@@ -116,6 +130,7 @@ class Store:
         return {key: self.history(run_id, key) for key in sorted(self.info(run_id).metrics)}
 
     def write(self, run_id: str, name: str, data: bytes) -> None:
+        self._before_writing(run_id)
         self._artifacts_of(run_id).write(name, data)
 
     def read(self, run_id: str, name: str) -> bytes | None:
@@ -127,6 +142,11 @@ class Store:
 
     def files(self, run_id: str, parent: str) -> list[str]:
         return self._artifacts_of(run_id).files(parent)
+
+    def _before_writing(self, run_id: str) -> None:
+        self.location.require_writable()
+        if run_id in self._leases:
+            self._leases[run_id][1].check()
 
     def _artifacts_of(self, run_id: str) -> Folder | Remote:
         if not run_id.isalnum():
@@ -169,7 +189,11 @@ class Store:
             if self._client.get_experiment_by_name(name) is None:
                 # The kind makes the UI open on training runs, not on language-model traces.
                 tags = {FORMAT_TAG: str(FORMAT), "mlflow.experimentKind": "custom_model_development"}
-                self._client.create_experiment(name, artifacts and artifacts.as_uri(), tags)
+                try:
+                    self._client.create_experiment(name, artifacts and artifacts.as_uri(), tags)
+                except Exception:
+                    if self._client.get_experiment_by_name(name) is None:  # or another host was quicker
+                        raise
         experiment = self._client.get_experiment_by_name(name)
         if experiment.lifecycle_stage != "active":
             advice = "set tracking.experiment, or MLflowLog's experiment, to another name"
@@ -178,10 +202,13 @@ class Store:
 
 
 def _connect(location: Location) -> "MlflowClient":
-    uri = location.mlflow_uri()
-    from mlflow import MlflowClient  # only now is its telemetry off
+    def connect() -> "MlflowClient":
+        uri = location.mlflow_uri()
+        from mlflow import MlflowClient  # only now is its telemetry off
 
-    return MlflowClient(uri)
+        return MlflowClient(uri)
+
+    return discreet(connect, location.mlflow_server)
 
 
 def _clean(values: dict[str, str] | None) -> list[tuple[str, str]]:

@@ -4,6 +4,7 @@ A trial enters the storage only when it has ended, in one transaction, so none i
 Proposals and pruning see only earlier waves, in the order of `index`, and never the order of arrival.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import optuna
 from optuna.trial import TrialState
 
 from srlab.errors import SettingError
+from srlab.redaction import conceal, remember
 from srlab.sampling.batch import derive_seed
 from srlab.tracking.formats import FORMAT, FORMAT_TAG, check_format
 from srlab.tracking.location import Location
@@ -33,9 +35,12 @@ class Trial:
 
 def open_storage(location: Location) -> optuna.storages.RDBStorage:
     uri = location.optuna_uri()
+    remember(uri)
     # A server or a firewall may drop a connection that idles through a long trial.
     options = {"connect_args": {"timeout": 60}} if uri.startswith("sqlite") else {"pool_pre_ping": True}
-    with location.lock("store"):  # a server's tables are made on first use
+    with (
+        location.lock("store") if location.optuna_server else nullcontext()
+    ):  # a server's tables are made on first use
         return optuna.storages.RDBStorage(uri, engine_kwargs=dict(options))
 
 
@@ -53,7 +58,7 @@ class Studies:
             self._storage.get_all_studies()
         except Exception as error:
             advice = "; PostgreSQL needs srlab's 'postgres' extra" if isinstance(error, ImportError) else ""
-            cause = f"cannot be opened ({error}){advice}"
+            cause = f"cannot be opened ({conceal(str(error))}){advice}"
             raise SettingError("tracking.optuna_storage", cause) from None
 
     def _open(self, name: str) -> optuna.Study:

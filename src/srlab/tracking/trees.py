@@ -21,6 +21,7 @@ class Packed:
 
     outline: Tree
     arrays: dict[str, Shaped[np.ndarray, "..."]]
+    callbacks: dict[str, Any] | None = None  # what they remember; None if no script can go on from here
 
     @classmethod
     def of(cls, tree: Tree) -> "Packed":
@@ -31,10 +32,10 @@ class Packed:
     @classmethod
     def decode(cls, data: bytes, what: str) -> "Packed":
         header, arrays = decode_arrays(data, what)
-        return cls(header["tree"], arrays)
+        return cls(header["tree"], arrays, header.get("callbacks"))
 
     def encode(self) -> bytes:
-        return encode_arrays({"tree": self.outline}, self.arrays)
+        return encode_arrays({"tree": self.outline, "callbacks": self.callbacks}, self.arrays)
 
     def unpack(self) -> Tree:
         return {key: self._unpack(value) for key, value in self.outline.items()}

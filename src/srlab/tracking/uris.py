@@ -16,6 +16,10 @@ def sqlite_path(uri: str) -> Path | None:
     return Path(unquote(rest.partition("?")[0])) if scheme.partition("+")[0] == "sqlite" else None
 
 
+def is_server(uri: str | None) -> bool:
+    return uri is not None and sqlite_path(uri) is None and not uri.startswith(("file:", "/", "."))
+
+
 def with_driver(uri: str) -> str:
     """A plain PostgreSQL URI names a driver that is installed, where SQLAlchemy would insist on its default."""
     scheme, _, rest = uri.partition("://")

@@ -21,7 +21,7 @@ Weights = Literal["leave_one_out", "separate_batch", "uniform"]
 @by_keyword
 @dataclass(frozen=True, kw_only=True)
 class MSSR(Rule):
-    """Multi-shift SR: K batches, each solved at its own shift. The defaults are the paper's Algorithm 1.
+    """Multi-shift SR: K batches, each solved at its own shift. With `min_shift=0` it is the paper's Algorithm 1.
 
         delta = sum over batches k of w_k (S_k + shift_k)^-1 g_k,      w_k >= 0,      sum of w_k = 1
 
@@ -31,6 +31,8 @@ class MSSR(Rule):
         weights: "leave_one_out" fits w by leaving one batch out, "separate_batch" fits it on one more batch,
             and "uniform" does not fit it.
         smoothing: w <- smoothing * w + (1 - smoothing) * fitted, from the second step on.
+        min_shift: the least that a quantile's shift may be. The default is SR's shift: without it, the lowest quantiles
+            of a small system fall to round-off, and training diverges. Fixed `shifts` are used as they are.
         spectrum: "paper" counts half of the kernel's null space, "nonzero" none of it.
 
     Example:
@@ -43,6 +45,7 @@ class MSSR(Rule):
     weights: Weights = "leave_one_out"
     smoothing: float = 0.0
     spectrum: SpectrumKind = "paper"
+    min_shift: float = 1e-4
 
     def __post_init__(self) -> None:
         for key in ("quantiles", "shifts") if self.shifts is not None else ("quantiles",):
@@ -58,6 +61,10 @@ class MSSR(Rule):
         for shift in self.shifts or ():
             check_shift(shift, "shifts")
         check_fraction(self.smoothing, "smoothing")
+        require(is_number(self.min_shift), "min_shift", f"must be a number, not {self.min_shift!r}")
+        check_shift(self.min_shift, "min_shift")
+        if self.shifts is not None:  # it has no effect, so it must not tell two runs apart
+            object.__setattr__(self, "min_shift", 0.0)
         for key, kind in (("weights", Weights), ("spectrum", SpectrumKind)):
             value, choices = getattr(self, key), get_args(kind)
             require(value in choices, key, f"unknown choice {value!r}; {suggestion(str(value), choices)}")
@@ -71,14 +78,17 @@ class MSSR(Rule):
         return {"weights": np.zeros(self.n_batches)}
 
     def update(self, step: Step, state: State) -> tuple[Update, State]:
-        # The first problem keeps its kernel, and solves with it below.
-        shifts = self.shifts or tuple(quantile_shifts(step.problem(), self.quantiles, self.spectrum))
+        shifts = self.shifts or self._quantile_shifts(step)
         candidates = np.array([step.problem(i).solve(shift) for i, shift in enumerate(shifts)])
         with step.timed("stacking"):
             weights = self._fit(step, candidates)
         if state["weights"].any():
             weights = self.smoothing * state["weights"] + (1 - self.smoothing) * weights
         return Update(weights @ candidates, shifts, weights), {"weights": weights}
+
+    def _quantile_shifts(self, step: Step) -> tuple[float, ...]:
+        """The first problem keeps its kernel, for its solve."""
+        return tuple(quantile_shifts(step.problem(), self.quantiles, self.spectrum).clip(min=self.min_shift))
 
     def _fit(self, step: Step, candidates: "Float[np.ndarray, 'k P']") -> "Float[np.ndarray, 'k']":
         k = len(candidates)

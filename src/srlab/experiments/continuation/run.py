@@ -12,7 +12,7 @@ from srlab.stages.train import Training, train
 from srlab.updates import MSSR, SR, Rule
 
 _VARIANTS = {
-    "algorithm1": MSSR(),
+    "algorithm1": MSSR(min_shift=0.0),
     "historical": MSSR(shifts=(1e-2, 1e-3, 1e-4, 1e-5), weights="separate_batch"),
 }
 
@@ -28,7 +28,7 @@ def run(context: Context) -> list[Record]:
 
 
 def _pair(context: Context, source: Training, seed: int) -> list[Record]:
-    config, settings, records = context.config, context.config.section(Continuation), []
+    config, settings, records = source.config, context.config.section(Continuation), []
     phase = replace(config.train.phase(config.train.steps - 1), start=0)
     rules: dict[str, Rule] = {
         "sr": SR(shift=training_shift(config.update)),

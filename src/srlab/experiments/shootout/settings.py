@@ -73,4 +73,5 @@ EXPERIMENT = Experiment(
     rules=lambda _: (SR(), SPRING(), MARCH(), MSSR(), AutoSR()),
     trainings=lambda config: [arena.host(config) for arena in config.section(Shootout).arenas],
     check=_check,
+    revision=2,  # MS-SR has its min_shift
 )

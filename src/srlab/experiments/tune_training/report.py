@@ -1,11 +1,14 @@
 """The trials of a search over training settings."""
 
 import json
+from contextlib import suppress
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from srlab.config.search import Span
+from srlab.config.trials import changes_hamiltonian
+from srlab.errors import SettingError
 from srlab.reports.document import Document
 from srlab.reports.plots import BLUE, GREY, ORANGE, RED, literal, log_if_positive, panels
 from srlab.reports.tracked import Tracked
@@ -24,6 +27,13 @@ def _text(value: object) -> str:
     return number(value) if isinstance(value, float) else str(_cell(value))
 
 
+def _changes_hamiltonian(tracked: Tracked) -> str | None:
+    """A stored search may have. One whose trials need interpolations, which are not stored, was refused if it did."""
+    with suppress(SettingError):
+        return changes_hamiltonian(tracked.config)
+    return None
+
+
 def trials(tracked: Tracked, document: Document) -> None:
     found = tracked.results(SEARCH)[0].result
     objective, best = "energy" if found.objective == "energy" else "energy_variance", found.best
@@ -36,11 +46,16 @@ def trials(tracked: Tracked, document: Document) -> None:
         6 if objective == "energy" else 3,
     )
     numbers = {f"best/{key}": value for key, value in best.params.items() if isinstance(value, int | float)}
-    document.found(f"The best of {count(len(table), 'trial')} is number {best.index}: {settings}.", numbers)
     first = found.trials[0].value
     against = f", against {number(first, digits)} for trial 0" if best.index and first is not None else ""
     score = f"Its {objective.replace('_', ' ')} is {number(best.value or 0.0, digits)}{against}."
-    document.found(score, {objective: best.value})
+    if key := _changes_hamiltonian(tracked):
+        document.found(f"The trials differ in their Hamiltonian, by {key}, so they are not ranked.")
+    else:
+        document.found(
+            f"The best of {count(len(table), 'trial')} is number {best.index}: {settings}.", numbers
+        )
+        document.found(score, {objective: best.value})
     states = table["state"].value_counts()
     document.found(
         f"{count(states.get('PRUNED', 0), 'trial')} ended early by pruning, and {states.get('FAIL', 0)} failed."
@@ -51,14 +66,16 @@ def trials(tracked: Tracked, document: Document) -> None:
         "the winner's score flatters it; confirm it on other seeds."
     )
     caption = f"Each trial's final state, evaluated independently, in {tracked.units}."
-    caption += " FAIL is a divergence, or settings that do not fit together."
+    caption += " FAIL is a divergence, an energy that is not sound, or settings that do not fit together."
     document.table(
         "trials", table, caption, headline=True, headers={key: key for key in best.params if "." in key}
     )
-    _scatter(tracked, document, table, objective, best.index)
+    _scatter(tracked, document, table, objective, None if key else best.index)
 
 
-def _scatter(tracked: Tracked, document: Document, table: pd.DataFrame, objective: str, best: int) -> None:
+def _scatter(
+    tracked: Tracked, document: Document, table: pd.DataFrame, objective: str, best: int | None
+) -> None:
     keys, search = list(table.columns[2:-1]), tracked.config.search
     dimensions, columns = search.named_ranges() | search.dimensions(), min(len(keys), _PER_ROW)
     figure, axes = panels(columns, -(-len(keys) // columns), sharey=True)
@@ -86,7 +103,7 @@ def _scatter(tracked: Tracked, document: Document, table: pd.DataFrame, objectiv
     )
 
 
-def _draw(ax: Axes, points: pd.DataFrame, best: int) -> None:
+def _draw(ax: Axes, points: pd.DataFrame, best: int | None) -> None:
     for state, rows in points.groupby("state"):
         marker, colour, label = _MARKS[state]
         if state == "COMPLETE":
@@ -97,7 +114,8 @@ def _draw(ax: Axes, points: pd.DataFrame, best: int) -> None:
                 rows["x"], [1.03] * len(rows), marker, color=colour, transform=top, clip_on=False, label=label
             )
     winner = points[points["trial"] == best]
-    ax.plot(winner["x"], winner["y"], "*", ms=14, color=ORANGE, label="best")
+    if len(winner):
+        ax.plot(winner["x"], winner["y"], "*", ms=14, color=ORANGE, label="best")
 
 
 SECTIONS = [trials]

@@ -78,7 +78,7 @@ def _timings(context: Context, training: Training, seed: int) -> Iterator[Timing
     rules: dict[str, Rule] = {
         "sr": SR(shift=training_shift(config.update)),
         "bagged": BaggedSR(shift=training_shift(config.update), k=settings.k),
-        "mssr": MSSR(quantiles=settings.quantile_grid, spectrum=settings.spectrum),
+        "mssr": MSSR(quantiles=settings.quantile_grid, spectrum=settings.spectrum, min_shift=0.0),
     }
     setup, checkpoint = setup_for(config), training.checkpoint(context)
     psi, layout = training.wavefunction(checkpoint), setup.layout(config, checkpoint.step - 1)

@@ -48,7 +48,7 @@ def _track(context: Context, config: Config) -> list[Record]:
     rules: dict[str, Rule] = {
         "sr": SR(shift=shift),
         "spring": SPRING(shift=shift, momentum=config.section(UpdateTracking).momentum),
-        "mssr": MSSR(weights="separate_batch", smoothing=0.9),
+        "mssr": MSSR(weights="separate_batch", smoothing=0.9, min_shift=0.0),
     }
     labels: dict[str, Label] = {
         "system": label_of(config.system, SystemSection),

@@ -31,6 +31,9 @@ def _outcome(run: TrainingRun, problem: Problem, seconds: float) -> dict[str, ob
     """A run that diverged has an infinite error, so that it counts in the medians."""
     labels, end, curve = run.record.labels, run.endpoint, _curve(run, problem, seconds)
     row: dict[str, object] = {key: labels[key] for key in ("system", "method", "seed")}
+    failure = run.failure
+    if end and run.objection and end.summed_energy is None:
+        end, failure = None, f"its energy is dropped, as {run.objection}"
     row |= {
         "energy": end.best_energy if end else np.nan,
         "energy_error": end.energy_error if end and end.summed_energy is None else np.nan,
@@ -39,9 +42,9 @@ def _outcome(run: TrainingRun, problem: Problem, seconds: float) -> dict[str, ob
         "seconds": curve.index.max(),
         "steps": len(curve),
     }
-    if end and end.lanczos_energy is not None:
+    if end and end.lanczos_energy is not None and not end.lanczos_objection():
         row |= {"lanczos_energy": end.lanczos_energy, "lanczos_energy_error": end.lanczos_energy_error}
-    return row | {"curve": curve, "failure": run.failure}
+    return row | {"curve": curve, "failure": failure}
 
 
 def _stays_below_from(curve: pd.Series, level: float) -> float:

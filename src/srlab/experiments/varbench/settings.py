@@ -6,6 +6,7 @@ from srlab.config.physics import (
     Positive,
     Sampling,
     SystemSection,
+    Target,
     Train,
     UpdateSection,
     Whole,
@@ -45,6 +46,7 @@ class Problem:
     update: UpdateSection
     sampling: Sampling = Sampling()
     train: Train = Train()
+    target: Target = Target()
     evaluation: Evaluation = Evaluation()
     marks: tuple[Mark, ...] = ()
     netket: Peer = Peer()
@@ -60,7 +62,8 @@ class Problem:
     def host(self, config: Config) -> Config:
         """The config that trains on this problem."""
         sections = {
-            key: getattr(self, key) for key in ("system", "model", "update", "sampling", "evaluation")
+            key: getattr(self, key)
+            for key in ("system", "model", "update", "sampling", "target", "evaluation")
         }
         return replace(config, **sections, train=replace(self.train, minutes=config.section(Race).minutes))
 

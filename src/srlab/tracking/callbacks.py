@@ -1,0 +1,144 @@
+"""A call's callbacks as part of its run: their code is compared, and what they remember is saved and restored."""
+
+import inspect
+from collections import deque
+from collections.abc import Iterable
+from itertools import pairwise
+from types import CodeType, FunctionType
+from typing import Any
+
+import netket as nk
+import numpy as np
+
+from srlab.tracking import plain
+from srlab.tracking.digests import Walk, digest
+from srlab.tracking.variables import Variable, instructions
+
+_HOOKS = (
+    "on_run_start",
+    "on_step_start",
+    "before_parameter_update",
+    "on_step_end",
+    "on_run_end",
+    "on_run_error",
+)
+
+
+class Callbacks:
+    """`apart` are the driver and its state, and `shared` the places that the driver's own settings reach."""
+
+    def __init__(self, callbacks: Iterable[object], apart: list[object], shared: set[object]) -> None:
+        self._apart = apart
+        self._counted = [each for each in callbacks if not _only_watches(each, apart, shared)]
+        walk, self._code, self._variables = self._walk()
+        self._files = walk.files()
+        self._first = [digest(variable.get()) for variable in self._variables]
+
+    def settings(self) -> dict[str, str]:
+        found = {"the callbacks or observables": self._code}
+        for variable in self._variables:
+            name = f"the callbacks' `{variable.name}`"
+            found[name] = found.get(name, "") + Walk().digest(variable.get())
+        return found
+
+    def memory(self) -> list[object]:
+        """Cheap enough for every step."""
+        return [plain.copied(variable.get()) for variable in self._variables]
+
+    def stored(self, memory: list[object]) -> dict[str, Any] | None:
+        """What has changed, and the files that they only read. None if they remember more than plain data."""
+        walk, code, _ = self._walk()
+        if code != self._code or not plain.is_plain(memory):
+            return None
+        changed = [index for index, value in enumerate(memory) if digest(value) != self._first[index]]
+        now = walk.files()
+        files = {name: content for name, content in self._files.items() if now.get(name) == content}
+        return {"memory": [[index, plain.encode(memory[index])] for index in changed], "files": files}
+
+    def accepts(self, stored: dict[str, Any]) -> bool:
+        """Whether the files that they read are as they were."""
+        return all(self._files.get(name) == content for name, content in stored["files"].items())
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        for index, value in stored["memory"]:
+            variable = self._variables[index]
+            variable.set(_refilled(variable.get(), plain.decode(value)))
+
+    def _walk(self) -> tuple[Walk, str, list[Variable]]:
+        """The hash leaves out each variable that holds plain data."""
+        found: dict[object, Variable] = {}
+
+        def takes(variable: Variable) -> bool:
+            if is_taken := plain.is_plain(variable.get()):
+                found.setdefault(variable.place, variable)
+            return is_taken
+
+        walk = Walk(self._apart, takes)
+        code = walk.digest(self._counted)
+        walk.words.update(value for variable in found.values() if isinstance(value := variable.get(), str))
+        return walk, code, list(found.values())
+
+
+def _refilled(old: Any, new: Any) -> Any:
+    """In place where it can be, as the script may hold the same list under another name."""
+    if (
+        isinstance(old, np.ndarray)
+        and isinstance(new, np.ndarray)
+        and (old.shape, old.dtype) == (new.shape, new.dtype)
+    ):
+        old[...] = new
+    elif isinstance(old, dict) and isinstance(new, dict):
+        items = {key: _refilled(old.get(key), item) for key, item in new.items()}
+        old.clear()
+        old.update(items)
+    elif isinstance(old, list | deque) and isinstance(new, list):
+        old.clear()
+        old.extend(new)
+    elif isinstance(old, set) and isinstance(new, set):
+        old.clear()
+        old.update(new)
+    else:
+        return new
+    return old
+
+
+def _only_watches(callback: object, apart: list[object], shared: set[object]) -> bool:
+    """Whether it uses no more than the step's number, and never stops the run. Then it has no part in a result."""
+    if isinstance(callback, FunctionType):
+        is_blind = _uses_only(callback.__code__, 1) and _returns_true(callback.__code__)
+    elif isinstance(callback, nk.callbacks.AbstractCallback):
+        kind, base = type(callback), nk.callbacks.AbstractCallback
+        hooks = [getattr(kind, name) for name in (*_HOOKS, "on_compute_update_start")]
+        cannot_reject = kind.on_compute_update_end is base.on_compute_update_end
+        is_blind = cannot_reject and all(
+            isinstance(h, FunctionType) and _uses_only(h.__code__, 2) for h in hooks
+        )
+    else:
+        return False
+    if not is_blind:
+        return False
+    walk = Walk(apart)
+    walk.digest(callback)
+    return not (walk.met_apart or walk.places & shared or walk.words & {"StopRun", "RunFinished"})
+
+
+def _uses_only(code: CodeType, n_first: int) -> bool:
+    """Of its arguments."""
+    n_arguments = code.co_argcount + code.co_kwonlyargcount + bool(code.co_flags & inspect.CO_VARARGS)
+    later = set(code.co_varnames[min(n_first, code.co_argcount) : n_arguments])
+    used = {name for step in instructions(code) if "FAST" in step.opname for name in np.ravel(step.argval)}
+    return not later & (used | set(code.co_cellvars))
+
+
+def _returns_true(code: CodeType) -> bool:
+    """On every path, as `return True` and `return anything or True` do."""
+    steps = instructions(code)
+    for before, step in pairwise(steps):
+        if step.opname == "RETURN_CONST" and step.argval is not True:
+            return False
+        jumps = [jump.opname for jump in steps if "JUMP" in jump.opname and jump.argval == step.offset]
+        if step.opname == "RETURN_VALUE" and not (
+            before.argval is True and all("IF_TRUE" in jump for jump in jumps)
+        ):
+            return False
+    return True
