@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -19,7 +20,8 @@ os.environ["XDG_CACHE_HOME"] = str(Path(tempfile.gettempdir()) / f"srlab-tests-{
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] + "/jax"
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # the tests are small: compiling is their cost
-os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+if version("jaxlib").startswith("0.10."):  # later ones abort on this flag
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 os.environ["NUMBA_OPT"] = "0"
 os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"

@@ -35,6 +35,10 @@ class Noisy(nk.driver.VMC):
         update = jax.tree.map(lambda x: np.asarray(x) + noise, self.state.parameters)
         return nk.stats.Stats(noise, 0.1, 1.0), update
 
+    def _log_additional_data(self, log_data):
+        super()._log_additional_data(log_data)
+        log_data["profile"] = np.full(65, self._loss_stats.mean)
+
 
 def state(seed=0, model=MODEL, sampler=SAMPLER, n_samples=16):
     return nk.vqs.MCState(sampler, model, n_samples=n_samples, seed=seed)
@@ -62,7 +66,6 @@ class Watch(nk.callbacks.AbstractCallback):
         if len(self.seen) == self.at:
             raise self.error
         self.seen.append(step)
-        log_data["profile"] = np.full(65, log_data["Energy"].mean)
 
 
 def run(driver, steps, log=None, *callbacks, **keywords):
@@ -100,7 +103,7 @@ def stored(info):
 
 def checkpoints(info):
     return sorted(
-        path.name for path in Path("mlruns/artifacts", info.id).glob("artifacts/checkpoints/*.npz*")
+        path.name for path in Path("mlruns/artifacts", info.id).glob("artifacts/checkpoints/*step*.npz*")
     )
 
 

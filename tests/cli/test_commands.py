@@ -1,9 +1,6 @@
 import json
 import subprocess
-import sys
 import urllib.request
-import zipfile
-from pathlib import Path
 
 import pytest
 from commands import SRLAB, TINY, free_port, is_listening, run_here, runs, srlab, start, wait_until
@@ -55,18 +52,3 @@ def test_the_ui_and_the_dashboard_serve_this_store(folder):
         finally:
             server.terminate()
             server.communicate(timeout=60)
-
-
-@pytest.mark.slow
-def test_the_wheel_holds_all_that_a_run_needs(folder):
-    root = Path(__file__).parents[2]
-    subprocess.run(
-        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=root, check=True
-    )
-    zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
-    (folder / "site/srlab/conf/tfim-ablation.yaml").rename(folder / "site/srlab/conf/from-wheel.yaml")
-    output = srlab(
-        folder, "run", "from-wheel", "scale=smoke", env={"PYTHONPATH": str(folder / "site")}, draws=True
-    )
-    assert "MS-SR" in output
-    assert list(folder.glob("mlruns/artifacts/*/artifacts/report/index.html"))

@@ -9,6 +9,7 @@ from srlab.config.keys import value_at
 from srlab.config.loading import load_system
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
+from srlab.redaction import revealed
 
 BASE = "system: {name: tfim, size: [8]}\n"
 FACTORY = BASE + "model:\n  factory: m:f\n  args:\n"
@@ -91,7 +92,7 @@ def test_a_factorys_argument_has_the_type_of_what_it_names(read):
     }
     content = FACTORY + "".join(f"    {key}: {source}\n" for key, (source, _) in written.items())
     args = read(content, "train.steps='1e3'").model.args
-    assert json.dumps(args) == json.dumps({key: value for key, (_, value) in written.items()})
+    assert json.dumps(revealed(args)) == json.dumps({key: value for key, (_, value) in written.items()})
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def test_a_score_needs_two_repeats_and_two_chains(repeats, n_chains):
 def test_an_energy_needs_two_chains(size, n_chains):
     batch = in_chains(n_chains)
     batch.local_energies[:] = size * batch.local_energies - 1
-    found = endpoint_statistics([batch], 6)
+    found = endpoint_statistics([batch], system().v_score)
     errors = [energy(batch).error, found["energy_error"], found["autocorrelation_time"]]
     assert list(np.isnan(errors)) == [n_chains == 1] * 3
 

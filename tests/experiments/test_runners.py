@@ -1,5 +1,6 @@
 """Every kind of experiment, on a user's own Hamiltonian and model."""
 
+import json
 import sys
 
 import numpy as np
@@ -11,6 +12,8 @@ from srlab.errors import InputError, RunError
 from srlab.experiments.catalog import load
 from srlab.experiments.reporting import compose
 from srlab.experiments.runner import plan
+from srlab.stages import setup, train
+from srlab.stages.building import build_system
 from srlab.stages.revisions import recorded
 from srlab.stages.train import training_identity
 from srlab.tracking.run import Run
@@ -157,17 +160,41 @@ def test_the_shootout_gives_every_rule_the_same_samples():
     assert caps.isna()["sr_tuned"] and caps[["spring_tuned", "march_tuned"]].between(0.1, 0.5).all()
 
 
-def test_editing_a_factory_changes_the_run_and_a_comment_does_not(home):
-    def identity(source):
-        (home / "edited.py").write_text(source)
-        sys.modules.pop("edited", None)
-        return training_identity(load(TINY, ["model={factory: 'edited:machine'}"]))
+EDITED = """
+import flax.linen as nn, netket as nk, numpy as np, srlab, edited_helper as helper
 
-    assert (
-        identity(FACTORIES)
-        == identity(FACTORIES + "# a note")
-        != identity(FACTORIES.replace("complex", "float"))
-    )
+def system():
+    return nk.operator.Ising(nk.hilbert.Spin(0.5, 6), nk.graph.Chain(6), h=helper.FIELD * float(np.loadtxt("field.txt")))
+
+def model(hilbert):
+    return nk.models.RBM(activation=helper.activation, kernel_init=nn.initializers.normal(helper.SPREAD))
+
+def rule():
+    return srlab.SR(shift=helper.SHIFT)
+
+def sampler(hilbert, n_chains):
+    return nk.sampler.MetropolisLocal(hilbert, n_chains=n_chains, sweep_size=helper.SWEEP)
+"""
+HELPER = "FIELD, SPREAD, SHIFT, SWEEP = 1.0, 0.1, 0.01, 6\ndef activation(x): return x * x - x\n"
+
+
+def test_an_edit_to_anything_that_a_factory_builds_changes_the_run_and_a_comment_does_not(home, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    keys = {"system": "system", "model": "model", "update": "rule", "sampling.sampler": "sampler"}
+    config = load(TINY, [f"{key}={{factory: 'edited:{name}'}}" for key, name in keys.items()])
+
+    def identity(helper=HELPER, field="1", source=EDITED):
+        for name, text in {"edited.py": source, "edited_helper.py": helper, "field.txt": field}.items():
+            (home / name).write_text(text)
+            sys.modules.pop(name.removesuffix(".py"), None)
+        for cached in (build_system, setup._setup, train._hamiltonian_digest):  # as in a new process
+            cached.cache_clear()
+        return json.dumps(training_identity(config))
+
+    first = identity()
+    assert first == identity(HELPER + "# a note\nUNUSED = 1", source=EDITED + "# a note")
+    edits = [("1.0", "1.5"), ("0.1", "0.2"), ("0.01", "0.02"), ("6", "7"), ("x * x - x", "x - x * x")]
+    assert first not in [identity(field="2"), *(identity(HELPER.replace(*edit)) for edit in edits)]
 
 
 @pytest.mark.parametrize(

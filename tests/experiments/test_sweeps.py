@@ -211,13 +211,13 @@ def test_a_space_merges_with_overrides_and_with_the_named_ranges(folder):
 def test_trial_0_has_the_configs_values_and_a_range_its_keys_type():
     model = "model={factory: 'm:f', args: {alpha: 2, clip: 2.5}}"
     space = "{model.args.alpha: [1, 2, 4], model.args.clip: {low: 1, high: 5}, model.args.new: {low: 1, high: 5}, "
-    space += "system.size: {low: 4, high: 8}, update: [{name: sr}, {name: spring}]}"
+    space += "train.warmup: {low: 4, high: 8}, update: [{name: sr}, {name: spring}]}"
     config = load(TINY, ["experiment=tune_training", model, f"search.space={space}"])
     found = _space(config)
-    assert [found[key].integer for key in ("model.args.clip", "model.args.new", "system.size")] == [
+    assert [found[key].integer for key in ("model.args.clip", "model.args.new", "train.warmup")] == [
         False,
         True,
         True,
     ]
-    own = {"model.args.alpha": 2, "model.args.clip": 2.5, "system.size": 6, "update": {"name": "spring"}}
+    own = {"model.args.alpha": 2, "model.args.clip": 2.5, "train.warmup": 4, "update": {"name": "spring"}}
     assert _own_values(config, found) == own

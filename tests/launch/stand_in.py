@@ -90,7 +90,21 @@ def srun(_unbuffered, _output, output, _error, error, *command):
     sys.exit(any([task.wait() for task in tasks]))  # noqa: C419
 
 
+def squeue(*_):
+    """A job leaves the queue when it ends."""
+    queued = [path for path in HOME.glob("*.state") if path.read_text() in ("PENDING", "RUNNING")]
+    if (HOME / "down").exists() or not queued:
+        sys.exit(
+            "slurm_load_jobs error: "
+            + ("Unable to contact slurm controller" if queued else "Invalid job id specified")
+        )
+    for path in queued:
+        print(f"{path.stem}|{path.read_text()}")
+
+
 def sacct(*_):
+    if (HOME / "no-accounting").exists():
+        sys.exit("Slurm accounting storage is disabled")
     print("JobID|State|NodeList")
     for path in HOME.glob("*.state"):
         print(f"{path.stem}|{path.read_text()}|127.0.0.1")
@@ -107,4 +121,4 @@ def scontrol(_requeue, job):
     signal.pause()  # until the old attempt is killed
 
 
-{f.__name__: f for f in (sbatch, batch, srun, sacct, scancel, scontrol)}[COMMAND](*ARGUMENTS)
+{f.__name__: f for f in (sbatch, batch, srun, sacct, squeue, scancel, scontrol)}[COMMAND](*ARGUMENTS)

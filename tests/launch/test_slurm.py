@@ -6,13 +6,15 @@ import pickle
 import shlex
 import subprocess
 import sys
+import time
 import traceback
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import submitit
-from commands import TINY
+from commands import TINY, command
 
 from srlab.config.compute import Compute, Jobs
 from srlab.config.slurm import KEYS
@@ -37,7 +39,7 @@ def cluster(tmp_path, monkeypatch):
     """The stand-ins' folder. Jobs stay pending until `hold` is removed."""
     home = tmp_path / "cluster"
     home.mkdir()
-    for name in ("sbatch", "srun", "sacct", "scancel", "scontrol"):
+    for name in ("sbatch", "srun", "sacct", "squeue", "scancel", "scontrol"):
         command = shlex.join([sys.executable, "-S", str(HERE / "stand_in.py"), str(home), name])
         (home / name).write_text(f'#!/bin/sh\nexec {command} "$@"\n')
         (home / name).chmod(0o755)
@@ -102,10 +104,13 @@ def test_a_suspended_job_is_waited_for(cluster, monkeypatch):
     pool = submit(cluster, 2)
     (cluster / "7_0.state").write_text("SUSPENDED")
     with monkeypatch.context() as patch:
-        patch.setattr(
-            slurm, "time", type("Clock", (), {"sleep": lambda _: finish(cluster, "7_0_0", "success", 5)})
-        )
-        assert pool.result(0) == 5
+        clock = {
+            "sleep": lambda _: finish(cluster, "7_0_0", "success", 5),
+            "time": time.time,
+            "monotonic": time.monotonic,
+        }
+        patch.setattr(slurm, "time", SimpleNamespace(**clock))
+        assert pool.next_result() == (0, 5)
 
 
 def test_a_job_that_dies_names_its_state_and_the_rest_are_cancelled(cluster):
@@ -113,9 +118,9 @@ def test_a_job_that_dies_names_its_state_and_the_rest_are_cancelled(cluster):
     finish(cluster, "7_0_0", "success", 5)
     (cluster / "7_0.state").write_text("COMPLETED")
     (cluster / "7_1.state").write_text("OUT_OF_MEMORY")
-    assert pool.result(0) == 5
+    assert pool.next_result() == (0, 5)
     with pytest.raises(RunError, match=r"job 7_1 .*OUT_OF_MEMORY.*7_1_0_log\.err"):
-        pool.result(1)
+        pool.next_result()
     pool.stop()
     assert [(cluster / f"7_{i}.state").read_text() for i in (0, 2)] == ["COMPLETED", "CANCELLED by 1000"]
 
@@ -129,13 +134,51 @@ def test_the_task_that_failed_first_gives_the_cause(cluster, error, kind):
     os.utime(cluster / "jobs" / "7_1_result.pkl", (0, 0))
     finish(cluster, "7_0", "error", "ValueError: connection closed by peer")
     with pytest.raises(kind, match=r"is bad'?\. Its log is .*7_1_log\.err$"):
-        pool.result(0)
+        pool.next_result()
+
+
+@pytest.mark.parametrize("others", ["RUNNING", "FAILED"])
+@pytest.mark.parametrize("has_accounting", [True, False])
+def test_a_later_jobs_death_is_seen_at_once_with_or_without_sacct(cluster, has_accounting, others):
+    pool = submit(cluster, 3)
+    if not has_accounting:
+        (cluster / "no-accounting").touch()
+    for job, state in enumerate([others, others, "FAILED"]):
+        (cluster / f"7_{job}.state").write_text(state)
+    with pytest.raises(
+        RunError, match=f"job 7_{2 * (others == 'RUNNING')} failed.*{'FAILED' if has_accounting else 'GONE'}"
+    ):
+        pool.next_result()
+
+
+def test_a_silent_controller_is_waited_for_but_not_for_ever(cluster, monkeypatch):
+    watcher = submit(cluster, 1)._jobs[0].watcher
+    for name in ("no-accounting", "down"):
+        (cluster / name).touch()
+    assert not watcher.is_done("7", "force")
+    monkeypatch.setattr(slurm, "_SILENT_SECONDS", 0)
+    with pytest.raises(RunError, match="neither sacct nor squeue"):
+        watcher.update()
+
+
+@pytest.mark.parametrize(
+    ("uri", "lacking"),
+    [
+        ("", "MLFLOW_TRACKING_URI"),
+        ("sqlite:///other.db", "MLFLOW_TRACKING_URI"),
+        ("http://127.0.0.1:1", "SRLAB_OPTUNA_STORAGE"),
+    ],
+)
+def test_sqlite_is_refused_before_anything_is_trained(cluster, folder, monkeypatch, uri, lacking):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+    assert lacking in command("run", TINY, "jobs.executor=slurm", code=2) and not (folder / "mlruns").exists()
 
 
 def test_a_refusal_by_sbatch_is_passed_on(cluster):
     launcher = Launcher(Jobs("slurm", slurm={"partition": "missing"}), Compute(), cluster / "jobs")
     with pytest.raises(RunError, match="invalid partition specified"):
         launcher.map(abs, [(1,), (2,)], "jobs")
+    assert (cluster / "jobs").stat().st_mode & 0o077 == 0  # its files hold URIs
 
 
 @pytest.mark.slow

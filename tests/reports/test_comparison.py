@@ -4,17 +4,20 @@ import pandas as pd
 import pytest
 from commands import command
 
+from srlab.tracking.formats import HAMILTONIAN
 from srlab.tracking.location import Location
 from srlab.tracking.run import ERROR, Run
 from srlab.tracking.store import STAGE, Store
+
+SAME = {HAMILTONIAN: "one"}
 
 
 @pytest.fixture
 def script(folder):
     store = Store(Location.here())
 
-    def script(name, energy, status="FINISHED", /, every=1, **params):
-        run = Run(store, store.create(name, {STAGE: "script"}))
+    def script(name, energy, status="FINISHED", /, every=1, marks=SAME, **params):
+        run = Run(store, store.create(name, {STAGE: "script"} | marks))
         run.describe(params)
         for step in range(0, 5 * every, every):
             run.log({"energy": energy, "energy_error": 0.1, "energy_variance": 1.0, "samples": 100}, step)
@@ -52,11 +55,17 @@ def test_runs_that_share_no_setting_are_not_seeds_of_each_other(script):
     assert medians[["group", "energy"]].values.tolist() == [["a", -1], ["b", -2], ["c", -3]]
 
 
+def test_scripts_that_recorded_no_hamiltonian_are_grouped_but_not_ranked(script):
+    names = [script(f"s{h}{seed}", -h, marks={}, h=h, seed=seed) for h in (1, 2) for seed in (0, 1)]
+    output, _, medians = compared(*names)
+    assert "not ranked" in output and medians[["runs", "pairs"]].values.tolist() == [[2, 0], [2, 0]]
+
+
 def test_settings_keep_their_digits_and_may_have_any_name(script):
     output, table, _ = compared(
         script("a", -1, h=1.001, h_error=1), script("b", -2, every=10, h=1.002, h_error=2)
     )
-    assert " 1.001 1 " in output and "If they share a Hamiltonian" in output
+    assert " 1.001 1 " in output and "The lowest median is that of" in output
     assert table[["steps", "samples"]].values.tolist() == [[5, 500], [41, 4100]]
     many = [script(name, -1, **dict.fromkeys(["settings", "run", "status", "x"], name)) for name in "cd"]
     assert compared(*many)[1]["param.settings"].tolist() == ["c", "d"]

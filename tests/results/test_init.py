@@ -4,7 +4,7 @@ import netket as nk
 import numpy as np
 import pytest
 from commands import TINY, runs
-from loading import SMALL, checkpoint, interrupt, last, perform
+from loading import SMALL, checkpoint, interrupt, last, perform, summed_energy
 
 import srlab
 from srlab.errors import InputError
@@ -12,9 +12,12 @@ from srlab.experiments.catalog import load
 from srlab.experiments.combinations import load_sweep
 from srlab.experiments.multirun import sweep
 from srlab.experiments.runner import plan
+from srlab.stages.building import build_system
 from srlab.stages.init import SHAPES, holds
 from srlab.stages.train import training_identity
+from srlab.tracking.location import Location
 from srlab.tracking.run import Run
+from srlab.tracking.store import Store
 
 pytestmark = pytest.mark.slow
 
@@ -43,7 +46,8 @@ def test_it_takes_the_weights_and_the_chains_that_fit(store, monkeypatch):
         np.testing.assert_array_equal(start.coordinates, source.coordinates)
         np.testing.assert_equal(start.positions, source.positions)
         assert not start.draws and not any(np.any(value) for value in start.rule_state.values())
-    sector = ("system={name: j1j2, size: [2, 3]}", "model.complex=false")
+    sector = ("system={name: heisenberg, size: [2, 3], periodic: false}", "model.complex=false")
+    monkeypatch.setattr("srlab.stages.suitability._share", lambda _: 0)
     start = start_of(store, monkeypatch, "train.init=base", *sector)
     np.testing.assert_array_equal(start.coordinates, checkpoint(store, base, 4).coordinates)
     assert not start.positions
@@ -58,9 +62,36 @@ def test_which_chains_fit():
     assert holds(nk.hilbert.Spin(0.5, 2) * nk.hilbert.Fock(2, 2), np.array([[1, -1, 2, 0]]))
 
 
-def test_a_change_of_symmetry_is_warned_of(store, monkeypatch, capsys):
-    start_of(store, monkeypatch, "train.init=base", "train.ramp=[{symmetry: translations}]")
-    assert "trained under the symmetry 'identity'" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("system", "ramp"),
+    [
+        (
+            "{name: heisenberg, lattice: chain, size: [6], sign_rule: marshall}",
+            "{symmetry: translations, spin_inversion: true}",
+        ),
+        ("{name: heisenberg, lattice: triangular, size: [3, 2], periodic: false, sign_rule: '120'}", "{}"),
+    ],
+)
+def test_a_run_loads_in_the_physical_frame_and_another_starts_from_that_state(folder, system, ramp):
+    small("name=source", f"system={system}", f"train.ramp=[{ramp}]")
+    source, plain = srlab.load("source"), load(TINY, [f"system={system}", "system.sign_rule=none"]).system
+    vector = np.asarray(source.state.to_array())
+    energy = np.vdot(vector, build_system(plain).sparse @ vector).real
+    assert (
+        energy
+        == pytest.approx(last(Store(Location.here()), "evaluate").metrics["summed_energy"])
+        == summed_energy(source)
+    )
+    small(
+        "train.init=source",
+        f"system={system}",
+        "system.sign_rule=none",
+        "train.steps=1",
+        "train.learning_rate=1e-12",
+    )
+    assert abs(np.vdot(vector, srlab.load("tiny").state.to_array())) == pytest.approx(1)
+    with pytest.raises(InputError, match="a projection or a sign rule that this system cannot have"):
+        small("train.init=source", "model.complex=true")
 
 
 def test_the_identity_is_the_sources_id_and_step(store):

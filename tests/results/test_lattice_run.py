@@ -25,7 +25,7 @@ evaluation: {n_samples: 128, lanczos_samples: 2048}
 @pytest.mark.slow
 def test_the_lanczos_step_is_kept_apart_and_the_state_keeps_its_symmetries(folder):
     Path("ring.yaml").write_text(CONFIG)
-    assert "With one Lanczos step" in command("run", "ring.yaml")
+    assert "With one Lanczos step" in " ".join(command("run", "ring.yaml").split())
     run, plain = srlab.load("ring"), last(Store(Location.here()), "evaluate").metrics
     stepped = pd.read_csv("reports/ring/lanczos.csv").iloc[0]
     assert summed_energy(run) == pytest.approx(plain["summed_energy"], abs=1e-5)
@@ -33,5 +33,7 @@ def test_the_lanczos_step_is_kept_apart_and_the_state_keeps_its_symmetries(folde
     assert plain["exact_energy"] - margin < stepped["lanczos_energy"] < plain["summed_energy"] - margin
     x = np.array([1, 1, -1, 1, -1, -1])
     logs = run.state.log_value(np.array([x, -x, x[::-1], np.roll(x, 1), [1, -1] * 3]))
-    np.testing.assert_allclose(logs[:4], logs[0])
-    assert abs(logs[4] - logs[0]) > 1e-3
+    np.testing.assert_allclose(
+        np.exp(logs[:4] - logs[0]), [1, -1, -1, -1], atol=1e-12
+    )  # with Marshall's signs
+    assert abs(logs[4].real - logs[0].real) > 1e-3

@@ -199,8 +199,15 @@ def test_factories_are_imported_only_on_trust(store, folder, monkeypatch):
     assert summed_energy(srlab.load("tiny", trust=True)) == pytest.approx(stored, abs=1e-12)
     del sys.modules["theirs"]
     source.write_text(FACTORIES.replace("0.3 *", "0.45 *"))
-    with pytest.warns(UserWarning, match="code of 'theirs:.*' has changed"):
-        assert summed_energy(srlab.load("tiny", trust=True)) != pytest.approx(stored)
+    with pytest.raises(InputError, match="'theirs:model' now builds another model"):
+        srlab.load("tiny", trust=True).state  # noqa: B018
+    del sys.modules["theirs"]
+    source.write_text(FACTORIES.replace("h=1.0", "h=1.001"))
+    with pytest.raises(InputError, match="'theirs:system' now builds another system"):
+        srlab.load("tiny", trust=True).hamiltonian  # noqa: B018
+    del sys.modules["theirs"]
+    source.write_text(FACTORIES.replace("Rngs(0)", "Rngs(17)") + "\nLATER = 1")
+    assert summed_energy(srlab.load("tiny", trust=True)) == pytest.approx(stored, abs=1e-12)
     del sys.modules["theirs"]
     assert "their_rule" not in sys.modules and sys.path == path
 

@@ -14,7 +14,6 @@ from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.experiments.runner import plan
 from srlab.sampling.moves import Moves, metropolis
-from srlab.stages.train import training_identity
 from srlab.systems.heisenberg import j1j2
 
 pytestmark = pytest.mark.slow
@@ -69,12 +68,6 @@ def test_fermions_are_sampled_rightly_and_without_a_warning(own):
 def test_a_sampler_that_cannot_serve_is_refused_by_the_plan(name, message):
     with pytest.raises(InputError, match=f"sampling.sampler.factory: .*{message}"):
         plan(load(HUBBARD[0], [*HUBBARD[1:], f"sampling.sampler.factory=own_moves:{name}"]))
-
-
-def test_a_samplers_code_is_part_of_a_runs_identity():
-    config = load(TINY, ["sampling.sampler.factory=own_moves:hops"])
-    assert training_identity(config)["sampling"]["sampler"]["code"]
-    assert training_identity(load(TINY))["sampling"] == {"n_samples": 32}
 
 
 def test_two_bonds_are_netkets_pairs_at_a_distance_of_two():

@@ -3,13 +3,16 @@
 import json
 import logging
 import math
+import os
 import shutil
 import sqlite3
 import subprocess
+import tarfile
 from contextlib import closing
 from importlib import metadata, resources
 from pathlib import Path
 
+import commands
 import mlflow
 import numpy as np
 import psutil
@@ -17,11 +20,13 @@ import pytest
 from alembic import command
 from alembic.config import Config
 
+import srlab
 from srlab.errors import InputError
 from srlab.tracking import schema
 from srlab.tracking.location import Location
 from srlab.tracking.run import Run, claim
 from srlab.tracking.store import STAGE, Store
+from srlab.tracking.studies import Studies
 
 BY_URI = "sqlite:///mlruns/mlflow.db"
 
@@ -239,3 +244,24 @@ def test_times_in_the_step_column_are_repaired(here, stored):
     }
     assert sql(here, "SELECT step, value FROM latest_metrics WHERE key = 'Generator'") == [(5, 6.0)]
     assert store._client.get_run(run_id).to_proto().data.metrics  # what the UI asks for
+
+
+@pytest.mark.slow
+def test_a_read_only_store_is_listed_loaded_and_reported_but_never_written(folder, monkeypatch):
+    """Root may write anywhere, so the system is made to say no."""
+    with tarfile.open(Path(commands.TINY).with_name("store-format-1.tar.xz")) as archive:
+        archive.extractall(folder, filter="data")
+
+    def contents():
+        return {path: path.is_file() and path.read_bytes() for path in Path("mlruns").rglob("*")}
+
+    before, access = contents(), os.access
+    monkeypatch.setattr(os, "access", lambda path, mode: "mlruns" not in str(path) and access(path, mode))
+    assert "FINISHED  tiny" in commands.command("list") and "left out" not in commands.command(
+        "report"
+    ) + commands.command("compare", "tiny")
+    assert (
+        srlab.load("tiny", field=1.0).state.n_parameters
+        and Studies(Location.here())._storage.get_all_studies()
+    )
+    assert "read-only" in commands.command("run", "tiny.yaml", "seed=1", code=2) and contents() == before

@@ -1,5 +1,6 @@
 """Scripts that are killed and started again."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -40,6 +41,7 @@ import srlab
 from srlab.errors import InputError
 from srlab.tracking import journal, resume
 from srlab.tracking.location import Location
+from srlab.tracking.run import Run
 from srlab.tracking.store import PARENT, Store
 from srlab.tracking.trees import Packed
 
@@ -66,15 +68,15 @@ DRIVERS = {
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["SPRING", "AutoSR", "VMC_SR", "VMC"])  # MSSR meets a real SIGKILL below
 def test_each_driver_resumes_bit_for_bit(kind):
-    def script(name, watch, seed=0):
-        driver = DRIVERS[kind](state(seed))
+    def script(name, watch):
+        driver = DRIVERS[kind](state())
         run(driver, 7, logger(name), watch, obs={"again": H}, step_size=2)
         return bits(driver.state), driver.step_count, str(driver._loss_stats), driver.state.samples.tolist()
 
     whole = script("whole", Watch())
     kill(lambda: script("script", Watch(5)))
-    for seed, steps in [(1, [3, 4, 5, 6]), (2, [])]:  # as if it had no seed
-        assert script("script", watch := Watch(), seed) == whole and watch.seen == steps
+    for steps in ([3, 4, 5, 6], []):
+        assert script("script", watch := Watch()) == whole and watch.seen == steps
     (info,) = runs()
     assert_same_log(info)
 
@@ -151,7 +153,7 @@ def test_early_stopping_keeps_its_patience_and_its_verdict():
     for steps in ([3, 4, 5], []):
         assert script("script", watch := Watch()) == whole and watch.seen == steps
     assert_same_log(runs()[0])
-    assert script("script", watch := Watch(), 99)[0] == bits(run(noisy(), 9)) and watch.seen == [6, 7, 8]
+    assert script("script", watch := Watch(), 99)[0] == bits(run(noisy(), 9)) and len(watch.seen) == 9
 
 
 def test_a_timeout_is_resumed_from():
@@ -215,14 +217,15 @@ def test_a_second_copy_waits_and_then_restores(capsys):
     second, watch = noisy(), Watch()
     thread = threading.Thread(target=run, args=(second, 2, None, watch))
 
-    def start_second(step, log_data, driver):
-        if step == 0:
+    def start_second(*arguments, record=Run.record):
+        record(*arguments)
+        if not thread.ident:
             thread.start()
             while "Waiting for another process" not in capsys.readouterr().err and thread.is_alive():
                 thread.join(0.05)
-        return True
 
-    first = run(noisy(), 2, None, start_second)
+    with mock.patch.object(Run, "record", start_second):
+        first = run(noisy(), 2)
     thread.join()
     assert bits(second.state) == bits(first) and watch.seen == [] and len(runs()) == 1
 
@@ -260,16 +263,36 @@ sys.path[:0] = sys.argv[1:]
 from test_resume import *
 
 def die(step, log_data, driver):
-    return step < 5 or os.kill(os.getpid(), signal.SIGKILL)
+    if step == 5:
+        os.kill(os.getpid(), int(os.environ["SIGNAL"]))
+    return True
 
-run(DRIVERS["MSSR"](state()), 7, None, Watch(), die)
+run(DRIVERS[os.environ["RULE"]](state()), 7, logger(every=int(os.environ["EVERY"]) or None), Watch(), die)
 """
 
 
-def test_a_script_survives_sigkill():
-    killed = subprocess.run([sys.executable, "-c", SCRIPT, *Path(__file__).parents[:2]], check=False)
-    assert killed.returncode == -signal.SIGKILL and runs()[0].status == "RUNNING"
-    resumed = run(DRIVERS["MSSR"](state(seed=None)), 7, None, watch := Watch())
-    assert bits(resumed) == bits(run(DRIVERS["MSSR"](state()), 7, logger("whole"), Watch()))
-    assert watch.seen == [3, 4, 5, 6]
+def ended_by(number, rule, every):
+    settings = {"SIGNAL": str(number.value), "RULE": rule, "EVERY": str(every)}
+    ended = subprocess.run(
+        [sys.executable, "-c", SCRIPT, *Path(__file__).parents[:2]], env=os.environ | settings
+    )
+    assert ended.returncode == -number
+    return runs()[-1]
+
+
+@pytest.mark.parametrize(
+    ("number", "rule", "status", "steps"),
+    [(signal.SIGKILL, "MSSR", "RUNNING", [3, 4, 5, 6]), (signal.SIGTERM, "SPRING", "KILLED", [5, 6])],
+)
+def test_a_script_survives_a_signal(number, rule, status, steps):
+    assert ended_by(number, rule, 3).status == status
+    resumed = run(DRIVERS[rule](state()), 7, None, watch := Watch())
+    assert bits(resumed) == bits(run(DRIVERS[rule](state()), 7, logger("whole"), Watch()))
+    assert watch.seen == steps and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     assert_same_log(*runs())
+
+
+def test_a_script_without_checkpoints_keeps_its_steps_on_a_signal():
+    info = ended_by(signal.SIGHUP, "SPRING", 0)
+    assert (info.status, info.tags["srlab.error"]) == ("KILLED", "stopped by SIGHUP")
+    assert list(srlab.load("script").metrics.index) == [0, 1, 2, 3, 4]

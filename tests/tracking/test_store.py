@@ -15,7 +15,8 @@ import mlflow
 import numpy as np
 import pytest
 
-from srlab.errors import InputError, redact
+from srlab.errors import InputError
+from srlab.redaction import redact
 from srlab.reports.tracked import experiments
 from srlab.tracking.bulk import insert_metrics
 from srlab.tracking.checkpoints import Checkpoint, Checkpoints
@@ -175,10 +176,10 @@ def test_pickles_are_never_loaded(tmp_path):
 
 def test_newer_formats_are_refused(tmp_path, store):
     with pytest.raises(InputError, match="upgrade srlab"):
-        decode_json(b'{"format": 2}', "it")
+        decode_json(b'{"format": 99}', "it")
     with pytest.raises(InputError, match="upgrade srlab"):
-        store.info(store.create("future", {"srlab.format": "2"}))
-    (tmp_path / "store.json").write_text(json.dumps({"format": 2}))
+        store.info(store.create("future", {"srlab.format": "99"}))
+    (tmp_path / "store.json").write_text(json.dumps({"format": 99}))
     with pytest.raises(InputError, match="upgrade srlab"):
         Store(Location(tmp_path))
 

@@ -8,7 +8,9 @@ from itertools import product
 from pathlib import Path
 
 import jax
+import netket as nk
 import numpy as np
+import optax
 import pytest
 from numerics import BUDGET, chains, dense, random_batch, rbm, ridge, rule_step
 
@@ -208,3 +210,19 @@ def test_rules_draw_only_the_streams_they_need():
 def test_bad_settings_are_refused(make):
     with pytest.raises(InputError):
         make()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_mssr_trains_a_small_chain_as_sr_does(seed):
+    chain, spins = nk.graph.Chain(12), nk.hilbert.Spin(0.5, 12, total_sz=0)
+    hamiltonian = nk.operator.Heisenberg(spins, chain)
+    sampler = nk.sampler.MetropolisExchange(spins, graph=chain, n_chains=128)
+    state = nk.vqs.MCState(sampler, nk.models.RBM(alpha=1), n_samples=512, seed=seed)
+    srlab.VMC(hamiltonian, optax.sgd(0.01), variational_state=state, rule=srlab.MSSR()).run(
+        40, show_progress=False
+    )
+    vector = np.asarray(state.to_array())
+    assert vector @ (hamiltonian.to_sparse() @ vector) == pytest.approx(
+        nk.exact.lanczos_ed(hamiltonian)[0], rel=1e-3
+    )

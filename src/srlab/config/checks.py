@@ -89,6 +89,11 @@ def _check_model(config: Config) -> None:
         require(isinstance(config.system, Hubbard), "model.name", "backflow is for system.name=hubbard")
     if isinstance(config.model, Cnn):
         require(not isinstance(config.system, Factory), "model.name", "cnn needs a built-in system's lattice")
+    if isinstance(config.model, Cnn | Gcnn) and getattr(config.system, "periodic", False):
+        cause = (
+            "the network ignores every translation, and this system's ground state does not; use vit or rbm"
+        )
+        require(has_translations(config.system), "model.name", cause)
     if isinstance(config.model, Gcnn | Rvb):
         _check_square(config.system, "gcnn" if isinstance(config.model, Gcnn) else "rvb")
     if isinstance(config.model, Rvb):
@@ -134,6 +139,7 @@ def _check_target(config: Config) -> None:
     for key, (is_projected, phase) in needs.items():
         cause = f"names the sector of a projection, so train.ramp needs a phase with {{{phase}}}"
         require(getattr(target, key) is None or is_projected, f"target.{key}", cause)
+    require(target.irrep is None or target.momentum, "target.irrep", "needs target.momentum too")
     if target.momentum is not None:
         sides = len(getattr(system, "size", ()))
         require(

@@ -140,6 +140,7 @@ class Vit:
     expansion: Count = 4
     head_scale: Positive = 1.0
     complex: bool | None = None
+    positions: bool | None = None  # settled as true where the system is no periodic grid
 
     def __post_init__(self) -> None:
         require(

@@ -3,6 +3,7 @@
 import netket as nk
 import optax
 
+from srlab.compiled import release_if_crowded
 from srlab.driver import keywords
 from srlab.driver.steps import SteppingDriver, unsaved
 from srlab.errors import require
@@ -83,6 +84,7 @@ class VMC(SteppingDriver):
     ) -> None:
         rule = keywords.chosen_rule(rule, diag_shift, momentum)
         _check_options(precision, memory_gib, linear_solver, proj_reg, chunk_size_bwd)
+        release_if_crowded()
         source = StateSource(variational_state, hamiltonian, lead=True, mixed=precision == "mixed")
         super().__init__(variational_state, optimizer, minimized_quantity_name="Energy")
         self._source, self._budget, self._backend = source, budget_bytes(memory_gib), default_backend()

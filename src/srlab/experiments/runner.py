@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from srlab.config.coercion import dump
 from srlab.config.physics import Factory
@@ -16,12 +17,13 @@ from srlab.redaction import guarded
 from srlab.stages.context import Context, budget_of, launcher_of, open_store, open_studies
 from srlab.stages.factories import rule_identity, rule_of
 from srlab.stages.init import source_of
-from srlab.stages.results import EVALUATE, SEARCH, TUNE, Record, reference_revision
-from srlab.stages.revisions import Identity, Revisions, claim_revised, resolved
+from srlab.stages.results import EVALUATE, SEARCH, SWEEP, TUNE, Record, reference_revision
+from srlab.stages.revisions import Identity, Revisions, claim_revised, resolved, revised
 from srlab.stages.settling import settled
 from srlab.stages.setup import setup_for
 from srlab.stages.suitability import check_suitable
 from srlab.stages.train import training_identity
+from srlab.tracking.formats import fingerprint
 from srlab.tracking.location import Location
 from srlab.tracking.run import RESULT, Run
 from srlab.tracking.uris import is_server
@@ -33,7 +35,7 @@ def plan(config: Config) -> dict[str, float]:
     """Its size. Raises `InputError` for a job that cannot be built, or cannot fit."""
     config, definition = pinned(config), EXPERIMENTS[config.experiment]
     trainings = [_settled(each) for each in definition.trainings(config)]
-    for each in trainings + (variants(config) if SEARCH in definition.stages else []):
+    for each in trainings + (list(map(_settled, variants(config))) if SEARCH in definition.stages else []):
         if each.train.init:
             source_of(store_of(config), each)
     for each in trainings:
@@ -102,7 +104,16 @@ def save_manifest(run: Run, records: list[Record]) -> None:
 def claim_experiment(config: Config, location: Location, sweep: str | None = None) -> Iterator[Context]:
     """Its parent run, locked. Under a `sweep` it is a job already, and starts none of its own."""
     store = open_store(location, config.tracking.experiment)
-    with claim_revised(store, "experiment", *identify(config), config.name, sweep) as run:
+    identity, revisions = identify(config)
+    if (
+        SWEEP not in EXPERIMENTS[config.experiment].stages
+    ):  # format 1 had another default for a key that it never uses
+        unused = replace(config.diagnostics, allow_for_correlation=False)
+        earlier = identify(replace(config, diagnostics=unused))[0]
+        identity = (
+            earlier if store.find(fingerprint(["experiment", revised(earlier, revisions)])) else identity
+        )
+    with claim_revised(store, "experiment", identity, revisions, config.name, sweep) as run:
         yield Context(config, location, run.id, None if sweep else launcher_of(config, location))
 
 

@@ -74,10 +74,11 @@ class ViT(nn.Module):
     expansion: int
     is_complex: bool
     head_scale: float = 1.0  # shrinks the head's initial weights, for a first state nearer to uniform
+    positions: bool = False  # learns a vector for each patch's place, without which all places are alike
 
     @property
-    def invariances(self) -> Int[np.ndarray, "shifts sites"]:
-        return translations(self.shape, self.patch)
+    def invariances(self) -> Int[np.ndarray, "shifts sites"] | None:
+        return None if self.positions else translations(self.shape, self.patch)
 
     @nn.compact
     def __call__(self, inputs: Inputs) -> Logs:
@@ -88,6 +89,9 @@ class ViT(nn.Module):
         spins = spins.transpose(*range(1, 2 * dims, 2), *range(0, 2 * dims, 2), 2 * dims)
         x = jnp.concatenate([spins.reshape(sites // patches, -1), jnp.tile(x[sites:], (1, patches))])
         x = _Dense(self.width)(x)
+        if self.positions:
+            places = self.param("positions", nn.initializers.normal(0.1), (self.width, patches, 1), float)
+            x = (x.reshape(self.width, patches, -1) + places).reshape(x.shape)
         for _ in range(self.depth):
             x = _Block(grid, self.heads, self.expansion)(x)
         x = _LayerNorm()(x.reshape(self.width, patches, -1).sum(axis=1))

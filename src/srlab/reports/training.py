@@ -94,14 +94,13 @@ def endpoint_findings(tracked: Tracked, document: Document) -> None:
         document.found(f"The state is projected on {sector}.")
     if objection:
         document.found(f"The estimate from fresh chains is dropped, as {objection}.")
-        return
-    document.found(
-        f"The variance of the local energy is {number(end.energy_variance)}, a V-score of {number(end.v_score, 2)}."
-    )
+    else:
+        variance, v_score = number(end.energy_variance), number(end.v_score, 2)
+        document.found(f"The variance of the local energy is {variance}, a V-score of {v_score}.")
     if (
         end.lanczos_energy is not None
         and end.lanczos_energy_error is not None
-        and not end.lanczos_objection()
+        and not end.lanczos_objection(objection)
     ):
         stepped = measured(end.lanczos_energy, end.lanczos_energy_error, 8)
         document.found(f"With one Lanczos step the energy is {stepped}. Every other figure is without it.")
@@ -134,7 +133,7 @@ def endpoint(tracked: Tracked, document: Document) -> None:
         stepped = {"lanczos_energy": end.lanczos_energy, "lanczos_energy_error": end.lanczos_energy_error}
         samples = tracked.config.evaluation.lanczos_samples
         caption = f"The final state after one Lanczos step, from {samples:,} more samples."
-        if cause := objection or end.lanczos_objection():
+        if cause := end.lanczos_objection(objection):
             caption += f" It is not sound, as {cause}."
         document.table("lanczos", [stepped], caption)
     if end.by_field:

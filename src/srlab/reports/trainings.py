@@ -92,7 +92,9 @@ class TrainingRun:
         tags, params = self.info.tags, self.info.params
         marks: set[object] = {tags[HAMILTONIAN]} if HAMILTONIAN in tags else set()
         if tags.get(STAGE) == "script" or (marks and params.get("system.name") == "factory"):
-            return marks or {self.info.id}
+            return marks or {
+                frozenset(item for item in params.items() if item[0] != "seed")
+            }  # as format 1 has no mark
         system = {
             key: value
             for key, value in params.items()

@@ -132,8 +132,10 @@ class Endpoint:
             else None
         )
 
-    def lanczos_objection(self) -> str | None:
+    def lanczos_objection(self, objection: str | None) -> str | None:
         """The step's third moment has heavy tails, so its estimate is held to what must be true of it."""
+        if objection and self.summed_energy is None:
+            return "the energy that it starts from is not"
         stepped, error = self.lanczos_energy or 0.0, self.lanczos_energy_error or 0.0
         margin = 3 * error + _ROUND_OFF * abs(stepped)
         own_error = self.energy_error if self.summed_energy is None else 0.0

@@ -18,12 +18,13 @@ Revisions = dict[str, int]  # by the name of a stage or of a rule's class
 REVISIONS = "srlab.revisions"
 RESOLVED = "resolved"  # at any depth of an identity: what the settings turned out to mean
 _LINEAGE = "srlab.lineage"  # the fingerprint without that, and without revisions
-_NEW_DEFAULTS = ("min_shift", "allow_for_correlation")
+_NEW_DEFAULTS = ("min_shift", "allow_for_correlation", "positions")
 _UNLIKE = {
     "built": "was not shown to come from what the factories build now",
     "sector": "was projected on another sector",
     "links": "kept interpolations fixed over its trials",
     "reference": "had another V-score, count of sites or exact energy",
+    "positions": "had a ViT with other positions",
     "min_shift": "had another min_shift",
     "allow_for_correlation": "had another allow_for_correlation",
 }

@@ -9,6 +9,7 @@ from srlab.config.checks import widest_phase
 from srlab.config.physics import Train
 from srlab.config.schema import Config
 from srlab.errors import RunError
+from srlab.sampling.batch import derive_seed
 from srlab.stages.context import Context
 from srlab.stages.results import SECTOR, TRAIN, Chosen
 from srlab.stages.revisions import Identity
@@ -24,12 +25,12 @@ _SIGMAS = 2.0  # by which a later sector must beat an earlier, more symmetric on
 
 
 def trial_config(config: Config) -> Config:
-    """The same for a run of any length."""
+    """The same for a run of any length and seed."""
     phase, train = replace(widest_phase(config), start=0, n_samples=None), config.train
     schedule = Train(
         _STEPS, train.learning_rate, min(train.warmup, _SCORED), checkpoint_every=_STEPS, ramp=(phase,)
     )
-    return replace(config, train=replace(schedule, init=train.init))
+    return replace(config, seed=derive_seed("sector") % 2**31, train=replace(schedule, init=train.init))
 
 
 def by_trials(context: Context, config: Config, identity: Identity, train: Trainer) -> Sector:

@@ -1,10 +1,12 @@
-"""What a config leaves to be worked out before it trains: the state of `train.init`, and the projections' sector."""
+"""What a config leaves to be worked out before it trains: the state of `train.init`, the projections' sector, and
+whether a ViT must tell places apart.
+"""
 
 from dataclasses import replace
 from functools import cache
 
 from srlab.config.checks import check_training, widest_phase
-from srlab.config.physics import Phase, SystemSection, Target
+from srlab.config.physics import Phase, SystemSection, Target, Vit, grid_of
 from srlab.config.schema import Config
 from srlab.errors import SettingError, require
 from srlab.stages.building import build_system
@@ -23,6 +25,8 @@ def settled(config: Config, store: Store | None) -> Config:
     inherited: Generators = ()
     if config.train.init and store:
         config, inherited = _as_stored(config, store)
+    elif isinstance(model := config.model, Vit) and model.positions is None and not _is_torus(config.system):
+        config = replace(config, model=replace(model, positions=True))
     if all(
         phase.projection == UNPROJECTED or phase.start >= config.train.steps for phase in config.train.ramp
     ):
@@ -44,6 +48,10 @@ def lowest(group: Group, given: Generators, max_states: int = LANCZOS_STATES) ->
     return None
 
 
+def _is_torus(system: SystemSection) -> bool:
+    return bool(grid_of(system)) and getattr(system, "periodic", False)
+
+
 @cache
 def _sector(system: SystemSection, phase: Phase, target: Target, inherited: Generators) -> Sector:
     group = group_of(system, phase)
@@ -59,6 +67,9 @@ def _as_stored(config: Config, store: Store) -> tuple[Config, Generators]:
     """Weights are the stored state only under its sign rule and its projection, so the run takes both over."""
     saved, step = saved_of(store, config)
     projection, rule = saved.projection(step), getattr(saved.config.system, "sign_rule", "none")
+    if isinstance(config.model, Vit) and config.model.positions is None:
+        positions = getattr(saved.config.model, "positions", None)
+        config = replace(config, model=replace(config.model, positions=positions))
     ramp = config.train.ramp
     if projection != UNPROJECTED:
         ramp = ramp if ramp and ramp[0].start == 0 else (Phase(), *ramp)

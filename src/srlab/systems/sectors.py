@@ -94,7 +94,7 @@ class Group:
         """The sector of the lowest state that has the `given` quantum numbers."""
         matrix = self.system.middle_sparse
         ceiling = (
-            abs(matrix).sum(axis=1).max() + 1
+            abs(matrix.copy()).sum(axis=1).max() + 1
         )  # so that any state in the sector lies below those outside
 
         def applied(vector: Vector) -> Vector:

@@ -17,6 +17,7 @@ from srlab.tracking.variables import Variable, instructions
 _HOOKS = (
     "on_run_start",
     "on_step_start",
+    "on_compute_update_start",
     "before_parameter_update",
     "on_step_end",
     "on_run_end",
@@ -25,11 +26,11 @@ _HOOKS = (
 
 
 class Callbacks:
-    """`apart` are the driver and its state, and `shared` the places that the driver's own settings reach."""
+    """`apart` are the driver and its state, and `settings` has gone over the driver's own."""
 
-    def __init__(self, callbacks: Iterable[object], apart: list[object], shared: set[object]) -> None:
+    def __init__(self, callbacks: Iterable[object], apart: list[object], settings: Walk) -> None:
         self._apart = apart
-        self._counted = [each for each in callbacks if not _only_watches(each, apart, shared)]
+        self._counted = [each for each in callbacks if not _only_watches(each, apart, settings)]
         walk, self._code, self._variables = self._walk()
         self._files = walk.files()
         self._first = [digest(variable.get()) for variable in self._variables]
@@ -102,24 +103,23 @@ def _refilled(old: Any, new: Any) -> Any:
     return old
 
 
-def _only_watches(callback: object, apart: list[object], shared: set[object]) -> bool:
-    """Whether it uses no more than the step's number, and never stops the run. Then it has no part in a result."""
-    if isinstance(callback, FunctionType):
-        is_blind = _uses_only(callback.__code__, 1) and _returns_true(callback.__code__)
-    elif isinstance(callback, nk.callbacks.AbstractCallback):
-        kind, base = type(callback), nk.callbacks.AbstractCallback
-        hooks = [getattr(kind, name) for name in (*_HOOKS, "on_compute_update_start")]
-        cannot_reject = kind.on_compute_update_end is base.on_compute_update_end
-        is_blind = cannot_reject and all(
-            isinstance(h, FunctionType) and _uses_only(h.__code__, 2) for h in hooks
-        )
-    else:
-        return False
-    if not is_blind:
-        return False
+def _only_watches(callback: object, apart: list[object], settings: Walk) -> bool:
+    """Whether it has no part in a result: it never touches the driver or stops the run, and keeps nothing of the log."""
     walk = Walk(apart)
     walk.digest(callback)
-    return not (walk.met_apart or walk.places & shared or walk.words & {"StopRun", "RunFinished"})
+    if walk.met_apart or walk.may_change(settings) or walk.words & {"StopRun", "RunFinished"}:
+        return False
+    if isinstance(callback, FunctionType):
+        keeps = walk.changeable or walk.met_store or walk.words & {"update", "setdefault"}
+        return _uses_only(callback.__code__, 1 if keeps else 2) and _returns_true(callback.__code__)
+    kind: Any = type(callback)
+    base = nk.callbacks.AbstractCallback
+    if (
+        not issubclass(kind, base) or kind.on_compute_update_end is not base.on_compute_update_end
+    ):  # may reject a step
+        return False
+    hooks = [getattr(kind, name) for name in _HOOKS]
+    return all(isinstance(hook, FunctionType) and _uses_only(hook.__code__, 2) for hook in hooks)
 
 
 def _uses_only(code: CodeType, n_first: int) -> bool:

@@ -1,13 +1,14 @@
 """Hashes of what objects hold and what their code does. They are the same in every process.
 
 The user's own code counts by its bytecode and by all that it reads, through any number of modules. A library counts by
-its version. What cannot be read counts by its type.
+its version. An object that shows nothing, such as a lock, counts by its type.
 """
 
 import dataclasses
 import hashlib
 import inspect
 import io
+import logging
 import os
 import sys
 import uuid
@@ -26,8 +27,9 @@ import numpy as np
 from srlab.redaction import conceal
 from srlab.tracking.formats import fingerprint
 from srlab.tracking.operators import content_digest, space_of, terms_digest
-from srlab.tracking.variables import Variable, is_library, variables
+from srlab.tracking.variables import Variable, instructions, is_library, variables
 
+_STORES = ("STORE_SUBSCR", "STORE_SLICE", "STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF")
 _NOT_SETTINGS = ("x0", "info", "_lhs", "chunk_size", "n_chains")  # of a sampler or a preconditioner
 
 
@@ -43,17 +45,24 @@ class Walk:
         self._apart, self._takes = {id(value) for value in apart}, takes
         self._known: dict[int, tuple[object, str]] = {}  # held, so that each id stays its own
         self.words: set[str] = set()  # names in the user's code, and all text
-        self.places: set[object] = set()  # of variables and of objects that can change
+        self.changeable: dict[int, object] = {}  # objects, by id
+        self.variables: dict[object, Variable] = {}  # by place
         self.met_apart = False
+        self.met_store = False  # code that assigns to anything but its own variables
 
     def digest(self, value: object) -> str:
         try:
             outline = self._outline(value)
-        except RecursionError:  # too deep to compare, so like nothing else
+        except Exception:  # what cannot be compared is like nothing else
             return uuid.uuid4().hex
         reads_environment = {"environ", "getenv"} & self.words
         names = sorted(self.words & set(os.environ)) if reads_environment else []
         return fingerprint([outline, [conceal(os.environ[name]) for name in names]])
+
+    def may_change(self, other: "Walk") -> bool:
+        """Whether the code met here can reach anything that the other's values hold or read."""
+        shares_variables = self.met_store and self.variables.keys() & other.variables.keys()
+        return bool(shares_variables or self.changeable.keys() & other.changeable.keys())
 
     def files(self) -> dict[str, str]:
         """A hash of each file that some text among the values names."""
@@ -83,7 +92,7 @@ class Walk:
 
     def _contents(self, value: object) -> object:
         if isinstance(value, list | dict | set | deque | np.ndarray):
-            self.places.add(id(value))
+            self.changeable[id(value)] = value
         if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
             return _array(value)
         if isinstance(value, bytes):
@@ -110,12 +119,13 @@ class Walk:
         return [self._outline(type(value)), attributes]
 
     def _variable(self, variable: Variable) -> object:
-        self.places.add(variable.place)
+        self.variables[variable.place] = variable
         return "taken" if self._takes(variable) else self._outline(variable.get())
 
     def _code(self, value: CodeType | FunctionType | BuiltinFunctionType | type | ModuleType) -> object:
         if isinstance(value, CodeType):
             self.words.update(value.co_names)
+            self.met_store |= any(step.opname in _STORES for step in instructions(value))
             arguments = value.co_varnames[: value.co_argcount + value.co_kwonlyargcount]
             return [
                 value.co_code.hex(),
@@ -136,7 +146,7 @@ class Walk:
             return [
                 name or self._outline(value.__code__),
                 read,
-                self._outline([value.__defaults__, value.__kwdefaults__]),
+                self._outline((value.__defaults__, value.__kwdefaults__)),
             ]
         if isinstance(value, BuiltinFunctionType):  # which may be a list's `append`
             return [name, self._outline(value.__self__)]
@@ -165,16 +175,19 @@ class Walk:
             return [value.__func__, value.__self__]
         if isinstance(value, partial):
             return [value.func, value.args, value.keywords]
+        if isinstance(value, logging.Logger):
+            return [value.name]
         if isinstance(value, property):
             return [value.fget, value.fset]
         if isinstance(value, io.IOBase):  # what was written to a file that each start empties is memory too
             is_emptied = "w" in getattr(value, "mode", "") and not value.closed and value.seekable()
+            self.changeable[id(value)] = value
             return [value.tell() if is_emptied and value not in (sys.stdout, sys.stderr) else None]
         if callable(value) and hasattr(value, "__wrapped__"):  # as by jax.jit
             return [inspect.unwrap(value)]
         if isinstance(value, staticmethod | classmethod):
             return [value.__func__]
-        self.places.add(id(value))
+        self.changeable[id(value)] = value
         if dataclasses.is_dataclass(value) and is_library(type(value)):
             return [[getattr(value, field.name, None) for field in dataclasses.fields(value)]]
         if getattr(value, "__dict__", None) and not any(

@@ -63,6 +63,10 @@ class Lineage:
 
     def _for_first(self, call: Call) -> Journal:
         """Says what differs from the nearest run of this name."""
+
+        def distance(stored: Call) -> int:
+            return len(stored.settings.items() ^ call.settings.items())
+
         found = []
         for info in reversed(self.store.find_all(NAME, fingerprint(self.name))[-_COMPARED:]):
             stored = self._open(info.id).call(0)
@@ -70,9 +74,7 @@ class Lineage:
                 found.append((info, stored, different))
         if not found:
             return self._findable(self._create())
-        nearest, stored, different = min(
-            found, key=lambda each: (each[2] != [START], len(each[2]), each[0].finished)
-        )
+        nearest, stored, different = min(found, key=lambda each: (distance(each[1]), each[0].finished))
         cause = (
             ", ".join(different)
             if START in stored.settings

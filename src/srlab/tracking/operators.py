@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
+from contextlib import suppress
 
 import jax
 import netket as nk
@@ -18,7 +19,7 @@ def terms_digest(operator: nk.operator.AbstractOperator) -> str | None:
     """None unless it is one of NetKet's own kinds, which list their terms."""
     if not type(operator).__module__.startswith("netket."):
         return None
-    if hasattr(operator, "to_local_operator"):
+    with suppress(AttributeError, TypeError):  # NetKet cannot convert an Ising model without a field
         operator = operator.to_local_operator()
     if hasattr(operator, "acting_on"):
         terms = [

@@ -51,8 +51,8 @@ class Resumable:
         settings.require_resumable(driver)
         loop = Loop(driver)
         own = Packed.of(loop.capture())  # refuses what cannot be saved, before anything is stored
-        code, places = settings.of_driver(driver)
-        callbacks = Callbacks(loop.actors, [driver, driver.state], places)
+        code, walk = settings.of_driver(driver)
+        callbacks = Callbacks(loop.actors, [driver, driver.state], walk)
         described = code | callbacks.settings() | self._params | settings.of_start(own)
         lineage = self._lock(described)
         index = lineage.previous.index + 1 if lineage.previous else 0

@@ -36,8 +36,8 @@ def of_params(params: Mapping[str, object]) -> dict[str, str]:
     return {f"params[{key!r}]": Walk().digest(value) for key, value in guarded(dict(params)).items()}
 
 
-def of_driver(driver: Driver) -> tuple[dict[str, str], set[object]]:
-    """Also the places that its rule and its sampler read, which a callback might change."""
+def of_driver(driver: Driver) -> tuple[dict[str, str], Walk]:
+    """Also the walk over its rule and its sampler, which a callback might change."""
     state, parameters, walk = driver.state, driver.state.parameters, Walk([driver, driver.state])
     shapes = {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(state.variables)}
     sampler, optimizer_state = getattr(state, "sampler", None), internals.optimizer_state_of(driver)
@@ -58,7 +58,7 @@ def of_driver(driver: Driver) -> tuple[dict[str, str], set[object]]:
         "the sample count": digest(getattr(state, "n_samples", None)),
         "the sampler": walk.digest([settings_of(sampler), getattr(state, "n_discard_per_chain", None)]),
     }
-    return found | {f"the file {name}": content for name, content in walk.files().items()}, walk.places
+    return found | {f"the file {name}": content for name, content in walk.files().items()}, walk
 
 
 def of_start(start: Packed) -> dict[str, str]:

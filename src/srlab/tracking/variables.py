@@ -1,5 +1,6 @@
 """The variables that a piece of the user's code reads from around it."""
 
+import builtins
 import dis
 import sys
 import sysconfig
@@ -60,7 +61,8 @@ def variables(function: FunctionType) -> list[Variable]:
                     else Variable(name, function.__globals__, name)
                 )
                 part = _picked(whole, steps[index + 1 :])
-                found[part.name] = part
+                if "DEREF" in step.opname or name in function.__globals__ or not hasattr(builtins, name):
+                    found[part.name] = part
     return list(found.values())
 
 

@@ -42,7 +42,7 @@ def _outcome(run: TrainingRun, problem: Problem, seconds: float) -> dict[str, ob
         "seconds": curve.index.max(),
         "steps": len(curve),
     }
-    if end and end.lanczos_energy is not None and not end.lanczos_objection():
+    if end and end.lanczos_energy is not None and not end.lanczos_objection(run.objection):
         row |= {"lanczos_energy": end.lanczos_energy, "lanczos_energy_error": end.lanczos_energy_error}
     return row | {"curve": curve, "failure": failure}
 
