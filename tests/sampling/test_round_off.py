@@ -71,10 +71,10 @@ def test_a_run_does_too_and_resumes_bit_for_bit(folder, monkeypatch):
     assert len({arrays(path)["coordinates"] for path in checkpoints(folder) if path.stem.endswith("8")}) == 1
 
 
-def test_a_positive_network_that_fails_on_signs_is_told_so():
-    state = nk.vqs.MCState(nk.sampler.MetropolisLocal(HILBERT), nk.models.RBM(alpha=2), n_samples=128, seed=0)
-    signed = nk.operator.Ising(HILBERT, nk.graph.Chain(6), h=-2.0)
-    with pytest.raises(FloatingPointError, match="asks for signs"):
-        srlab.VMC(signed, optax.sgd(3.0), variational_state=state, diag_shift=0.01).run(
-            200, show_progress=False
-        )
+@pytest.mark.parametrize(("field", "cause"), [(-2.0, "asks for signs"), (2.0, "learning rate")])
+def test_a_positive_network_that_fails_on_signs_is_told_so(field, cause):
+    state = nk.vqs.MCState(nk.sampler.MetropolisLocal(HILBERT), Product(), n_samples=128, seed=0)
+    hamiltonian = nk.operator.Ising(HILBERT, nk.graph.Chain(6), h=field)
+    soaring = optax.sgd(optax.piecewise_constant_schedule(0.01, {1: 1e9}))
+    with pytest.raises(FloatingPointError, match=cause):
+        srlab.VMC(hamiltonian, soaring, variational_state=state, diag_shift=0.01).run(3, show_progress=False)

@@ -103,7 +103,7 @@ def autoregressive(memory, n_chains=400, length=200, seed=0):
 
 
 def test_endpoint_errors_allow_for_autocorrelation():
-    found = endpoint_statistics([autoregressive(0.6), autoregressive(0.6, seed=1)], system().v_score)
+    found = endpoint_statistics([autoregressive(0.6), autoregressive(0.6, seed=1)], tfim((10,), 1.0).v_score)
     assert found["energy_error"] == pytest.approx(np.sqrt(1.6 / 0.4 / 160_000), rel=0.1)
     assert found["autocorrelation_time"] == pytest.approx(1.5, rel=0.2)
     assert found["v_score"] == pytest.approx(0.1, rel=0.03) and 1 < found["r_hat"] < 1.05

@@ -215,7 +215,12 @@ def test_every_kind_of_leaf_comes_back():
 
 def test_a_second_copy_waits_and_then_restores(capsys):
     second, watch = noisy(), Watch()
-    thread = threading.Thread(target=run, args=(second, 2, None, watch))
+
+    def as_a_process_would(mesh=jax.sharding.get_mesh()):  # noqa: B008
+        with jax.set_mesh(mesh):
+            run(second, 2, None, watch)
+
+    thread = threading.Thread(target=as_a_process_would)
 
     def start_second(*arguments, record=Run.record):
         record(*arguments)
