@@ -9,7 +9,9 @@ from urllib.parse import unquote
 
 MASK = "***"
 _VARIABLE = r"\$\{oc\.env:([^}]*)\}"
-_IN_URI = re.compile(r"(://(?:\$\{[^}]*\}|[^/\s:])*+:)(\S+)(?=@)")
+_IN_URI = re.compile(r"(://(?:\$\{[^}]*\}|[^/\s:])*+:)(?!\d+/)(\S+)(?=@)")
+_AS_USER = re.compile(r"(https?://)([^/\s:@]+)(?=@)")
+_QUOTED = re.compile(r"""(['"]([\w-]+)['"]: ['"])([^'"]+)""")  # in a mapping's text
 _IN_QUERY = re.compile(r"([?&][\w-]*(?:sig|signature|key)=)([^&\s'\"]+)", re.IGNORECASE)
 _ASSIGNED = re.compile(r"""(\b[\w-]++=)('[^']*'|"[^"]*"|[^&\s]+?(?=,\s*\w+=|\)*+(?:$|[&\s])))""")
 _PASSWORD = r"[\w-]*(password|passwd|secret|(api|access|secret)[_-]?key)|pwd"
@@ -41,8 +43,9 @@ class Secret(str):
 
 def redact(text: str) -> str:
     """Without the passwords and tokens that its form gives away."""
-    for pattern in (_IN_URI, _IN_QUERY):
+    for pattern in (_IN_URI, _AS_USER, _IN_QUERY):
         text = pattern.sub(lambda match: match[1] + _masked(match[2]), text)
+    text = _QUOTED.sub(_entry, text)
     return _ASSIGNED.sub(_assignment, text)
 
 
@@ -55,7 +58,11 @@ def conceal(message: str) -> str:
 
 def remember(text: str, shown: str | None = None) -> None:
     """From now on, `conceal` hides the passwords in this text and, given what is `shown` for it, all of it."""
-    found = {part: MASK for match in _IN_URI.finditer(text) for part in (match[2], unquote(match[2]))}
+    found = {
+        part: MASK
+        for match in (*_IN_URI.finditer(text), *_AS_USER.finditer(text))
+        for part in (match[2], unquote(match[2]))
+    }
     if shown is not None:
         found[text] = shown
         found |= {os.environ.get(name, ""): _variable(name) for name in variables_in(shown)}
@@ -134,6 +141,10 @@ def _variable(name: str) -> str:
 
 def _masked(value: str) -> str:
     return value if re.fullmatch(_VARIABLE, value) else MASK
+
+
+def _entry(match: re.Match[str]) -> str:
+    return match[1] + _masked(match[3]) if _names_secret(match[2], match[3]) else match[0]
 
 
 def _assignment(match: re.Match[str]) -> str:

@@ -11,7 +11,7 @@ from commands import TINY, command
 from scipy.integrate import simpson
 
 from srlab.systems.hubbard import hubbard
-from srlab.systems.operators import flaw
+from srlab.systems.operators import flaw, share_against_positive
 from srlab.systems.system import System
 from srlab.systems.tfim import tfim
 
@@ -51,6 +51,13 @@ def test_an_operator_without_a_ground_state_is_found_out(length):
     assert flaw(hopping(length, 1j, -1j)) is None
     assert flaw(hopping(length, 1, 1.01)) == flaw(hopping(length, 1j, 1j)) == "is not Hermitian"
     assert "leads out" in flaw(nk.operator.spin.sigmax(nk.hilbert.Spin(0.5, length, total_sz=0), 0))
+
+
+def test_signs_are_judged_by_whole_matrix_elements():
+    spins = nk.hilbert.Spin(0.5, 3)
+    x, z = nk.operator.spin.sigmax, nk.operator.spin.sigmaz
+    operators = [g * z(spins, 0) @ x(spins, 1) @ z(spins, 2) - x(spins, 1) for g in (0.9, 3)]
+    assert list(map(share_against_positive, operators)) == pytest.approx([0, 1 / 3])
 
 
 @pytest.mark.parametrize("verb", ["exact", "run"])

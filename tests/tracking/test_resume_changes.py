@@ -7,7 +7,7 @@ import time
 from collections import deque
 from importlib import invalidate_caches
 from pathlib import Path
-from types import SimpleNamespace
+from types import MappingProxyType, SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -108,6 +108,22 @@ def test_a_network_is_told_by_its_wiring_its_constants_and_its_own_derivatives()
     assert len(set(found)) == len(found) and found == list(map(told, networks()))
 
 
+class Filling(nk.hilbert.constraint.DiscreteHilbertConstraint):
+    n: int = nk.utils.struct.field(pytree_node=False)
+
+    def __init__(self, n):
+        self.n = n
+
+    def __call__(self, x):
+        return x.sum(axis=-1) == self.n
+
+    def __hash__(self):
+        return self.n
+
+    def __eq__(self, other):
+        return isinstance(other, Filling) and self.n == other.n
+
+
 def test_an_operator_is_told_by_every_term_and_not_by_its_form():
     spins, orbitals = nk.hilbert.Spin(0.5, 40), nk.hilbert.SpinOrbitalFermions(40, n_fermions=20)
     ring, terms = nk.graph.Chain(40), ["0^ 1", "1^ 0", " ".join(f"{i}^ {i}" for i in range(18))]
@@ -131,6 +147,8 @@ def test_an_operator_is_told_by_every_term_and_not_by_its_form():
     assert digest(hops(2.0)) == digest(hops(2.0, order=-1))
     free, fixed = (nk.operator.Heisenberg(nk.hilbert.Spin(0.5, 4, total_sz=m), GRAPH) for m in (None, 0))
     assert digest(free) != digest(fixed)
+    sparse = (nk.hilbert.Fock(3, 20, constraint=Filling(n)) for n in (1, 2))  # no random state meets either
+    assert len({digest(nk.operator.boson.number(hilbert, 0)) for hilbert in sparse}) == 2
 
 
 RULE = """
@@ -230,6 +248,70 @@ def test_a_callback_that_turns_the_shift_counts_and_keeps_what_it_remembers():
     assert script("script", Watch()) == script("third", Watch()) != whole
 
 
+def test_what_cannot_be_read_is_like_nothing_else_and_a_name_is_no_file():
+    assert digest(x for x in [1]) != digest(x for x in [1])
+    assert (
+        digest(MappingProxyType({"a": 1}))
+        == digest(MappingProxyType({"a": 1}))
+        != digest(MappingProxyType({"a": 2}))
+    )
+    before = digest(lambda step: jnp.log(step))
+    Path("log").write_text("a job's output")
+    assert digest(lambda step: jnp.log(step)) == before
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_callbacks_that_work_together_on_netkets_own_shift():
+    def script(name, steps, rate):
+        knob = {}
+
+        def anneal(step, *_):
+            knob["shift"] = rate**step
+            return True
+
+        def apply(step, log_data, driver):
+            log_data["shift"], driver.preconditioner.diag_shift = (
+                driver.preconditioner.diag_shift,
+                knob["shift"],
+            )
+            return True
+
+        run(noisy(preconditioner=nk.optimizer.SR(diag_shift=2.0)), steps, logger(name), anneal, apply)
+        return list(srlab.load(name).metrics["shift"])
+
+    assert (
+        script("script", 2, 0.5) == [2, 1]
+        and script("script", 4, 0.5) == [2, 1, 0.5, 0.25]
+        and len(runs()) == 1
+    )
+    assert script("script", 4, 0.25) == [2, 1, 0.25, 0.0625]
+
+
+def test_the_files_that_a_callback_writes_or_stops_on_count():
+    def write(step, log_data, driver):
+        with Path("energies.txt").open("a") as file:
+            print(log_data["Energy"], file=file)
+        return True
+
+    for _ in range(2):
+        Path("energies.txt").write_text("")
+        run(noisy(), 4, logger("writing"), write)
+        assert len(Path("energies.txt").read_text().splitlines()) == 4
+
+    def stop(step, *_):
+        return not Path("STOP").exists()
+
+    def ask(step, *_):
+        if step == 4:
+            Path("STOP").touch()
+        return True
+
+    run(noisy(), 8, None, ask, stop)
+    Path("STOP").unlink()
+    assert bits(run(noisy(), 8, None, stop, watch := Watch())) == bits(run(noisy(), 8, logger("whole")))
+    assert watch.seen == [3, 4, 5, 6, 7]
+
+
 def test_a_restart_goes_on_from_before_a_callback_swapped_the_optimizer():
     def script(name, watch):
         def swap(step, log_data, driver):
@@ -245,13 +327,15 @@ def test_a_restart_goes_on_from_before_a_callback_swapped_the_optimizer():
 
 
 def test_only_a_callback_that_can_have_no_part_in_a_result_is_left_out():
-    driver, steps, shared = object(), [], {"shift": 1.0}
+    driver, steps, shared = noisy(), [], {"shift": 1.0}
 
     began, settings = time.time(), Walk()
     settings.digest(lambda step: shared["shift"] * len(shared))
 
     def counts(callback):
-        return Callbacks([callback], [driver], settings).settings() != Callbacks([], [], settings).settings()
+        return (
+            Callbacks([callback], driver, settings).settings() != Callbacks([], driver, settings).settings()
+        )
 
     def stops(step, log_data, driver):
         if step > 3:

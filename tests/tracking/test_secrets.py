@@ -55,7 +55,7 @@ def assert_nowhere():
         "ViT(cls_token=True,depth=4)",
         "ViT(cls_token=learned,n_token=16,key=abc)",
         "Net(use_token=False, depth=4)",
-        "http://localhost:5000/path?page=2",
+        "http://localhost:5000/me@lab/x.npy?page=2",
         "postgresql://${oc.env:USER}:${oc.env:WORD}@db/x?password=${oc.env:WORD}",
     ],
 )
@@ -70,6 +70,7 @@ def test_harmless_text_is_kept(text):
         "https://host/file?access_token={}&a=1",
         "https://host/file?X-Amz-Signature={}&a=1",
         "host=db password={} user=me",
+        "({{'password': '{}', 'user': 'me'}},)",
         "Client(hf_token={},depth=4)",
         "net=Client(api_key={})",
     ],
@@ -88,6 +89,7 @@ def test_a_secret_is_masked_and_the_rest_stays(form, word):
         "{more: '${oc.env:ACCESS}', source: 'at ${.more}'}",
         f"{{source: 'postgresql://me:{WORD}@db.invalid/x'}}",
         f"{{source: {{password: {WORD}}}}}",
+        f"{{source: 'https://{WORD}@host.invalid/x'}}",
     ],
 )
 def test_only_a_factory_gets_the_value_also_in_a_worker(args):

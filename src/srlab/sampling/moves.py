@@ -108,11 +108,14 @@ def metropolis(system: System, n_chains: int, moves: Moves = USUAL) -> nk.sample
 def is_crossed_by_exchanges(hilbert: nk.hilbert.DiscreteHilbert) -> bool:
     """Whether its sites have two states, and it only fixes their total, or that of each spin of fermions."""
     kind, constraints = type(getattr(hilbert, "constraint", None)), nk.hilbert.constraint
-    per_spin = None not in getattr(hilbert, "n_fermions_per_spin", [None])
     fixes_totals = kind is constraints.SumConstraint or (
-        per_spin and kind is constraints.SumOnPartitionConstraint
+        _counts_each_spin(hilbert) and kind is constraints.SumOnPartitionConstraint
     )
     return set(hilbert.shape) == {2} and fixes_totals
+
+
+def _counts_each_spin(hilbert: nk.hilbert.DiscreteHilbert) -> bool:
+    return None not in getattr(hilbert, "n_fermions_per_spin", [None])
 
 
 def _pairs(system: System, two_bonds: bool) -> list[Bond]:
@@ -123,6 +126,5 @@ def _pairs(system: System, two_bonds: bool) -> list[Bond]:
         offsets = [(1, 0), (0, 1), (1, 1), (1, -1), *([(2, 0), (0, 2)] if two_bonds else [])]
         return bonds(shape, offsets, (True, True))
     # Fermions counted per spin keep it: each species is a consecutive block of orbitals.
-    per_spin = None not in getattr(hilbert, "n_fermions_per_spin", [None])
-    block = hilbert.n_orbitals if per_spin else hilbert.size
+    block = hilbert.n_orbitals if _counts_each_spin(hilbert) else hilbert.size
     return [(i, j) for i, j in combinations(range(hilbert.size), 2) if i // block == j // block]

@@ -67,9 +67,7 @@ def build_system(section: SystemSection) -> System:
 @cache
 def check_operator(section: SystemSection) -> None:
     if isinstance(section, Factory) and (cause := flaw(build_system(section).hamiltonian)):
-        raise SettingError(
-            "system.factory", f"the operator of '{section.factory}' {cause}, so it has no ground state"
-        )
+        raise SettingError("system.factory", f"the operator of '{section.factory}' {cause}")
 
 
 def system_with(operator: nk.operator.DiscreteOperator) -> System:

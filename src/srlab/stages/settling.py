@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cache
 
 from srlab.config.checks import check_training, widest_phase
-from srlab.config.physics import Phase, SystemSection, Target, Vit, grid_of
+from srlab.config.physics import Phase, ShastrySutherland, SystemSection, Target, Vit, grid_of
 from srlab.config.schema import Config
 from srlab.errors import SettingError, require
 from srlab.stages.building import build_system
@@ -25,7 +25,11 @@ def settled(config: Config, store: Store | None) -> Config:
     inherited: Generators = ()
     if config.train.init and store:
         config, inherited = _as_stored(config, store)
-    elif isinstance(model := config.model, Vit) and model.positions is None and not _is_torus(config.system):
+    elif (
+        isinstance(model := config.model, Vit)
+        and model.positions is None
+        and not _repeats(config.system, model.patch)
+    ):
         config = replace(config, model=replace(model, positions=True))
     if all(
         phase.projection == UNPROJECTED or phase.start >= config.train.steps for phase in config.train.ramp
@@ -48,8 +52,10 @@ def lowest(group: Group, given: Generators, max_states: int = LANCZOS_STATES) ->
     return None
 
 
-def _is_torus(system: SystemSection) -> bool:
-    return bool(grid_of(system)) and getattr(system, "periodic", False)
+def _repeats(system: SystemSection, patch: int) -> bool:
+    """Whether it is a periodic grid that looks the same from every patch."""
+    period = 2 if isinstance(system, ShastrySutherland) else 1
+    return bool(grid_of(system)) and getattr(system, "periodic", False) and patch % period == 0
 
 
 @cache

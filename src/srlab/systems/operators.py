@@ -28,10 +28,10 @@ def some_states(hilbert: nk.hilbert.DiscreteHilbert, n: int = _ROWS) -> Rows:
 
 
 def flaw(operator: nk.operator.DiscreteOperator) -> str | None:
-    """Why it has no ground state on its space, if its rows show that."""
+    """Why it is no Hamiltonian on its space, if its rows show that."""
     rows, columns, elements = _elements(operator, some_states(operator.hilbert))
     if not np.all(inside(operator.hilbert, columns)):
-        return f"leads out of its space, {operator.hilbert}"
+        return f"has a term that leads out of its space, {operator.hilbert}"
     chosen = np.random.default_rng(0).permutation(len(elements))[:_PAIRS]
     for some in np.array_split(chosen, len(chosen) // _ROWS + 1) if len(chosen) else ():
         there, back = (
@@ -46,8 +46,12 @@ def flaw(operator: nk.operator.DiscreteOperator) -> str | None:
 def share_against_positive(operator: nk.operator.DiscreteOperator) -> float:
     """The share of its off-diagonal weight that asks for a sign or a phase. At 0 the ground state is positive."""
     rows, columns, elements = _elements(operator, some_states(operator.hilbert))
-    moves = elements[(rows != columns).any(axis=-1)]
-    return float((np.abs(moves) + moves.real).sum() / (2 * np.abs(moves).sum())) if len(moves) else 0.0
+    is_move = (rows != columns).any(axis=-1)
+    pairs = np.unique(np.c_[rows, columns][is_move], axis=0, return_inverse=True)[1].ravel()
+    moves = np.zeros(len(pairs), complex)
+    np.add.at(moves, pairs, elements[is_move])  # several terms may give one element
+    against, weight = (np.abs(moves) + moves.real).sum() / 2, np.abs(moves).sum()
+    return float(against / weight) if against > _ROUND_OFF * weight else 0.0
 
 
 def mean_diagonal(operator: nk.operator.DiscreteOperator) -> float:

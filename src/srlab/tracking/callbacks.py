@@ -2,8 +2,8 @@
 
 import inspect
 from collections import deque
-from collections.abc import Iterable
 from itertools import pairwise
+from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
 
@@ -11,9 +11,11 @@ import netket as nk
 import numpy as np
 
 from srlab.tracking import plain
-from srlab.tracking.digests import Walk, digest
-from srlab.tracking.variables import Variable, instructions
+from srlab.tracking.digests import Walk
+from srlab.tracking.internals import Driver, hamiltonian_of
+from srlab.tracking.variables import Variable, instructions, is_library
 
+_KEEPING = ("update", "setdefault", "open", "write", "save", "dump")
 _HOOKS = (
     "on_run_start",
     "on_step_start",
@@ -26,14 +28,29 @@ _HOOKS = (
 
 
 class Callbacks:
-    """`apart` are the driver and its state, and `settings` has gone over the driver's own."""
+    """`settings` has gone over the driver's own."""
 
-    def __init__(self, callbacks: Iterable[object], apart: list[object], settings: Walk) -> None:
-        self._apart = apart
-        self._counted = [each for each in callbacks if not _only_watches(each, apart, settings)]
+    def __init__(self, callbacks: list[object], driver: Driver, settings: Walk) -> None:
+        self._apart = [driver, driver.state]
+        walks = [Walk(self._apart) for _ in callbacks]
+        for walk, callback in zip(walks, callbacks, strict=True):
+            walk.digest(callback)
+        self._counted = [
+            callback
+            for callback, walk in zip(callbacks, walks, strict=True)
+            if not _only_watches(callback, walk)
+            or any(walk.may_change(x) for x in (settings, *walks) if x is not walk)
+        ]
+        if any(isinstance(each, FunctionType) or not is_library(type(each)) for each in self._counted):
+            # They may change these in place.
+            self._counted += [
+                getattr(driver, "rule", None),
+                getattr(driver, "preconditioner", None),
+                hamiltonian_of(driver),
+            ]
         walk, self._code, self._variables = self._walk()
         self._files = walk.files()
-        self._first = [digest(variable.get()) for variable in self._variables]
+        self._first = [Walk().digest(variable.get()) for variable in self._variables]
 
     def settings(self) -> dict[str, str]:
         found = {"the callbacks or observables": self._code}
@@ -47,18 +64,23 @@ class Callbacks:
         return [plain.copied(variable.get()) for variable in self._variables]
 
     def stored(self, memory: list[object]) -> dict[str, Any] | None:
-        """What has changed, and the files that they only read. None if they remember more than plain data."""
+        """What has changed, and the files that they name. None if they remember more than plain data."""
         walk, code, _ = self._walk()
         if code != self._code or not plain.is_plain(memory):
             return None
-        changed = [index for index, value in enumerate(memory) if digest(value) != self._first[index]]
+        changed = [index for index, value in enumerate(memory) if Walk().digest(value) != self._first[index]]
         now = walk.files()
-        files = {name: content for name, content in self._files.items() if now.get(name) == content}
-        return {"memory": [[index, plain.encode(memory[index])] for index in changed], "files": files}
+        read = {name: content for name, content in self._files.items() if now.get(name) == content}
+        return {
+            "memory": [[index, plain.encode(memory[index])] for index in changed],
+            "read": read,
+            "written": {name: _size(name) for name in now if name not in read},
+        }
 
     def accepts(self, stored: dict[str, Any]) -> bool:
-        """Whether the files that they read are as they were."""
-        return all(self._files.get(name) == content for name, content in stored["files"].items())
+        """Whether the files that they read are as they were, and those that they wrote have lost nothing."""
+        are_same = all(self._files.get(name) == content for name, content in stored["read"].items())
+        return are_same and all(_size(name) >= size for name, size in stored["written"].items())
 
     def restore(self, stored: dict[str, Any]) -> None:
         for index, value in stored["memory"]:
@@ -76,8 +98,12 @@ class Callbacks:
 
         walk = Walk(self._apart, takes)
         code = walk.digest(self._counted)
-        walk.words.update(value for variable in found.values() if isinstance(value := variable.get(), str))
+        walk.texts.update(value for variable in found.values() if isinstance(value := variable.get(), str))
         return walk, code, list(found.values())
+
+
+def _size(name: str) -> int:
+    return Path(name).stat().st_size if Path(name).is_file() else -1
 
 
 def _refilled(old: Any, new: Any) -> Any:
@@ -103,14 +129,12 @@ def _refilled(old: Any, new: Any) -> Any:
     return old
 
 
-def _only_watches(callback: object, apart: list[object], settings: Walk) -> bool:
-    """Whether it has no part in a result: it never touches the driver or stops the run, and keeps nothing of the log."""
-    walk = Walk(apart)
-    walk.digest(callback)
-    if walk.met_apart or walk.may_change(settings) or walk.words & {"StopRun", "RunFinished"}:
+def _only_watches(callback: object, walk: Walk) -> bool:
+    """Whether it never touches the driver or stops the run, and keeps nothing of the log."""
+    if walk.met_apart or walk.words & {"StopRun", "RunFinished"}:
         return False
     if isinstance(callback, FunctionType):
-        keeps = walk.changeable or walk.met_store or walk.words & {"update", "setdefault"}
+        keeps = walk.changeable or walk.met_store or any(word.startswith(_KEEPING) for word in walk.words)
         return _uses_only(callback.__code__, 1 if keeps else 2) and _returns_true(callback.__code__)
     kind: Any = type(callback)
     base = nk.callbacks.AbstractCallback

@@ -1,7 +1,7 @@
 """Hashes of what objects hold and what their code does. They are the same in every process.
 
 The user's own code counts by its bytecode and by all that it reads, through any number of modules. A library counts by
-its version. An object that shows nothing, such as a lock, counts by its type.
+its version. A value that cannot be read, such as a generator, is like no other.
 """
 
 import dataclasses
@@ -11,6 +11,7 @@ import io
 import logging
 import os
 import sys
+import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -18,11 +19,12 @@ from contextlib import suppress
 from functools import cache, partial
 from numbers import Complex
 from pathlib import Path, PurePath
-from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinFunctionType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 
 import jax
 import netket as nk
 import numpy as np
+from tqdm import tqdm
 
 from srlab.redaction import conceal
 from srlab.tracking.formats import fingerprint
@@ -30,7 +32,8 @@ from srlab.tracking.operators import content_digest, space_of, terms_digest
 from srlab.tracking.variables import Variable, instructions, is_library, variables
 
 _STORES = ("STORE_SUBSCR", "STORE_SLICE", "STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF")
-_NOT_SETTINGS = ("x0", "info", "_lhs", "chunk_size", "n_chains")  # of a sampler or a preconditioner
+_WORKING = ("x0", "info", "_lhs")  # what a preconditioner keeps of its last solve
+_INERT = (logging.Logger, tqdm, type(threading.Lock()), type(threading.RLock()), jax.Device)
 
 
 class Walk:
@@ -44,7 +47,8 @@ class Walk:
     ) -> None:
         self._apart, self._takes = {id(value) for value in apart}, takes
         self._known: dict[int, tuple[object, str]] = {}  # held, so that each id stays its own
-        self.words: set[str] = set()  # names in the user's code, and all text
+        self.words: set[str] = set()  # the names in the user's code
+        self.texts: set[str] = set()
         self.changeable: dict[int, object] = {}  # objects, by id
         self.variables: dict[object, Variable] = {}  # by place
         self.met_apart = False
@@ -56,18 +60,19 @@ class Walk:
         except Exception:  # what cannot be compared is like nothing else
             return uuid.uuid4().hex
         reads_environment = {"environ", "getenv"} & self.words
-        names = sorted(self.words & set(os.environ)) if reads_environment else []
+        names = sorted(self.texts & set(os.environ)) if reads_environment else []
         return fingerprint([outline, [conceal(os.environ[name]) for name in names]])
 
     def may_change(self, other: "Walk") -> bool:
         """Whether the code met here can reach anything that the other's values hold or read."""
         shares_variables = self.met_store and self.variables.keys() & other.variables.keys()
-        return bool(shares_variables or self.changeable.keys() & other.changeable.keys())
+        reached = {*other.changeable, *(id(variable.owner) for variable in other.variables.values())}
+        return bool(shares_variables or self.changeable.keys() & reached)
 
     def files(self) -> dict[str, str]:
         """A hash of each file that some text among the values names."""
         found = {}
-        for word in self.words:
+        for word in self.texts:
             with suppress(OSError, ValueError):
                 if Path(word).is_file():
                     status = Path(word).stat()
@@ -78,7 +83,7 @@ class Walk:
         if value is None or isinstance(value, bool):
             return value
         if isinstance(value, str | PurePath):
-            self.words.add(str(value))
+            self.texts.add(str(value))
             return conceal(str(value))
         if isinstance(value, Complex):
             return str(value) if isinstance(value, int) and abs(value) > 2**53 else str(complex(value))
@@ -99,7 +104,7 @@ class Walk:
             return hashlib.sha256(value).hexdigest()
         if isinstance(value, set | frozenset):
             return sorted(str(self._outline(item)) for item in value)
-        if isinstance(value, dict):
+        if isinstance(value, dict | MappingProxyType):
             return [
                 [self._outline(key), self._variable(Variable(str(key), value, key))] for key in list(value)
             ]
@@ -108,13 +113,15 @@ class Walk:
         if isinstance(value, CodeType | FunctionType | BuiltinFunctionType | type | ModuleType):
             return self._code(value)
         if isinstance(value, nk.operator.AbstractOperator) and (terms := terms_digest(value)):
-            return terms
+            return [terms, self._outline(value.hilbert)]
         parts = self._of_netket(value) or self._of_other(value)
         if parts is not None:
             return [self._outline(type(value)), *map(self._outline, parts)]
-        held = vars(value)
+        held, working = vars(value), _WORKING if isinstance(value, nk.optimizer.LinearPreconditioner) else ()
         attributes = {
-            key: self._variable(Variable(key, held, key)) for key in sorted(held) if _is_setting(key)
+            key: self._variable(Variable(key, held, key))
+            for key in sorted(set(held) - set(working))
+            if _is_setting(key)
         }
         return [self._outline(type(value)), attributes]
 
@@ -175,8 +182,8 @@ class Walk:
             return [value.__func__, value.__self__]
         if isinstance(value, partial):
             return [value.func, value.args, value.keywords]
-        if isinstance(value, logging.Logger):
-            return [value.name]
+        if isinstance(value, _INERT) or (inspect.isdatadescriptor(value) and not isinstance(value, property)):
+            return []
         if isinstance(value, property):
             return [value.fget, value.fset]
         if isinstance(value, io.IOBase):  # what was written to a file that each start empties is memory too
@@ -194,14 +201,10 @@ class Walk:
             vars(kind).get("__slots__") for kind in type(value).__mro__
         ):
             return None
-        with suppress(Exception):  # all that a pickle would hold
-            reduced = value.__reduce_ex__(4)
-            return (
-                [reduced]
-                if isinstance(reduced, str)
-                else [*reduced[1:3], *(list(x or ()) for x in reduced[3:5])]
-            )
-        return []
+        reduced = value.__reduce_ex__(4)  # all that a pickle would hold
+        return (
+            [reduced] if isinstance(reduced, str) else [*reduced[1:3], *(list(x or ()) for x in reduced[3:5])]
+        )
 
 
 def digest(value: object) -> str:
@@ -210,18 +213,17 @@ def digest(value: object) -> str:
     return fingerprint([walk.digest(value), sorted(walk.files().values())])
 
 
-def settings_of(part: object) -> object:
-    """Of a sampler or a preconditioner, without what a step changes and what only suits a machine."""
-    if isinstance(part, FunctionType) or not hasattr(part, "__dict__"):
-        return part
+def settings_of(sampler: object) -> object:
+    """Without the sizes that only suit a machine, or are compared apart."""
+    held = getattr(sampler, "__dict__", {})
     return [
-        type(part),
-        {key: item for key, item in vars(part).items() if key not in _NOT_SETTINGS and _is_setting(key)},
+        type(sampler),
+        {key: held[key] for key in held if _is_setting(key) and key not in ("chunk_size", "n_chains")},
     ]
 
 
 def _is_setting(key: str) -> bool:
-    return not key.endswith("_cache") and not key.startswith("_pytree__")
+    return key != "_hash" and not key.endswith("_cache") and not key.startswith("_pytree__")
 
 
 def _is_behaviour(key: str, member: object) -> bool:

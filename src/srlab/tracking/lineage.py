@@ -93,7 +93,7 @@ class Lineage:
         return journal
 
     def _for_changed_end(self, call: Call, best: Plan) -> Journal:
-        cause = "a file that a callback reads, or in what its checkpoints could hold"
+        cause = "a file that a callback names, or in what its checkpoints could hold"
         if call.target != best.stored.target:
             cause = f"the number of steps ({call.target - call.first}, not {best.stored.target - call.first})"
         if best.state is not None:

@@ -52,7 +52,7 @@ class Resumable:
         loop = Loop(driver)
         own = Packed.of(loop.capture())  # refuses what cannot be saved, before anything is stored
         code, walk = settings.of_driver(driver)
-        callbacks = Callbacks(loop.actors, [driver, driver.state], walk)
+        callbacks = Callbacks(loop.actors, driver, walk)
         described = code | callbacks.settings() | self._params | settings.of_start(own)
         lineage = self._lock(described)
         index = lineage.previous.index + 1 if lineage.previous else 0
@@ -136,8 +136,8 @@ class Resumable:
 
     def _restore(self, lineage: Lineage, loop: Loop, callbacks: Callbacks, call: Call, plan: Plan) -> None:
         assert plan.state and plan.state.callbacks and self._script and lineage.journal
-        loop.restore(plan.state.unpack())
         callbacks.restore(plan.state.callbacks)
+        loop.restore(plan.state.unpack())
         run, step = f"run {lineage.journal.run.id}", plan.point.step
         if plan.action is not Action.RESTORE:
             lineage.say(f"resumes {run} at step {step}.")

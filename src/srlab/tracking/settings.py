@@ -79,7 +79,7 @@ def _rule(driver: Driver) -> list[object]:
     keywords = [getattr(driver, key, None) for key in ("diag_shift", "momentum", "proj_reg", "mode")]
     solver = internals.solver_of(driver)
     solvers = [
-        settings_of(getattr(driver, "preconditioner", None)),
+        getattr(driver, "preconditioner", None),
         solver,
         solver and getattr(driver, "use_ntk", None),
     ]
