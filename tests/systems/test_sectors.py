@@ -149,7 +149,8 @@ def test_without_theory_or_diagonalisation_trials_choose_once_and_say_so(folder,
         "compute.precision=double",
     ]
     try:
-        assert "momentum [3] in units of 2π/L (the lowest of 2 trials" in command("run", *line)
+        output = command("run", *line)
+        assert "momentum [3] in units of 2π/L (the lowest of 2 trials" in output and "afresh" not in output
         run_here(*line, "train.steps=9")
     finally:
         settling._sector.cache_clear()

@@ -9,7 +9,7 @@ from srlab.redaction import revealed
 from srlab.stages.results import Stage
 from srlab.tracking.formats import RESOLVED_TAG, fingerprint
 from srlab.tracking.run import Run, claim
-from srlab.tracking.store import RunInfo, Store
+from srlab.tracking.store import PARENT, RunInfo, Store
 from srlab.updates import Rule
 
 Identity = Mapping[str, object]
@@ -73,6 +73,8 @@ def claim_revised(
             tags = {REVISIONS: json.dumps(revisions, sort_keys=True), RESOLVED_TAG: json.dumps(findings)}
             tags[_LINEAGE] = fingerprint([stage, settings])
             relatives = store.find_all(_LINEAGE, tags[_LINEAGE])
+            if parent:  # fellow trials differ by design
+                relatives = [other for other in relatives if other.tags.get(PARENT) != parent]
             plainest = store.find(fingerprint([stage, revealed(settings)]))  # format 1 has no lineage for it
             _explain(run, revisions, findings, [plainest, *relatives])
             store.log(run.id, tags=tags)
