@@ -18,6 +18,7 @@ from srlab.stages.setup import setup_for
 from srlab.systems.characters import PLAIN, Generators, Sector, extensions
 from srlab.systems.sectors import Group
 from srlab.tracking.run import Run
+from srlab.updates import AutoSR
 
 Trainer = Callable[[Context, Config, str], str | None]  # gives the run's id, unless it diverged
 _STEPS, _SCORED = 120, 30
@@ -25,12 +26,13 @@ _SIGMAS = 2.0  # by which a later sector must beat an earlier, more symmetric on
 
 
 def trial_config(config: Config) -> Config:
-    """The same for a run of any length and seed."""
+    """The same for a run of any length, seed and rule. Under an untuned shift, a sector could lose by diverging."""
     phase, train = replace(widest_phase(config), start=0, n_samples=None), config.train
     schedule = Train(
         _STEPS, train.learning_rate, min(train.warmup, _SCORED), checkpoint_every=_STEPS, ramp=(phase,)
     )
-    return replace(config, seed=derive_seed("sector") % 2**31, train=replace(schedule, init=train.init))
+    seed = derive_seed("sector") % 2**31
+    return replace(config, seed=seed, update=AutoSR(), train=replace(schedule, init=train.init))
 
 
 def by_trials(context: Context, config: Config, identity: Identity, train: Trainer) -> Sector:

@@ -62,7 +62,7 @@ class System:
         """VarBench's (Wu et al., 2024). It counts particles where their number is fixed, and otherwise sites."""
         count = getattr(self.hilbert, "n_fermions", None) or self.n_sites
         gap = energy - self.infinite_temperature_energy
-        return count * variance / gap**2 if gap else float("nan")
+        return count * variance / gap / gap if gap else float("nan")  # a diverged state's square overflows
 
     def has_at_most(self, n_states: int) -> bool:
         return self.hilbert.is_indexable and self.hilbert.n_states <= n_states
