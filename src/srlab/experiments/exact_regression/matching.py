@@ -5,8 +5,7 @@ from dataclasses import asdict
 from srlab.devices import to_host
 from srlab.diagnostics.fidelity import fidelity_ceiling, fit_state
 from srlab.diagnostics.population import infidelity, state_vector
-from srlab.errors import RunError
-from srlab.experiments.exact_regression.results import FIT, Fit
+from srlab.experiments.exact_regression.results import FIT, Fit, FitError
 from srlab.experiments.exact_regression.settings import ExactRegression
 from srlab.experiments.exact_regression.states import StoredState, load_state, save_state
 from srlab.launch.progress import progress
@@ -33,13 +32,13 @@ def fit(context: Context, frozen: StoredState) -> Done[Fit]:
         ceiling = fidelity_ceiling(psi, states, target)
         if ceiling < goal:
             cause = f"the large model's symmetry caps its fidelity at {ceiling:.4f}, under {goal}"
-            raise RunError(f"matched state: {cause}. {_ADVICE}")
+            raise FitError(f"{cause}. {_ADVICE}")
         bar = progress(range(settings.fit_iterations + 1), "fit the state", leave=False)
         psi = fit_state(psi, states, target, goal, settings.fit_iterations, lambda: next(bar))
         fidelity = 1 - infidelity(target, state_vector(psi, states))
         if not fidelity >= goal:
             cause = f"the fit stopped at a fidelity of {fidelity:.4f}, under {goal}"
-            raise RunError(f"matched state: {cause}. {_ADVICE}, or raise exact_regression.fit_iterations")
+            raise FitError(f"{cause}. {_ADVICE}, or raise exact_regression.fit_iterations")
         save_state(context, run.id, _STATE, psi)
         result = Fit(fidelity, ceiling, next(bar))
         log_once(run, asdict(result))
@@ -47,7 +46,8 @@ def fit(context: Context, frozen: StoredState) -> Done[Fit]:
 
     large = {key: training_identity(config)[key] for key in ("model", "precision")}
     goal = {"fidelity": settings.fidelity, "iterations": settings.fit_iterations}
-    return context.stage(FIT, "fit the large model to the small", frozen.identity | large | goal, compute)
+    name = f"fit the large model to the small, seed {config.seed}"
+    return context.stage(FIT, name, frozen.identity | large | goal, compute)
 
 
 def fitted_state(context: Context, fitted: Done[Fit]) -> StoredState:

@@ -8,8 +8,7 @@ import numpy as np
 from srlab.devices import to_host
 from srlab.diagnostics.natural_fit import Fitted, NaturalFit, Vector
 from srlab.diagnostics.population import infidelity, state_vector
-from srlab.errors import RunError
-from srlab.experiments.exact_regression.results import FIT_SMALL, POLISH, Polished, SmallFit, Turn
+from srlab.experiments.exact_regression.results import FIT_SMALL, POLISH, FitError, Polished, SmallFit, Turn
 from srlab.experiments.exact_regression.settings import ExactRegression, model_configs
 from srlab.experiments.exact_regression.states import StoredState, load_state, save_state
 from srlab.launch.progress import progress
@@ -39,9 +38,8 @@ def fit_small(context: Context, frozen: StoredState) -> Done[SmallFit]:
 
     small = {"model": training_identity(config)["model"]}
     goal = {"fidelity": settings.fidelity, "steps": settings.natural_steps}
-    return context.stage(
-        FIT_SMALL, "fit the small model to the large", frozen.identity | small | goal, compute
-    )
+    name = f"fit the small model to the large, seed {config.seed}"
+    return context.stage(FIT_SMALL, name, frozen.identity | small | goal, compute)
 
 
 def polish(context: Context, frozen: StoredState, fitted: Done[SmallFit]) -> Done[Polished]:
@@ -63,8 +61,8 @@ def polish(context: Context, frozen: StoredState, fitted: Done[SmallFit]) -> Don
             pair[model], fidelity = reached[-1], reached[-1].fidelity
             turns.append(Turn(model, [state.fidelity for state in reached[1:]]))
         if not fidelity >= goal:
-            raise RunError(
-                f"matched state: polishing stopped at a fidelity of {fidelity:.4f}, under {goal}. "
+            raise FitError(
+                f"polishing stopped at a fidelity of {fidelity:.4f}, under {goal}. "
                 "Raise exact_regression.polish_turns, or lower exact_regression.fidelity"
             )
         for model, state in pair.items():
@@ -75,7 +73,7 @@ def polish(context: Context, frozen: StoredState, fitted: Done[SmallFit]) -> Don
         return Polished(fidelity, kept, uniform, turns)
 
     identity = {"fit": fitted.run_id, "turns": settings.polish_turns, "steps": settings.polish_steps}
-    return context.stage(POLISH, "polish both models", identity, compute)
+    return context.stage(POLISH, f"polish both models, seed {context.config.seed}", identity, compute)
 
 
 def polished_state(

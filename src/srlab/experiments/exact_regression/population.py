@@ -31,7 +31,7 @@ class Study:
             log_once(run, asdict(result))
             return result
 
-        return self.context.stage(GAP, f"gap {name}", self._identity(state), compute)
+        return self.context.stage(GAP, f"gap {name}", self.identity(state), compute)
 
     def risk(self, name: str, state: StoredState, batches: int) -> Done[Risk]:
         config, main = self.context.config, self.settings.shift
@@ -63,9 +63,9 @@ class Study:
             )
 
         sizes = {"n_samples": n_samples, "batches": batches, "shifts": shifts, "shift": main}
-        return self.context.stage(RISK, name, self._identity(state) | sizes, compute)
+        return self.context.stage(RISK, name, self.identity(state) | sizes, compute)
 
-    def _identity(self, state: StoredState) -> dict[str, object]:
+    def identity(self, state: StoredState) -> dict[str, object]:
         settings = self.settings
         floor = {"cutoff_floor": settings.cutoff_floor} if settings.cutoff_floor else {}
         return state.identity | {"channel": settings.channel, "cutoff": settings.cutoff} | floor

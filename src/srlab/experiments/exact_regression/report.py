@@ -1,18 +1,17 @@
 """Matched noise and matched state, with exact population quantities."""
 
-import math
 from dataclasses import asdict
 
 import pandas as pd
-from scipy.stats import t
 
-from srlab.experiments.exact_regression.report_matching import MODEL_COLOURS, matched_state, why_empty
-from srlab.experiments.exact_regression.results import GAP, RISK, Risk
+from srlab.experiments.exact_regression.pairs import Pair, pairs, seed_of
+from srlab.experiments.exact_regression.report_matching import MODEL_COLOURS, matched_state
+from srlab.experiments.exact_regression.report_verdicts import verdicts
+from srlab.experiments.exact_regression.results import GAP, Risk
 from srlab.experiments.exact_regression.settings import ExactRegression
 from srlab.reports.document import Document
 from srlab.reports.plots import GREY, SHIFT, literal, log_if_positive, panels
-from srlab.reports.tracked import Found, Tracked
-from srlab.reports.wording import number
+from srlab.reports.tracked import Tracked
 
 # The paper's gap variance and excess risk, and the standard deviation over batches where that is known.
 _PUBLISHED = {
@@ -22,27 +21,39 @@ _PUBLISHED = {
     ("state", "large"): (0.8161, 1.59, None),
 }
 _COLUMNS = ("n_parameters", "energy", "gap", "risk", "risk_se", "bias", "variance", "training_residual")
-_MATCHED_GAPS = 2  # the widest ratio
-_AGREES = {True: "as in the paper", False: "unlike in the paper"}
 
 
-def _risks(tracked: Tracked) -> dict[tuple[str, str], Found[Risk]]:
-    """By comparison and model, in the paper's order."""
-    found = {(f.labels["comparison"], f.labels["model"]): f for f in tracked.results(RISK)}
-    return {key: found[key] for key in _PUBLISHED if key in found}
+def _risks(shown: list[Pair]) -> list[tuple[Pair, str, Risk]]:
+    return [(pair, model, found.result) for pair in shown for model, found in pair.risks.items()]
 
 
-def _title(tracked: Tracked, comparison: str, model: str, risk: Risk) -> str:
+def _examples(tracked: Tracked) -> list[tuple[Pair, str, Risk]]:
+    """Of each comparison's first seed that counts, or else its first that has risks."""
+    first: dict[str, Pair] = {}
+    for pair in sorted(pairs(tracked), key=lambda pair: (pair.comparison, bool(pair.obstacle))):
+        if pair.risks:
+            first.setdefault(pair.comparison, pair)
+    return _risks(list(first.values()))
+
+
+def _title(tracked: Tracked, pair: Pair, model: str) -> str:
     config = tracked.stored_config
     name = (config["exact_regression"]["small_model"] if model == "small" else config["model"])["name"]
     name = {"rbm": "RBM", "vit": "ViT"}.get(name, f"{model} model")
-    return literal(f"matched {comparison}: {name}, P = {risk.n_parameters:,}")
+    matched = "unmatched" if pair.comparison == "noise" and pair.obstacle else "matched"
+    size = pair.risks[model].result.n_parameters
+    return literal(f"{matched} {pair.comparison}, seed {pair.seed}: {name}, P = {size:,}")
 
 
-def _row(found: Found[Risk], published: tuple[float, float, float | None]) -> dict[str, object]:
-    risk, (paper_gap, paper_risk, paper_spread) = found.result, published
+def _labels(pair: Pair, model: str) -> dict[str, object]:
+    return {"comparison": pair.comparison, "seed": pair.seed, "model": model}
+
+
+def _row(pair: Pair, model: str, risk: Risk) -> dict[str, object]:
+    paper_gap, paper_risk, paper_spread = _PUBLISHED[pair.comparison, model]
     return {
-        **found.labels,
+        **_labels(pair, model),
+        "step": pair.risks[model].labels["step"],
         **{column: getattr(risk, column) for column in _COLUMNS},
         "paper_gap": paper_gap,
         "paper_risk": paper_risk,
@@ -53,53 +64,26 @@ def _row(found: Found[Risk], published: tuple[float, float, float | None]) -> di
 
 
 def comparisons(tracked: Tracked, document: Document) -> None:
-    risks, settings = _risks(tracked), tracked.config.section(ExactRegression)
+    settings = tracked.config.section(ExactRegression)
     document.heading("Gap and excess risk")
     document.table(
         "exact_regression",
-        [_row(found, _PUBLISHED[key]) for key, found in risks.items()],
+        [_row(*found) for found in _risks(pairs(tracked))],
         f"{settings.channel.capitalize()} channel, target H_loc,c, in {tracked.units}; Born-resampled batches of "
         f"{tracked.config.sampling.n_samples:,} at shift {settings.shift:g}. The risk has its standard error. "
         "The spread is its standard deviation over batches, which is what the paper's error bars at matched "
         "noise are. The paper's figures are for its own checkpoints.",
-        headline=True,
         # Two columns are in the CSV alone, so that the table fits the page.
         headers={"comparison": "Matched", "n_parameters": None, "energy": None},
+        settings=("step",),
     )
-    if len(risks) == len(_PUBLISHED):
-        _findings(tracked, document, {key: found.result for key, found in risks.items()})
-
-
-def _verdict(comparison: str, small: Risk, large: Risk) -> str:
-    """The gaps are exact. The risks are means over batches."""
-    if comparison == "state" and not large.gap < small.gap:
-        return _AGREES[False]
-    margin = t.ppf(0.975, min(small.batches, large.batches) - 1) * math.hypot(small.risk_se, large.risk_se)
-    if not abs(large.risk - small.risk) > margin:
-        return "but so few batches do not resolve the order of the risks"
-    return _AGREES[(large.risk > small.risk) == (comparison == "noise")]
-
-
-def _findings(tracked: Tracked, document: Document, risks: dict[tuple[str, str], Risk]) -> None:
-    for comparison, opening in (("noise", "At matched noise"), ("state", "In the matched state")):
-        small, large = risks[comparison, "small"], risks[comparison, "large"]
-        gap, risk = large.gap / (small.gap or float("nan")), large.risk / (small.risk or float("nan"))
-        verdict = _verdict(comparison, small, large)
-        if comparison == "state" and why_empty(tracked):
-            verdict = "but that state leaves little to compare"
-        if comparison == "noise" and not 1 / _MATCHED_GAPS < gap < _MATCHED_GAPS:
-            verdict = "but no pair of checkpoints has gaps near enough to count as matched"
-        document.found(
-            f"{opening} the large model has {number(gap, 2)} times the gap and {number(risk, 2)} times the excess risk of "
-            f"the small one, {verdict}.",
-            {f"gap_ratio/{comparison}": gap, f"risk_ratio/{comparison}": risk},
-        )
 
 
 def predictions(tracked: Tracked, document: Document) -> None:
-    figure, axes = panels(2, 2)
-    for ((comparison, model), found), ax in zip(_risks(tracked).items(), axes, strict=False):
-        risk = found.result
+    if not (examples := _examples(tracked)):
+        return
+    figure, axes = panels(2, len(examples) // 2)
+    for (pair, model, risk), ax in zip(examples, axes, strict=False):
         ax.plot(
             risk.panel.ideal,
             risk.panel.empirical,
@@ -112,7 +96,7 @@ def predictions(tracked: Tracked, document: Document) -> None:
         ax.set(
             xlabel=r"population prediction $O_c \cdot \delta^*$", ylabel=r"one batch's $O_c \cdot \hat\delta$"
         )
-        title = _title(tracked, comparison, model, risk)
+        title = _title(tracked, pair, model)
         ax.set_title(f"{title}\ngap {risk.gap:.3g}, risk {risk.risk:.3g}", fontsize="medium")
     document.figure(
         "predictions", figure, "Predictions on states drawn from the Born distribution, for the first batch."
@@ -120,14 +104,16 @@ def predictions(tracked: Tracked, document: Document) -> None:
 
 
 def proxies(tracked: Tracked, document: Document) -> None:
-    figure, axes = panels(2, 2)
-    for (key, found), ax in zip(_risks(tracked).items(), axes, strict=False):
-        curve = pd.DataFrame(map(asdict, found.result.curve))
+    if not (examples := _examples(tracked)):
+        return
+    figure, axes = panels(2, len(examples) // 2)
+    for (pair, model, risk), ax in zip(examples, axes, strict=False):
+        curve = pd.DataFrame(map(asdict, risk.curve))
         ax.errorbar(curve["shift"], curve["risk"], curve["risk_se"], fmt="o-", label="exact risk")
         ax.plot(curve["shift"], curve["proxy_bias"] + curve["proxy_variance"], "s--", label="spectral proxy")
         ax.plot(curve["shift"], curve["variance"], ":", label="exact variance")
         ax.set(xscale="log", xlabel=SHIFT, ylabel="excess risk")
-        ax.set_title(_title(tracked, *key, found.result), fontsize="medium")
+        ax.set_title(_title(tracked, pair, model), fontsize="medium")
         log_if_positive(ax, curve["risk"])
     axes[0].legend()
     document.figure(
@@ -139,9 +125,8 @@ def proxies(tracked: Tracked, document: Document) -> None:
 
 def gaps(tracked: Tracked, document: Document) -> None:
     rows = [
-        {"comparison": comparison, "model": model}
-        | {f"cutoff_{c}": gap for c, gap in found.result.gap_by_cutoff.items()}
-        for (comparison, model), found in _risks(tracked).items()
+        _labels(pair, model) | {f"cutoff_{c}": gap for c, gap in risk.gap_by_cutoff.items()}
+        for pair, model, risk in _risks(pairs(tracked))
     ]
     settings = tracked.config.section(ExactRegression)
     floor = f", or of {settings.cutoff_floor:g} if that is more" if settings.cutoff_floor else ""
@@ -149,11 +134,13 @@ def gaps(tracked: Tracked, document: Document) -> None:
     caption += f" The rest uses {settings.cutoff:g}."
     document.table("gap_by_cutoff", rows, caption, headers={"comparison": "Matched"})
     table = pd.DataFrame(
-        {**found.labels, **asdict(found.result)} for found in tracked.results(GAP, "summary")
+        {**found.labels, "seed": seed_of(tracked, found), **asdict(found.result)}
+        for found in tracked.results(GAP, "summary")
     )
     document.heading("Checkpoints")
-    caption = "Every saved summary. The matched-noise pair has the ratio of gaps nearest to 1."
-    document.table("gaps", table[["model", "step", "energy", "target_variance", "gap"]], caption)
+    caption = "Every gap that was measured in the search for matched noise."
+    columns = ["seed", "model", "step", "energy", "target_variance", "gap"]
+    document.table("gaps", table[columns], caption, settings=("step",))
 
 
-SECTIONS = [comparisons, predictions, matched_state, proxies, gaps]
+SECTIONS = [verdicts, comparisons, predictions, matched_state, proxies, gaps]

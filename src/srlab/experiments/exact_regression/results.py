@@ -1,6 +1,13 @@
 from dataclasses import dataclass
 
+from srlab.errors import RunError
 from srlab.stages.results import Stage
+
+FAILURES = {"noise": "noise_failure", "state": "state_failure"}  # labels of a seed's training records
+
+
+class FitError(RunError):
+    """The two models did not reach one state."""
 
 
 @dataclass(frozen=True)
@@ -8,6 +15,14 @@ class Gap:
     gap: float
     target_variance: float
     energy: float
+
+
+@dataclass(frozen=True)
+class Match:
+    """Steps along one model's training. A whole one stays an int, as in the identity of its gap."""
+
+    step: int | float
+    tried: list[int | float]
 
 
 @dataclass(frozen=True)
@@ -71,6 +86,7 @@ class Polished:
 
 
 GAP = Stage("exact", Gap)
+MATCH = Stage("match", Match, revision=2)  # 1 took the nearest two checkpoints, however far apart
 RISK = Stage("risk", Risk)
 FIT = Stage("fit", Fit)
 FIT_SMALL = Stage("fit_small", SmallFit)

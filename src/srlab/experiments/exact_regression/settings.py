@@ -15,14 +15,16 @@ from srlab.config.schema import Config
 from srlab.config.stages import check_distinct
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
-from srlab.experiments.exact_regression.results import FIT, FIT_SMALL, GAP, POLISH, RISK
+from srlab.experiments.exact_regression.results import FIT, FIT_SMALL, GAP, MATCH, POLISH, RISK
 from srlab.stages.results import TRAIN
 
 
 @dataclass(frozen=True)
 class ExactRegression:
     small_model: ModelSection = Rbm()
+    n_seeds: Count = 5  # counted from `seed`
     large_checkpoints: tuple[Count, ...] = (10,)
+    gap_tolerance: Positive = 0.1  # by how much the larger gap may exceed the smaller
     frozen_model: Literal["small", "large"] = "small"
     frozen_step: Count = 50
     fidelity: Positive = 0.98
@@ -39,12 +41,20 @@ class ExactRegression:
 
     def __post_init__(self) -> None:
         check_distinct(self, "large_checkpoints")
+        require(self.gap_tolerance <= 0.1, "gap_tolerance", "must be at most 0.1")
         require(self.fidelity < 1, "fidelity", "must be below 1")
         require(self.cutoff < 1, "cutoff", "must be below 1")
 
 
 def model_configs(config: Config) -> dict[str, Config]:
     return {"large": config, "small": replace(config, model=config.section(ExactRegression).small_model)}
+
+
+def large_steps(config: Config) -> list[int]:
+    """Where to look for a gap in the small model's range, in turn. The untrained model is the last resort."""
+    own = config.section(ExactRegression).large_checkpoints
+    later = [step for step in config.train.checkpoints if step > min(own)]
+    return [*sorted({*own, *later}), 0]
 
 
 def _check(config: Config) -> None:
@@ -56,7 +66,7 @@ def _check(config: Config) -> None:
 
 EXPERIMENT = Experiment(
     sections={"exact_regression": ExactRegression},
-    stages=(TRAIN, GAP, RISK, FIT, FIT_SMALL, POLISH),
+    stages=(TRAIN, GAP, MATCH, RISK, FIT, FIT_SMALL, POLISH),
     trainings=lambda config: list(model_configs(config).values()),
     check=_check,
 )

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
-from srlab.stages.train import Training
 from srlab.tracking.formats import decode_arrays, encode_arrays
 
 
@@ -14,13 +13,6 @@ class StoredState(NamedTuple):
 
     identity: dict[str, object]
     load: Callable[[], Wavefunction]
-
-
-def at_step(context: Context, training: Training, step: int) -> StoredState:
-    def load() -> Wavefunction:
-        return training.wavefunction(training.checkpoint(context, step))
-
-    return StoredState({"train": training.run_id, "step": step}, load)
 
 
 def save_state(context: Context, run_id: str, name: str, psi: Wavefunction) -> None:
