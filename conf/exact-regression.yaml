@@ -10,7 +10,7 @@ exact_regression:
   small_model: {name: rbm, alpha: 1}
   n_seeds: 5
   # The ViT trains on, through `train`'s checkpoints and these, only while its gap is out of the RBM's range.
-  large_checkpoints: [2, 240]
+  large_checkpoints: [2, 240, 360, 480]
   # The RBM is nearly uniform for as long as it stays in the ViT's sector, so the ViT is the one to freeze.
   frozen_model: large
   frozen_step: 20

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from commands import TINY, query, run_here, runs
 
-from srlab.errors import InputError, RunError
+from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.experiments.reporting import compose
 from srlab.experiments.runner import plan
@@ -98,17 +98,15 @@ def test_continuations_are_paired_and_counted(variant, batches):
 @pytest.mark.draws
 def test_exact_regression_and_its_visible_failure():
     settings = "exact_regression={frozen_step: 8, large_checkpoints: [4], noise_batches: 4, small_model: {name: rbm, alpha: 1}}"
-    table, _ = run("exact_regression", settings, "model.args.alpha=2")
+    one_seed = "exact_regression.n_seeds=1"
+    table, page = run("exact_regression", settings, one_seed, "model.args.alpha=2")
+    assert "At matched noise, seed 0 gives no verdict" in page and "L-BFGS fitted the large one" in page
     found = table("exact_regression")
     assert found["n_parameters"].tolist() == [48 * 2, 90 * 2] * 2
     np.testing.assert_allclose(found["bias"] + found["variance"], found["risk"])
-    with pytest.raises(RunError, match="the fit stopped at a fidelity"):
-        run(
-            "exact_regression",
-            settings,
-            "exact_regression.fit_iterations=1",
-            "exact_regression.fidelity=0.99999",
-        )
+    short = ["exact_regression.fit_iterations=1", "exact_regression.fidelity=0.99999"]
+    _, report = run_here(TINY, *OWN, "experiment=exact_regression", settings, one_seed, *short)
+    assert "gives no verdict: the fit stopped at a fidelity" in (report / "index.html").read_text()
 
 
 @pytest.mark.draws

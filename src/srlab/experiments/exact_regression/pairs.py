@@ -66,7 +66,8 @@ def why_unmatched(risks: list[Risk], tolerance: float) -> str | None:
     low, high = sorted(risk.gap for risk in risks)
     if high > low * (1 + tolerance):
         return (
-            f"the nearest gaps found, {number(low)} and {number(high)}, are not within {100 * tolerance:g}%"
+            f"the nearest gaps found, {number(low)} and {number(high)}, are not within {100 * tolerance:g}%. "
+            "Raise train.steps, or lower train.checkpoint_every"
         )
     return None
 

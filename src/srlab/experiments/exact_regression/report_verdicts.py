@@ -7,7 +7,7 @@ from srlab.reports.document import Document
 from srlab.reports.plots import BLUE, GREY, RED, panels
 from srlab.reports.statistics import Interval, paired_interval
 from srlab.reports.tracked import Tracked
-from srlab.reports.wording import count
+from srlab.reports.wording import count, number
 
 _OPENINGS = {"noise": "At matched noise", "state": "In the matched state"}
 _QUANTITIES = ("gap", "risk")
@@ -22,6 +22,11 @@ def _log_interval(counted: list[Pair], quantity: str) -> Interval:
 
 def _ratio(counted: list[Pair], quantity: str) -> Interval:
     return Interval(*np.exp(_log_interval(counted, quantity)))
+
+
+def _times(ratio: Interval) -> str:
+    """Two digits would often round an end of the interval to 1."""
+    return f"{number(ratio.mean)} times (95% interval {number(ratio.low)} to {number(ratio.high)})"
 
 
 def _verdict(comparison: str, counted: list[Pair]) -> str:
@@ -49,8 +54,8 @@ def judge(every: list[Pair], comparison: str, document: Document) -> dict[str, o
     share = f"{len(counted)} of {count(n_seeds, 'seed')}"
     if len(counted) > 1:
         finding = (
-            f", over {share}, the large model has {ratios['gap']} times the gap and {ratios['risk']} times "
-            f"the excess risk of the small one: {verdict}"
+            f", over {share}, the large model has {_times(ratios['gap'])} the gap and "
+            f"{_times(ratios['risk'])} the excess risk of the small one: {verdict}"
         )
     else:
         finding = f" there is no verdict: {share} can be compared, and an interval needs 2"
