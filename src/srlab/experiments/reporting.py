@@ -13,7 +13,7 @@ from srlab.experiments.catalog import EXPERIMENTS, part, restore
 from srlab.reports import comparison, training
 from srlab.reports.document import Document, folder_name
 from srlab.reports.notices import notices
-from srlab.reports.overview import FINDINGS, overview
+from srlab.reports.overview import overview
 from srlab.reports.tracked import MissingError, Tracked, condition, experiments
 from srlab.reports.trainings import trainings
 from srlab.stages.revisions import differences, recorded
@@ -23,7 +23,7 @@ from srlab.tracking.store import PARENT, RunInfo, Store
 from srlab.updates import Rule
 
 Section = Callable[[Tracked, Document], None]
-_DESCRIPTION = "mlflow.note.content"
+_FINDINGS, _DESCRIPTION = "srlab.findings", "mlflow.note.content"
 _SEVERAL_MODELS = ("shootout", "varbench")  # their rows have their own models, samples and seeds
 
 
@@ -70,8 +70,8 @@ def publish(store: Store, info: RunInfo, out: Path) -> Document:
     )
     run.flush()
     findings = " ".join(document.findings)
-    tags = {FINDINGS: findings}
-    if info.tags.get(_DESCRIPTION, "") == _markdown(info.tags.get(FINDINGS, "")):  # a user's own note stays
+    tags = {_FINDINGS: findings}
+    if info.tags.get(_DESCRIPTION, "") == _markdown(info.tags.get(_FINDINGS, "")):  # a user's own note stays
         tags[_DESCRIPTION] = _markdown(findings)
     store.log(info.id, tags=tags)
     return document
@@ -81,8 +81,8 @@ def write_overview(store: Store, out: Path) -> Path:
     runs = experiments(store)
     ids = {run.id for run in runs}
     runs = [run for run in runs if run.tags.get(PARENT) not in ids]  # a sweep links to its own members
-    folders = {run.name: folder_name(run.name) for run in runs}
-    overview(runs, {name: f for name, f in folders.items() if (out / f / "index.html").exists()}).write(out)
+    folders = {run.name: out / folder_name(run.name) for run in runs}
+    overview(runs, {name: f for name, f in folders.items() if (f / "index.html").exists()}).write(out)
     return out / "index.html"
 
 

@@ -16,6 +16,7 @@ from srlab.reports import wording
 from srlab.reports.tables import Table
 from srlab.tracking.formats import fingerprint, write_atomically
 
+_FINDINGS = ".findings"
 Link = tuple[str, str, str]  # its label, the report's folder, and a note
 
 
@@ -99,9 +100,15 @@ class Document:
         files, listing = self.files(), folder / ".files"
         for stale in set(listing.read_text().split()) - set(files) if listing.exists() else ():
             (folder / Path(stale).name).unlink(missing_ok=True)
-        for name, data in ({listing.name: "\n".join(files).encode()} | files).items():
+        hidden = {listing.name: "\n".join(files).encode(), _FINDINGS: " ".join(self.findings).encode()}
+        for name, data in (hidden | files).items():
             write_atomically(folder / name, data)
         return files
+
+
+def findings_in(folder: Path) -> str:
+    """Of the report that is there now. Those stored with its run may be an earlier release's."""
+    return (folder / _FINDINGS).read_text("utf-8") if (folder / _FINDINGS).exists() else ""
 
 
 def folder_name(name: str) -> str:

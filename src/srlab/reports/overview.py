@@ -2,22 +2,21 @@
 
 from collections import defaultdict
 from datetime import UTC, datetime
+from pathlib import Path
 from statistics import median
 
-from srlab.reports.document import Document
+from srlab.reports.document import Document, findings_in
 from srlab.reports.literature import LITERATURE
 from srlab.reports.plots import BLUE, GREY, ORANGE, RED, literal, panels
 from srlab.reports.tracked import condition
 from srlab.tracking.run import SECONDS
 from srlab.tracking.store import RunInfo
 
-FINDINGS = "srlab.findings"
 
-
-def overview(runs: list[RunInfo], folders: dict[str, str]) -> Document:
-    """`folders` maps the names that have a report to where it is."""
+def overview(runs: list[RunInfo], folders: dict[str, Path]) -> Document:
+    """`folders` maps the names that have a report to where it is, beside this page."""
     document, latest = Document("srlab experiments"), {run.name: run for run in runs}
-    links = [(name, f"./{folder}", _note(latest[name])) for name, folder in folders.items()]
+    links = [(name, f"./{folder.name}", _note(latest[name], folder)) for name, folder in folders.items()]
     document.links(links)
     document.heading("Parameters per sample")
     _literature(document, list(latest.values()))
@@ -37,8 +36,8 @@ def overview(runs: list[RunInfo], folders: dict[str, str]) -> Document:
     return document
 
 
-def _note(run: RunInfo) -> str:
-    return run.tags.get(FINDINGS, "finished") if run.finished else condition(run)
+def _note(run: RunInfo, folder: Path) -> str:
+    return (findings_in(folder) or "finished") if run.finished else condition(run)
 
 
 def _literature(document: Document, runs: list[RunInfo]) -> None:
