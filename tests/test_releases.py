@@ -43,9 +43,8 @@ def stored(folder, monkeypatch):
 def test_every_run_reports_and_loads(stored):
     output = command("report")
     assert "left out" not in output and "not VarBench's" in output and "so they are not ranked" in output
-    assert (
-        "units, by a sum over all states" in Path("reports/index.html").read_text()
-    )  # not as it opened then
+    # Not as it opened then.
+    assert "units, by a sum over all states" in Path("reports/index.html").read_text()
     script = import_module("stored_script")
     for name, energy in stored.items():
         if name in ("script", "killed"):

@@ -12,6 +12,7 @@ from srlab.config.stored import essence, implied_for, restored
 from srlab.config.trials import at_point, followers
 from srlab.errors import InputError
 from srlab.experiments.catalog import Schema, load
+from srlab.experiments.runner import identify
 
 
 def sections(annotation):
@@ -130,3 +131,10 @@ def test_a_search_over_sign_rules_is_not():
         ],
     )
     assert at_point(config, {"system.sign_rule": "marshall"}).system.sign_rule == "marshall"
+
+
+def test_an_experiment_is_not_told_by_the_sections_of_the_others():
+    others = ["exact_regression.n_seeds=2", "cost.warmups=9", "robustness.ks=[2]"]
+    assert identify(load(TINY, others)) == identify(load(TINY))
+    own = ["experiment=update_cost"]
+    assert identify(load(TINY, own + others)) != identify(load(TINY, own))

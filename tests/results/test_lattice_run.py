@@ -33,7 +33,6 @@ def test_the_lanczos_step_is_kept_apart_and_the_state_keeps_its_symmetries(folde
     assert plain["exact_energy"] - margin < stepped["lanczos_energy"] < plain["summed_energy"] - margin
     x = np.array([1, 1, -1, 1, -1, -1])
     logs = run.state.log_value(np.array([x, -x, x[::-1], np.roll(x, 1), [1, -1] * 3]))
-    np.testing.assert_allclose(
-        np.exp(logs[:4] - logs[0]), [1, -1, -1, -1], atol=1e-12
-    )  # with Marshall's signs
+    # With Marshall's signs.
+    np.testing.assert_allclose(np.exp(logs[:4] - logs[0]), [1, -1, -1, -1], atol=1e-12)
     assert abs(logs[4].real - logs[0].real) > 1e-3

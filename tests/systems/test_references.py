@@ -78,4 +78,4 @@ def test_the_v_score_is_varbenchs():
     assert spinless.v_score(-1.0, 1.0) == pytest.approx(5 / (1 + 8 / 3) ** 2)
     spins = nk.operator.Heisenberg(nk.hilbert.Spin(0.5, 6, total_sz=0), nk.graph.Chain(6))
     assert System(spins + 7.0).v_score(-4.0, 1.0) == pytest.approx(6 / 11**2)
-    assert System(spins).v_score(-1e200, 1e300) == pytest.approx(6e-100, abs=0)
+    assert System(spins).v_score(-1e200, 1e300) == pytest.approx(6e-100, rel=1e-12, abs=0)

@@ -19,9 +19,8 @@ from srlab.errors import InputError, SettingError, require, suggestion
 from srlab.redaction import redact
 
 _PACKAGE = Path(__file__).parents[1]
-_PRESETS = (
-    _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
-)  # wheel, or checkout
+# In a wheel, or in a checkout.
+_PRESETS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 _MAX_EXTENDS = 16
 _SWEEP_HINT = "; to run once with each value, use srlab run -m"
 

@@ -66,9 +66,8 @@ class Config:
     tracking: Tracking = Tracking()
     jobs: Jobs = Jobs()
     links: tuple[Link, ...] = field(default=(), compare=False, repr=False, metadata=DERIVED)
-    sector: Sector | None = field(
-        default=None, compare=False, repr=False, metadata=DERIVED
-    )  # once it is known
+    # The sector that `target` turns out to mean.
+    sector: Sector | None = field(default=None, compare=False, repr=False, metadata=DERIVED)
 
     def __post_init__(self) -> None:
         is_one_line = all(unicodedata.category(c) not in ("Cc", "Cs") for c in self.name)

@@ -103,9 +103,8 @@ class SteppingDriver(Driver):
         before = (getattr(state, "sampler_state", None), source.save()) if psi.mixed else None
 
         def attempt(psi: Wavefunction) -> Taken:
-            if (
-                before and before[0] is not None and not psi.mixed
-            ):  # single precision may have misled the chains
+            # Single precision may have misled the chains.
+            if before and before[0] is not None and not psi.mixed:
                 state.sampler_state = before[0]
                 state.reset()
                 source.restore(before[1])

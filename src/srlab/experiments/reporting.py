@@ -131,9 +131,8 @@ def _present(tracked: Tracked) -> dict[str, int]:
         return {}
     definition = EXPERIMENTS[tracked.kind]
     rules = [tracked.config.update]
-    with suppress(
-        InputError
-    ):  # a search's trials may fit together only through interpolations, which are not stored
+    # A search's trials may fit together only through interpolations, which are not stored.
+    with suppress(InputError):
         rules = definition.every_rule(tracked.config)
     return definition.revisions(tracked.kind, [rule for rule in rules if isinstance(rule, Rule)])
 

@@ -53,7 +53,8 @@ def plan(config: Config) -> dict[str, float]:
 
 def identify(config: Config) -> tuple[Identity, Revisions]:
     definition = EXPERIMENTS[config.experiment]
-    identity = {key: value for key, value in essence(config).items() if key not in PLACE}
+    unused = {key for other in EXPERIMENTS.values() if other is not definition for key in other.sections}
+    identity = {key: value for key, value in essence(config).items() if key not in {*PLACE, *unused}}
     trainings = definition.trainings(config)
     identity["trainings"] = [training_identity(_settled(training)) for training in trainings]
     if factories := [rule for rule in definition.rules(config) if isinstance(rule, Factory)]:
@@ -105,9 +106,8 @@ def claim_experiment(config: Config, location: Location, sweep: str | None = Non
     """Its parent run, locked. Under a `sweep` it is a job already, and starts none of its own."""
     store = open_store(location, config.tracking.experiment)
     identity, revisions = identify(config)
-    if (
-        SWEEP not in EXPERIMENTS[config.experiment].stages
-    ):  # format 1 had another default for a key that it never uses
+    if SWEEP not in EXPERIMENTS[config.experiment].stages:
+        # Format 1 had another default for this key, which only sweeps read.
         unused = replace(config.diagnostics, allow_for_correlation=False)
         earlier = identify(replace(config, diagnostics=unused))[0]
         identity = (

@@ -49,9 +49,8 @@ def _log(x: jax.Array, minus_one: jax.Array, doublings: jax.Array) -> jax.Array:
     least = np.array(math.sqrt(0.5), x.dtype).view(integer)
     bits = jax.lax.bitcast_convert_type(x, integer)
     exponent = (bits - least) >> info.nmant
-    mantissa = jax.lax.bitcast_convert_type(
-        bits - (exponent << info.nmant), x.dtype
-    )  # within a root of 2 of 1
+    # Between 1/√2 and √2.
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
     power = (exponent.astype(np.int32) + doublings).astype(x.dtype)
     excess = jnp.where(power == 0, minus_one, mantissa - 1)
     s = excess / (2 + excess)

@@ -18,9 +18,8 @@ def notices(shown: Sequence[Tracked]) -> list[str]:
         for run in ({parent.id: parent} | tracked.runs).values():
             name = run.name if len(shown) == 1 or run.id == parent.id else f"{parent.name}: {run.name}"
             error = run.tags.get(ERROR)
-            if not (
-                run.id != parent.id and error and error in parent.tags.get(ERROR, "")
-            ):  # the parent says it
+            # An error that the parent gives too is said once.
+            if not (run.id != parent.id and error and error in parent.tags.get(ERROR, "")):
                 found += [f"'{name}' {ending}" for ending in _ending(run)]
             for message in _warnings(run):
                 warned.setdefault(message, []).append(name)

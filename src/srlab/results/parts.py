@@ -42,9 +42,8 @@ def system_of(saved: Saved, options: Options) -> System:
     if not isinstance(saved.config.system, Factory):
         return build_system(saved.config.system)
     with _permitted(saved, "system", options) as section:
-        system = build_system.__wrapped__(
-            section
-        )  # not a cached one, as the factory's files may have changed
+        # Not a cached one, as the factory's files may have changed.
+        system = build_system.__wrapped__(section)
         _require_same(saved, "system", lambda stored: stored == content_digest(system.hamiltonian))
     return system
 

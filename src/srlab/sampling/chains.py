@@ -142,9 +142,8 @@ def _sample(
     sampler = with_quick_moves(sampler)
     state = sampler.init_state(_machine, conditioned, jax.random.key(seed))
     positions = shard(positions.astype(state.σ.dtype), 0)
-    state = state.replace(
-        σ=positions, log_prob=2 * _machine(conditioned, positions)
-    )  # reset() cannot be traced
+    # reset() cannot be traced.
+    state = state.replace(σ=positions, log_prob=2 * _machine(conditioned, positions))
 
     def advance(
         state: nk.sampler.MetropolisSamplerState, count: jax.Array

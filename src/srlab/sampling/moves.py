@@ -95,8 +95,10 @@ def metropolis(system: System, n_chains: int, moves: Moves = USUAL) -> nk.sample
         return nk.sampler.MetropolisLocal(hilbert, n_chains=n_chains)
     if not is_crossed_by_exchanges(hilbert):
         along, anywhere = nk.sampler.rules.HamiltonianRule(system.hamiltonian), _Redraw()
-        rule = nk.sampler.rules.MultipleRules([_Inside(along), _Inside(anywhere)], [0.5, 0.5])
-        return nk.sampler.MetropolisSampler(hilbert, rule, n_chains=n_chains)
+        rule = nk.sampler.rules.MultipleRules([_Inside(along), _Inside(anywhere)], [2 / 3, 1 / 3])
+        # Most redraws are rejected, so they come on top of a move for each site.
+        sweep = 3 * hilbert.size // 2
+        return nk.sampler.MetropolisSampler(hilbert, rule, n_chains=n_chains, sweep_size=sweep)
     pairs = _pairs(system, moves.two_bonds)
     if isinstance(hilbert, nk.hilbert.SpinOrbitalFermions):
         return nk.sampler.MetropolisFermionHop(

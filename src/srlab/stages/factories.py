@@ -34,9 +34,8 @@ def call_factory(section: Factory, key: str, *arguments: object, **keywords: obj
         return function(*arguments, **keywords, **revealed(section.args))
     except Exception as error:
         cause = f"'{section.factory}' raised {type(error).__name__}: {conceal(str(error))}"
-    raise SettingError(
-        f"{key}.factory", cause
-    )  # out here, or the error would keep the first one and its secrets
+    # Out here, or the error would keep the first one and its secrets.
+    raise SettingError(f"{key}.factory", cause)
 
 
 def section_identity(section: object, annotation: object, key: str) -> dict[str, object]:

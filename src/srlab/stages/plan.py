@@ -18,9 +18,8 @@ def training_peak(config: Config, rule: Rule | None = None, budget: int | None =
     """Bytes for steps of `rule`, or of the config's own."""
     rule, setup = rule or rule_of(config.update), setup_for(config)
     layout = setup.layout(config, 0)
-    metropolis(
-        setup.system, layout.n_chains + -layout.n_chains % n_devices(), layout.moves
-    )  # a user's own is checked
+    # Building it checks a user's own sampler.
+    metropolis(setup.system, layout.n_chains + -layout.n_chains % n_devices(), layout.moves)
     if config.sampling.guided_passes:
         setup.guide(config)  # refuses a space that it does not fit
     pooled, separate = (rule.n_batches, 1) if rule.pools_batches else (1, rule.n_batches)

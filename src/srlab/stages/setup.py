@@ -97,9 +97,8 @@ class Setup:
         """In double precision, at parameters that are the same everywhere and have no symmetry."""
         psi = self.template(phase).bare()
         sizes = np.concatenate([np.full(rows * columns, 0.5 / np.sqrt(rows)) for rows, columns in psi.blocks])
-        return psi.at(
-            sizes * np.random.RandomState(0).normal(size=len(sizes))
-        )  # a stream that NumPy never changes
+        # A stream that NumPy never changes.
+        return psi.at(sizes * np.random.RandomState(0).normal(size=len(sizes)))
 
     def vanishes(self, phase: Phase) -> bool:
         """Whether the projection cancels every state of the model, as when the two have opposite symmetries."""

@@ -93,9 +93,8 @@ class Group:
     def by_diagonalising(self, given: Generators) -> Generators:
         """The sector of the lowest state that has the `given` quantum numbers."""
         matrix = self.system.middle_sparse
-        ceiling = (
-            abs(matrix.copy()).sum(axis=1).max() + 1
-        )  # so that any state in the sector lies below those outside
+        # So that any state in the sector lies below those outside.
+        ceiling = abs(matrix.copy()).sum(axis=1).max() + 1
 
         def applied(vector: Vector) -> Vector:
             vector = self._projected(vector.ravel(), given)

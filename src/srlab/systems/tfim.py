@@ -15,9 +15,8 @@ def tfim(shape: Shape, field: float | tuple[float, float], periodic: bool = True
     hilbert = nk.hilbert.Spin(0.5, n)
     graph = nk.graph.Graph(nearest_bonds(shape, periodic), n_nodes=n)
     ring = periodic and n > 2
-    solvable = len(shape) == 1 and not (
-        ring and j < 0 and n % 2
-    )  # an odd antiferromagnetic ring is frustrated
+    # An odd antiferromagnetic ring is frustrated.
+    solvable = len(shape) == 1 and not (ring and j < 0 and n % 2)
 
     def ising(h: float, j: float) -> nk.operator.IsingJax:
         return nk.operator.IsingJax(hilbert, graph, h=h, J=-j, dtype=float)

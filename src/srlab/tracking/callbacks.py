@@ -138,9 +138,8 @@ def _only_watches(callback: object, walk: Walk) -> bool:
         return _uses_only(callback.__code__, 1 if keeps else 2) and _returns_true(callback.__code__)
     kind: Any = type(callback)
     base = nk.callbacks.AbstractCallback
-    if (
-        not issubclass(kind, base) or kind.on_compute_update_end is not base.on_compute_update_end
-    ):  # may reject a step
+    # One that acts on a computed update may reject the step.
+    if not issubclass(kind, base) or kind.on_compute_update_end is not base.on_compute_update_end:
         return False
     hooks = [getattr(kind, name) for name in _HOOKS]
     return all(isinstance(hook, FunctionType) and _uses_only(hook.__code__, 2) for hook in hooks)

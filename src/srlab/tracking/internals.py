@@ -64,9 +64,8 @@ class Loop:
         """The callbacks that may have a part in a result, as the script passed them."""
         parts = map(_unwrapped, self.callbacks)
         found = [part for part in parts if not (_is_outside(part) or _is_netkets_logger(part))]
-        return [
-            part for part in found if getattr(part, "_observables", True)
-        ]  # NetKet observes an empty dict too
+        # NetKet observes an empty dict too.
+        return [part for part in found if getattr(part, "_observables", True)]
 
     @property
     def has_loggers(self) -> bool:

@@ -19,10 +19,8 @@ if TYPE_CHECKING:
 
 _HOLDER, _BEAT = "srlab.holder.", "srlab.beat."
 BEAT_SECONDS = 5.0
-_TRUSTED, _EXPIRED = (
-    3,
-    8,
-)  # beats: for which a holder writes without looking, and after which it counts as dead
+_TRUSTED = 3  # beats for which a holder writes without looking
+_EXPIRED = 8  # beats after which it counts as dead
 
 
 class Lease:

@@ -32,9 +32,8 @@ class _Ended(NamedTuple):
         return cls(id(driver), driver.step_count, jax.tree.leaves(driver.state.parameters))
 
     def leads_to(self, start: "_Ended") -> bool:
-        if start.driver == self.driver and np.greater(
-            start.step, self.step
-        ):  # it took steps without the logger
+        # It took steps without the logger.
+        if start.driver == self.driver and np.greater(start.step, self.step):
             return True
         return len(start.parameters) == len(self.parameters) and all(
             map(np.array_equal, start.parameters, self.parameters)

@@ -42,10 +42,8 @@ def content_digest(operator: nk.operator.DiscreteOperator) -> str:
     """The same under any release of NetKet or Python. An operator that lists no terms is told by some rows."""
     if found := terms_digest(operator):
         return found
-    rows, random = (
-        some_states(operator.hilbert),
-        np.random.RandomState(0),
-    )  # a stream that NumPy never changes
+    rows = some_states(operator.hilbert)
+    random = np.random.RandomState(0)  # a stream that NumPy never changes
     columns, elements = map(np.asarray, operator.get_conn_padded(rows))
     angles = columns @ random.uniform(0, 2 * np.pi, rows.shape[1]) + random.uniform(
         0, 2 * np.pi, (len(rows), 1)

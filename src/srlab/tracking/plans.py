@@ -54,6 +54,5 @@ def _ends_alike(stored: Call, target: int, is_last: bool) -> bool:
         return stored.last == target
     if stored.last > target:
         return False
-    return (
-        stored.stopper != CLOCK or not is_last
-    )  # a time limit is there to be resumed from, unless the script went on
+    # A time limit is there to be resumed from, unless the script went on.
+    return stored.stopper != CLOCK or not is_last

@@ -70,9 +70,8 @@ class Progress:
 
     @undisturbed()
     def _stepped(self) -> None:
-        self._whole = self._held(
-            steps_ahead=1
-        )  # the driver counts a step only after the callbacks have seen its end
+        # The driver counts a step only after the callbacks have seen its end.
+        self._whole = self._held(steps_ahead=1)
         if self._script.next_step % self._every == 0:
             self._save()
         self._script.start_clock()

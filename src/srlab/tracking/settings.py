@@ -68,9 +68,8 @@ def of_start(start: Packed) -> dict[str, str]:
 def differences(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
     """The start follows from most other settings, so it is named only where they agree."""
     different = [key for key in {**now, **before} if before.get(key) != now.get(key)]
-    follow = (
-        (_MODEL, _OPTIMIZER, START) if _SHAPES in different else (START,)
-    )  # both are traced at those shapes
+    # Both are traced at those shapes.
+    follow = (_MODEL, _OPTIMIZER, START) if _SHAPES in different else (START,)
     return [key for key in different if key not in follow] or different
 
 

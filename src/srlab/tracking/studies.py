@@ -38,9 +38,8 @@ def open_storage(location: Location) -> optuna.storages.RDBStorage:
     remember(uri)
     # A server or a firewall may drop a connection that idles through a long trial.
     options = {"connect_args": {"timeout": 60}} if uri.startswith("sqlite") else {"pool_pre_ping": True}
-    with (
-        location.lock("store") if location.optuna_server else nullcontext()
-    ):  # a server's tables are made on first use
+    # A server's tables are made on first use.
+    with location.lock("store") if location.optuna_server else nullcontext():
         return optuna.storages.RDBStorage(uri, engine_kwargs=dict(options))
 
 
