@@ -27,15 +27,40 @@ def test_each_dependency_is_bounded_around_the_tested_release():
 
 
 @pytest.fixture
-def stored(folder, monkeypatch):
-    """The energies that f401d84 gave its own states, by name."""
-    with tarfile.open(ROOT / "tests/data/store-f401d84.tar.xz") as archive:
+def stored(request, folder, monkeypatch):
+    """The energies that a release gave its own states, by name."""
+    release = getattr(request, "param", "f401d84")
+    with tarfile.open(ROOT / f"tests/data/store-{release}.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     monkeypatch.syspath_prepend(folder)
     monkeypatch.delitem(sys.modules, "stored_physics", raising=False)
     kept = {path: arrays(path) for path in checkpoints(folder)}
     yield json.loads(Path("energies.json").read_text())
     assert kept == {path: arrays(path) for path in kept}
+
+
+def assert_each_loads(stored):
+    script = import_module("stored_script")
+    for name, energy in stored.items():
+        if name in ("script", "killed"):
+            vector = srlab.load(name, state=script.state()).state.to_array()
+            assert vector @ (script.hamiltonian.to_sparse() @ vector) == pytest.approx(energy)
+        else:
+            assert summed_energy(srlab.load(name, trust=True)) == pytest.approx(energy)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:'killed' is unfinished")
+@pytest.mark.parametrize("stored", ["format-2"], indirect=True)
+def test_a_store_of_format_2_reports_loads_and_continues(stored, folder):
+    assert "left out" not in command("report")
+    assert_each_loads(stored)
+    before = [len(runs(folder, stage)) for stage in ("experiment", "train", "evaluate")]
+    for name in ("base", "marshall", "projected", "hubbard", "mssr", "heir", "search"):
+        perform(f"{name}.yaml")
+    assert [len(runs(folder, stage)) for stage in ("experiment", "train", "evaluate")] == before
+    perform("projected.yaml", "train.steps=5")
+    assert len(runs(folder, "train")) == before[1]
 
 
 @pytest.mark.slow
@@ -45,13 +70,7 @@ def test_every_run_reports_and_loads(stored):
     assert "left out" not in output and "not VarBench's" in output and "so they are not ranked" in output
     # Not as it opened then.
     assert "units, by a sum over all states" in Path("reports/index.html").read_text()
-    script = import_module("stored_script")
-    for name, energy in stored.items():
-        if name in ("script", "killed"):
-            vector = srlab.load(name, state=script.state()).state.to_array()
-            assert vector @ (script.hamiltonian.to_sparse() @ vector) == pytest.approx(energy)
-        else:
-            assert summed_energy(srlab.load(name, trust=True)) == pytest.approx(energy)
+    assert_each_loads(stored)
     Path("stored_physics.py").write_text(Path("stored_physics.py").read_text().replace("h=1.0", "h=2.25"))
     del sys.modules["stored_physics"]
     with pytest.raises(InputError, match="has changed since the run"):
