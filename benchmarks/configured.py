@@ -5,7 +5,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 from srlab.experiments.catalog import load
-from srlab.launch.process import configure
+from srlab.stages.launch.process import configure
 
 if __name__ == "__main__":
     sys.path.append(str(Path(__file__).parent))  # where the arenas' factories are

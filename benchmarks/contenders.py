@@ -14,10 +14,12 @@ import optax
 
 import srlab
 from benchmarks.workloads import SHIFT
+from srlab.compute.timing import Stopwatch
 from srlab.config.schema import Config
 from srlab.diagnostics.resampling import Resampler, sweep_updates
 from srlab.regression.backends import default_backend
 from srlab.regression.workspace import Workspace
+from srlab.rules.shifts import PAPER_GRID
 from srlab.sampling.batch import MAIN, VALIDATION, Batch
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.local_energy import local_energies
@@ -27,11 +29,9 @@ from srlab.stages import train as training
 from srlab.stages.context import Context, budget_of
 from srlab.stages.setup import setup_for
 from srlab.stages.train_loop import Loop
-from srlab.stepping import take_step
-from srlab.timing import Stopwatch
-from srlab.tracking.location import Location
-from srlab.tracking.store import Store
-from srlab.updates.shifts import PAPER_GRID
+from srlab.store.location import Location
+from srlab.store.store import Store
+from srlab.training.stepping import take_step
 
 Work = Callable[[], dict[str, Any]]
 _STILL = optax.sgd(0.0)

@@ -8,6 +8,7 @@ from statistics import mean, median
 import numpy as np
 
 from benchmarks.harness import say
+from srlab.compute.timing import Stopwatch
 from srlab.config.schema import Config
 from srlab.experiments.catalog import load
 from srlab.experiments.varbench.settings import Race
@@ -18,10 +19,9 @@ from srlab.sampling.wavefunction import Wavefunction, log_psi
 from srlab.stages.context import Context
 from srlab.stages.setup import setup_for
 from srlab.stages.train import train
-from srlab.timing import Stopwatch
-from srlab.tracking.checkpoints import Checkpoint
-from srlab.tracking.location import Location
-from srlab.tracking.store import Store
+from srlab.store.checkpoints import Checkpoint
+from srlab.store.location import Location
+from srlab.store.store import Store
 
 _STEPS, _SWEEPS = 150, 40
 

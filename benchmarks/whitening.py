@@ -14,8 +14,8 @@ from srlab.experiments.shootout.settings import Shootout
 from srlab.stages.context import Context
 from srlab.stages.evaluate import try_evaluate
 from srlab.stages.train import train
-from srlab.tracking.location import Location
-from srlab.tracking.store import Store
+from srlab.store.location import Location
+from srlab.store.store import Store
 
 
 def against_spring() -> None:

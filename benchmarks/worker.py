@@ -5,7 +5,7 @@ from typing import Any
 
 from benchmarks.serving import Answer, serve
 from benchmarks.workloads import workload
-from srlab.launch.process import configure
+from srlab.stages.launch.process import configure
 
 
 def prepare(spec: dict[str, Any]) -> dict[str, Answer]:

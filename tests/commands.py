@@ -16,8 +16,8 @@ import pytest
 
 from srlab import cli
 from srlab.experiments.catalog import load
+from srlab.experiments.page.document import folder_name
 from srlab.experiments.reporting import publish
-from srlab.reports.document import folder_name
 
 SRLAB = [sys.executable, "-m", "srlab"]
 UNDRAWN = [sys.executable, "-P", str(Path(__file__).with_name("undrawn.py"))]
@@ -50,7 +50,7 @@ def command(*arguments, code=0):
     """The command line in this process, which keeps its own devices and signal handlers."""
     output, inert = io.StringIO(), dict.fromkeys(["configure", "stop_on_signals"], DEFAULT)
     with (
-        patch.multiple("srlab.launch.process", **inert),
+        patch.multiple("srlab.stages.launch.process", **inert),
         patch("sys.argv", ["srlab", *arguments]),
         patch("sys.path", list(sys.path)),
         redirect_stdout(output),

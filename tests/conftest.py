@@ -44,7 +44,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module", autouse=True)
 def _room_for_compiled_code():
-    from srlab.compiled import release_if_crowded
+    from srlab.compute.compiled import release_if_crowded
 
     release_if_crowded()
 

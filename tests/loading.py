@@ -6,7 +6,7 @@ import numpy as np
 from srlab.experiments.catalog import load
 from srlab.experiments.runner import experiment
 from srlab.stages.saved import Saved
-from srlab.tracking.run import Run
+from srlab.store.run import Run
 
 SMALL = ("experiment=train", "system.field=1.0", "compute.precision=double", "train.steps=4")
 SMALL += ("train.checkpoint_every=2", "sampling.global_flips=true")

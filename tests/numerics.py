@@ -6,14 +6,14 @@ import jax
 import netket as nk
 import numpy as np
 
-from srlab.models.adapters import apply_function, initial_variables
+from srlab.physics.networks.adapters import apply_function, initial_variables
+from srlab.physics.tfim import tfim
 from srlab.regression.step import Step
 from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, Batch
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.systems.tfim import tfim
 
 BUDGET = 4 * 2**30
 SITES = 6

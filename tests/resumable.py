@@ -12,9 +12,9 @@ import optax
 import pytest
 
 import srlab
-from srlab.tracking import resume
-from srlab.tracking.location import Location
-from srlab.tracking.store import STAGE, Store
+from srlab.store import resume
+from srlab.store.location import Location
+from srlab.store.store import STAGE, Store
 
 HILBERT, GRAPH = nk.hilbert.Spin(0.5, 4), nk.graph.Chain(4)
 H = nk.operator.IsingJax(HILBERT, GRAPH, h=1.0)

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from srlab.diagnostics.check_rule import check_rule
     from srlab.diagnostics.diagnose import diagnose
-    from srlab.driver import VMC
     from srlab.regression.step import Step
     from srlab.results.loading import load
-    from srlab.tracking.logger import MLflowLog
-    from srlab.updates import MARCH, MSSR, SPRING, SR, AutoSR, BaggedSR, WhitenedSR
-    from srlab.updates.rule import Rule, Update
+    from srlab.rules import MARCH, MSSR, SPRING, SR, AutoSR, BaggedSR, WhitenedSR
+    from srlab.rules.rule import Rule, Update
+    from srlab.store.logger import MLflowLog
+    from srlab.training.vmc import VMC
 
 __all__ = [
     "MARCH",
@@ -37,11 +37,11 @@ __all__ = [
 # Loaded on first use: importing NetKet takes seconds and reconfigures JAX.
 _HOMES = {
     "load": "results.loading",
-    "VMC": "driver",
+    "VMC": "training.vmc",
     "diagnose": "diagnostics.diagnose",
-    "MLflowLog": "tracking.logger",
-    "Rule": "updates.rule",
-    "Update": "updates.rule",
+    "MLflowLog": "store.logger",
+    "Rule": "rules.rule",
+    "Update": "rules.rule",
     "Step": "regression.step",
     "check_rule": "diagnostics.check_rule",
 }
@@ -50,7 +50,7 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'srlab' has no attribute {name!r}")
-    return getattr(import_module(f"srlab.{_HOMES.get(name, 'updates')}"), name)
+    return getattr(import_module(f"srlab.{_HOMES.get(name, 'rules')}"), name)
 
 
 def __dir__() -> list[str]:

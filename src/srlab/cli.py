@@ -17,9 +17,9 @@ from srlab.redaction import conceal, guarded, mapped
 
 if TYPE_CHECKING:
     from srlab.config.compute import Compute
-    from srlab.reports.document import Document
+    from srlab.experiments.page.document import Document
     from srlab.stages.context import Context
-    from srlab.tracking.store import Store
+    from srlab.store.store import Store
 
 _REPORTS = Path("reports")
 _FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -39,7 +39,7 @@ def _srlab() -> None:
 
 
 def _prepare(source: str, compute: "Compute") -> None:
-    from srlab.launch.process import configure
+    from srlab.stages.launch.process import configure
 
     sys.path[:0] = [str(Path.cwd()), str(Path(source).resolve().parent)]  # where users' factories are
     configure(compute)
@@ -60,9 +60,9 @@ def _as_text(_: str, value: object) -> object:
 
 
 def _publish(context: "Context", members: Sequence[str] = ()) -> None:
+    from srlab.experiments.page.document import folder_name
     from srlab.experiments.reporting import publish, write_overview
-    from srlab.launch.leader import is_leader
-    from srlab.reports.document import folder_name
+    from srlab.stages.launch.leader import is_leader
 
     if is_leader():
         store = getattr(context.store, "leader", context.store)
@@ -73,8 +73,8 @@ def _publish(context: "Context", members: Sequence[str] = ()) -> None:
 
 
 def _open_store() -> "Store":
-    from srlab.tracking.location import Location
-    from srlab.tracking.store import Store
+    from srlab.store.location import Location
+    from srlab.store.store import Store
 
     return Store(Location.here().require_existing())
 
@@ -85,7 +85,7 @@ def _open_store() -> "Store":
 def run(config: str, overrides: tuple[str, ...], multirun: bool) -> None:
     """Run an experiment and write its report. Finished stages are reused, unfinished ones resumed."""
     from srlab.experiments.catalog import load
-    from srlab.launch.process import stop_on_signals
+    from srlab.stages.launch.process import stop_on_signals
 
     if multirun:
         return _run_sweep(config, overrides)
@@ -100,7 +100,7 @@ def run(config: str, overrides: tuple[str, ...], multirun: bool) -> None:
 
 def _run_sweep(config: str, overrides: tuple[str, ...]) -> None:
     from srlab.experiments.combinations import load_sweep
-    from srlab.launch.process import stop_on_signals
+    from srlab.stages.launch.process import stop_on_signals
 
     settings = load_sweep(config, overrides)
     _prepare(config, next(iter(settings.configs.values())).compute)
@@ -164,9 +164,9 @@ def exact(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
 @click.option("--out", type=_FOLDER, default=_REPORTS, show_default=True)
 def report(runs: tuple[str, ...], out: Path) -> None:
     """Rebuild reports from the store alone, each in OUT/<name>/. RUN is a name or an id; the default is all."""
+    from srlab.experiments.page.document import folder_name
+    from srlab.experiments.page.tracked import experiments, find
     from srlab.experiments.reporting import compose, write_overview
-    from srlab.reports.document import folder_name
-    from srlab.reports.tracked import experiments, find
 
     store = _open_store()
     known = experiments(store)
@@ -184,8 +184,8 @@ def report(runs: tuple[str, ...], out: Path) -> None:
 @click.option("--out", type=_FOLDER, default=_REPORTS / "compare", show_default=True)
 def compare(runs: tuple[str, ...], out: Path) -> None:
     """Compare tracked runs, in OUT/index.html and OUT/compare.csv. RUN is an id, or a name for all its runs."""
+    from srlab.experiments.page.tracked import experiments, find_all
     from srlab.experiments.reporting import compose_comparison
-    from srlab.reports.tracked import experiments, find_all
 
     store = _open_store()
     known = experiments(store)
@@ -198,9 +198,9 @@ def compare(runs: tuple[str, ...], out: Path) -> None:
 def list_all() -> None:
     """List the presets and the tracked experiments."""
     from srlab.config.loading import presets
-    from srlab.reports.tracked import experiments
-    from srlab.tracking.location import Location
-    from srlab.tracking.store import Store
+    from srlab.experiments.page.tracked import experiments
+    from srlab.store.location import Location
+    from srlab.store.store import Store
 
     click.echo("Presets, each with scale=smoke, desk or paper:")
     for name, path in presets().items():
@@ -219,8 +219,8 @@ def _port_option(default: int) -> Callable[[Callable[..., None]], Callable[..., 
 @_port_option(5000)
 def ui(port: int) -> None:
     """Serve the MLflow UI for this store, on loopback."""
-    from srlab.tracking.location import Location
-    from srlab.tracking.servers import serve_mlflow
+    from srlab.store.location import Location
+    from srlab.store.servers import serve_mlflow
 
     serve_mlflow(Location.here(), port)
 
@@ -229,8 +229,8 @@ def ui(port: int) -> None:
 @_port_option(8080)
 def studies(port: int) -> None:
     """Serve the Optuna dashboard for this store, on loopback."""
-    from srlab.tracking.location import Location
-    from srlab.tracking.servers import serve_optuna
+    from srlab.store.location import Location
+    from srlab.store.servers import serve_optuna
 
     serve_optuna(Location.here(), port)
 

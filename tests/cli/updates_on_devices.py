@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from numerics import random_batch, rbm, step_on, system
 
-from srlab.memory import GIB, Footprint
-from srlab.models.adapters import apply_function
+from srlab.compute.memory import GIB, Footprint
+from srlab.physics.networks.adapters import apply_function
 from srlab.regression import layers, sharded
 from srlab.regression.backends import Device, Host
 from srlab.sampling.local_energy import local_energies

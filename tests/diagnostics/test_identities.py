@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 from numerics import BUDGET, centred, chains, dense, random_batch, rbm, rbm_jacobian, system
 
+from srlab.compute.memory import RUNTIME
+from srlab.compute.timing import Stopwatch
 from srlab.diagnostics import held_out
 from srlab.diagnostics.fidelity import fidelity_ceiling, fit_state
 from srlab.diagnostics.held_out import score
 from srlab.diagnostics.population import Population, infidelity, state_vector
 from srlab.diagnostics.resampling import Resampler, sweep_updates
-from srlab.memory import RUNTIME
+from srlab.physics.lattice import translations
 from srlab.sampling.batch import VALIDATION
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.enumeration import enumerate_space
-from srlab.systems.lattice import translations
-from srlab.timing import Stopwatch
 
 pytestmark = pytest.mark.slow
 

@@ -5,9 +5,9 @@ import pytest
 
 from srlab.diagnostics.lanczos import lanczos_step, local_powers, lowest
 from srlab.diagnostics.population import state_vector
-from srlab.models.rbm import rbm
+from srlab.physics.heisenberg import heisenberg
+from srlab.physics.networks.rbm import rbm
 from srlab.stages.setup import Setup
-from srlab.systems.heisenberg import heisenberg
 
 
 def test_the_step_and_its_error_bar():

@@ -8,7 +8,7 @@ from srlab.diagnostics.grid import ladder, needed, open_sides
 from srlab.diagnostics.held_out import score
 from srlab.diagnostics.resampling import Resampler
 from srlab.regression.backends import Host
-from srlab.updates.shifts import PAPER_GRID
+from srlab.rules.shifts import PAPER_GRID
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.6])

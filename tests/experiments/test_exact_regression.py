@@ -16,10 +16,10 @@ from srlab.experiments.exact_regression import pairs
 from srlab.experiments.exact_regression.population import Study
 from srlab.experiments.exact_regression.settings import ExactRegression, model_configs
 from srlab.experiments.exact_regression.states import StoredState
+from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.reporting import compose
-from srlab.reports.tracked import Tracked
 from srlab.stages.setup import setup_for
-from srlab.tracking.run import RESULT, Run
+from srlab.store.run import RESULT, Run
 
 pytestmark = pytest.mark.slow
 

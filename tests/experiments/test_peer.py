@@ -6,12 +6,12 @@ import jax
 import numpy as np
 import pytest
 
+from srlab.compute.primitives import equations
 from srlab.experiments.catalog import load
 from srlab.experiments.varbench.peer import NetKet
 from srlab.experiments.varbench.settings import Race
-from srlab.primitives import equations
 from srlab.stages.setup import setup_for
-from srlab.tracking.checkpoints import Checkpoint
+from srlab.store.checkpoints import Checkpoint
 
 pytestmark = pytest.mark.slow
 

@@ -7,9 +7,9 @@ import pytest
 from commands import TINY, command, energies, query, run_here, runs
 
 from srlab.experiments.catalog import EXPERIMENTS
+from srlab.rules import SPRING
 from srlab.stages import evaluate
 from srlab.stages.results import EVALUATE, TRAIN
-from srlab.updates import SPRING
 
 pytestmark = pytest.mark.slow
 

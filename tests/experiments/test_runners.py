@@ -12,12 +12,12 @@ from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.experiments.reporting import compose
 from srlab.experiments.runner import plan
+from srlab.rules.shifts import PAPER_GRID
 from srlab.stages import setup, train
 from srlab.stages.building import build_system
 from srlab.stages.revisions import recorded
 from srlab.stages.train import training_identity
-from srlab.tracking.run import Run
-from srlab.updates.shifts import PAPER_GRID
+from srlab.store.run import Run
 
 pytestmark = pytest.mark.slow
 FACTORIES = """

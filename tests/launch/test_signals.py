@@ -8,7 +8,7 @@ import pytest
 
 PROGRAM = """
 import gc, signal, sys, time, weakref
-from srlab.launch.process import Interrupted, stop_on_signals
+from srlab.stages.launch.process import Interrupted, stop_on_signals
 
 def send(*_):
     gc.callbacks.clear()

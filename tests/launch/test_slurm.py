@@ -20,10 +20,10 @@ from srlab.config.compute import Compute, Jobs
 from srlab.config.slurm import KEYS
 from srlab.errors import InputError, RunError, SettingError
 from srlab.experiments.catalog import load
-from srlab.launch import slurm
-from srlab.launch.jobs import Launcher
-from srlab.launch.peers import membership
-from srlab.launch.slurm import SlurmPool, Watcher
+from srlab.stages.launch import slurm
+from srlab.stages.launch.jobs import Launcher
+from srlab.stages.launch.peers import membership
+from srlab.stages.launch.slurm import SlurmPool, Watcher
 
 HERE = Path(__file__).parent
 ALLOCATION = {"SLURM_CPU_BIND": "mask_cpu:0x1", "SLURM_NTASKS": "8", "SLURM_MEM_PER_CPU": "100"}

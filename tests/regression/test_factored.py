@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 from numerics import BUDGET, centred, random_batch
 
-from srlab.memory import GIB
-from srlab.models.adapters import apply_function, initial_variables
+from srlab.compute.memory import GIB
+from srlab.compute.timing import Stopwatch
+from srlab.physics.networks.adapters import apply_function, initial_variables
 from srlab.regression import layers
 from srlab.regression.amplitude_only import AmplitudeOnly, lacks_phase
 from srlab.regression.backends import Device, Host
 from srlab.regression.factored import Factored
 from srlab.regression.features import Features
 from srlab.sampling.wavefunction import Wavefunction, flatten, unflatten
-from srlab.timing import Stopwatch
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numerics import centred, dense, random_batch, rbm, rbm_jacobian, ridge, step_on
 
+from srlab.compute.memory import RUNTIME, Footprint
 from srlab.errors import SamplingWarning, SettingError
-from srlab.memory import RUNTIME, Footprint
 from srlab.regression.backends import Device, Host
 from srlab.regression.centring import contrasts, from_contrasts
 from srlab.regression.leave_out import leave_out_residuals

@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 from numerics import SITES, dense, random_batch, rbm, ridge, rule_step, step_on
 
-from srlab.memory import Footprint
-from srlab.models.adapters import apply_function, initial_variables
-from srlab.models.vit import ViT
+from srlab.compute.memory import Footprint
+from srlab.compute.timing import Stopwatch
+from srlab.physics.networks.adapters import apply_function, initial_variables
+from srlab.physics.networks.vit import ViT
+from srlab.physics.tfim import tfim
 from srlab.regression import layers, single, tiled
 from srlab.regression.backends import Device
 from srlab.regression.factored import Factored
@@ -19,8 +21,6 @@ from srlab.sampling.batch import MAIN
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.moves import Moves
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.systems.tfim import tfim
-from srlab.timing import Stopwatch
 
 
 @pytest.fixture(autouse=True)

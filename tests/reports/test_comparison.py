@@ -4,10 +4,10 @@ import pandas as pd
 import pytest
 from commands import command
 
-from srlab.tracking.formats import HAMILTONIAN
-from srlab.tracking.location import Location
-from srlab.tracking.run import ERROR, Run
-from srlab.tracking.store import STAGE, Store
+from srlab.store.formats import HAMILTONIAN
+from srlab.store.location import Location
+from srlab.store.run import ERROR, Run
+from srlab.store.store import STAGE, Store
 
 SAME = {HAMILTONIAN: "one"}
 

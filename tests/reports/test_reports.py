@@ -5,9 +5,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from srlab.reports.document import Document, folder_name
-from srlab.reports.plots import literal, panels
-from srlab.reports.statistics import over_checkpoints, paired_interval
+from srlab.experiments.page.document import Document, folder_name
+from srlab.experiments.page.plots import literal, panels
+from srlab.experiments.page.statistics import over_checkpoints, paired_interval
 
 NAMES = [
     'it\'s "quoted"',

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from srlab.experiments.ablation.claims import falling, u_shape
-from srlab.reports.quantiles import ended_coincident
-from srlab.reports.statistics import over_checkpoints, paired_interval
-from srlab.reports.tables import Table
-from srlab.reports.wording import measured
-from srlab.tracking.store import RunInfo
+from srlab.experiments.page.quantiles import ended_coincident
+from srlab.experiments.page.statistics import over_checkpoints, paired_interval
+from srlab.experiments.page.tables import Table
+from srlab.experiments.page.wording import measured
+from srlab.store.store import RunInfo
 
 
 @pytest.mark.parametrize(

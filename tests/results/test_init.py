@@ -15,9 +15,9 @@ from srlab.experiments.runner import plan
 from srlab.stages.building import build_system
 from srlab.stages.init import SHAPES, holds
 from srlab.stages.train import training_identity
-from srlab.tracking.location import Location
-from srlab.tracking.run import Run
-from srlab.tracking.store import Store
+from srlab.store.location import Location
+from srlab.store.run import Run
+from srlab.store.store import Store
 
 pytestmark = pytest.mark.slow
 

@@ -9,8 +9,8 @@ from commands import command
 from loading import last, summed_energy
 
 import srlab
-from srlab.tracking.location import Location
-from srlab.tracking.store import Store
+from srlab.store.location import Location
+from srlab.store.store import Store
 
 CONFIG = """
 system: {name: heisenberg, lattice: chain, size: [6], sign_rule: marshall}

@@ -20,7 +20,7 @@ from srlab.errors import InputError, NumericalError
 from srlab.experiments.combinations import load_sweep
 from srlab.experiments.multirun import sweep
 from srlab.sampling.wavefunction import flatten
-from srlab.tracking.run import Run
+from srlab.store.run import Run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:.*(checkpoint|trained by|has changed)")]
 

@@ -14,8 +14,8 @@ from loading import SMALL, perform, summed_energy
 
 import srlab
 from srlab.errors import InputError
-from srlab.tracking.location import Location
-from srlab.tracking.store import Store
+from srlab.store.location import Location
+from srlab.store.store import Store
 
 pytestmark = pytest.mark.slow
 

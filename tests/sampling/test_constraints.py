@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
+from srlab.compute.timing import Stopwatch
 from srlab.errors import InputError
 from srlab.sampling.batch import MAIN
 from srlab.sampling.chains import Chains, Layout
@@ -14,7 +15,6 @@ from srlab.sampling.guided_chains import guide_for
 from srlab.sampling.moves import USUAL
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.building import system_with
-from srlab.timing import Stopwatch
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 

@@ -10,13 +10,13 @@ from setups import setup_of
 
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
+from srlab.physics.lattice import translations
+from srlab.physics.system import System
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guide import Guide
 from srlab.sampling.guided_chains import GuidedChains, guide_for
 from srlab.sampling.moves import USUAL
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.systems.lattice import translations
-from srlab.systems.system import System
 
 SYSTEMS = [
     ("{name: tfim, size: [5], field: 1}", False),

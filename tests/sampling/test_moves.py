@@ -13,8 +13,8 @@ import srlab
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.experiments.runner import plan
+from srlab.physics.heisenberg import j1j2
 from srlab.sampling.moves import Moves, metropolis
-from srlab.systems.heisenberg import j1j2
 
 pytestmark = pytest.mark.slow
 

@@ -9,6 +9,7 @@ from commands import TINY, query, run_here
 from numerics import random_batch, rbm, rbm_jacobian, ridge, rule_step, system
 from scipy.stats import chisquare
 
+from srlab.compute.timing import Stopwatch
 from srlab.errors import InputError, SamplingWarning
 from srlab.experiments.catalog import load
 from srlab.sampling.batch import MAIN, Batch, pool
@@ -16,7 +17,6 @@ from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guided_chains import GuidedChains, guide_for
 from srlab.sampling.moves import USUAL
 from srlab.sampling.statistics import check_weights, energy
-from srlab.timing import Stopwatch
 
 TRAIN = ["experiment=train", "system.field=1"]
 

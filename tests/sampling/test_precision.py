@@ -13,11 +13,12 @@ from flax import linen, nnx
 from numerics import BUDGET, SITES, system
 
 import srlab
+from srlab.compute.timing import Stopwatch
 from srlab.config.compute import Compute, Jobs
 from srlab.errors import InputError
-from srlab.launch.jobs import Launcher
-from srlab.models.adapters import apply_function, initial_variables
-from srlab.models.vit import ViT
+from srlab.physics.networks.adapters import apply_function, initial_variables
+from srlab.physics.networks.vit import ViT
+from srlab.physics.tfim import tfim
 from srlab.regression import derivatives, sharded
 from srlab.regression.backends import Host
 from srlab.regression.features import Features
@@ -29,8 +30,7 @@ from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.moves import Moves, metropolis
 from srlab.sampling.statistics import energy
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.systems.tfim import tfim
-from srlab.timing import Stopwatch
+from srlab.stages.launch.jobs import Launcher
 
 X = np.ones((4, SITES), np.int8)
 

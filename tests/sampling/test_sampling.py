@@ -7,8 +7,12 @@ import pytest
 from numerics import SITES, chains, rbm, system
 from scipy.stats import chisquare
 
+from srlab.compute.timing import Stopwatch
 from srlab.diagnostics.endpoint import endpoint_statistics
 from srlab.errors import SamplingWarning
+from srlab.physics.heisenberg import j1j2
+from srlab.physics.system import System
+from srlab.physics.tfim import tfim
 from srlab.sampling.batch import MAIN, Batch, candidate
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.enumeration import enumerate_space
@@ -16,10 +20,6 @@ from srlab.sampling.local_energy import local_energies
 from srlab.sampling.moves import Moves
 from srlab.sampling.statistics import check_chains
 from srlab.sampling.wavefunction import log_psi
-from srlab.systems.heisenberg import j1j2
-from srlab.systems.system import System
-from srlab.systems.tfim import tfim
-from srlab.timing import Stopwatch
 
 pytestmark = pytest.mark.slow
 

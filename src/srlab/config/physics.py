@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, get_args
 
 from srlab.config.coercion import Bound, Choice, dump
 from srlab.errors import require
-from srlab.updates import RULES, Rule
+from srlab.rules import RULES, Rule
 
 Count = Annotated[int, Bound(1)]
 Several = Annotated[int, Bound(2)]

@@ -20,8 +20,8 @@ from srlab.config.search import Search
 from srlab.config.stages import Diagnostics, Evaluation, Tune
 from srlab.config.text import Text
 from srlab.errors import require
-from srlab.systems.characters import Sector
-from srlab.updates import SR
+from srlab.physics.characters import Sector
+from srlab.rules import SR
 
 Scale = Literal["smoke", "desk", "paper"]
 Section = TypeVar("Section")

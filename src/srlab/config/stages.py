@@ -15,7 +15,7 @@ from srlab.config.physics import (
     label_of,
 )
 from srlab.errors import require
-from srlab.updates.shifts import PAPER_GRID, PAPER_QUANTILES, SpectrumKind
+from srlab.rules.shifts import PAPER_GRID, PAPER_QUANTILES, SpectrumKind
 
 QUANTILES_BY_K = {2: (0.9, 0.1), 3: (0.9, 0.5, 0.1), 4: PAPER_QUANTILES, 5: (0.9, 0.7, 0.4, 0.2, 0.1)}
 

@@ -11,17 +11,17 @@ import netket as nk
 import numpy as np
 from jaxtyping import Float, Inexact, Real
 
+from srlab.compute.memory import budget_bytes
+from srlab.compute.timing import Stopwatch
 from srlab.diagnostics.population import state_vector
 from srlab.errors import InputError, NumericalError, SamplingWarning
-from srlab.memory import budget_bytes
-from srlab.models.adapters import apply_function, initial_variables
+from srlab.physics.networks.adapters import apply_function, initial_variables
+from srlab.rules.contract import check_instance, first_state
+from srlab.rules.rule import Rule, State
+from srlab.rules.settings import check_positive
 from srlab.sampling.batch import MAIN, Batch, Stream
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.stepping import Taken, take_step
-from srlab.timing import Stopwatch
-from srlab.updates.contract import check_instance, first_state
-from srlab.updates.rule import Rule, State
-from srlab.updates.settings import check_positive
+from srlab.training.stepping import Taken, take_step
 
 _SITES, _STEPS = 6, 12
 

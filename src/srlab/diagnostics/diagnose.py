@@ -8,20 +8,20 @@ import netket as nk
 import numpy as np
 import pandas as pd
 
+from srlab.compute.memory import budget_bytes, default_mesh
+from srlab.compute.timing import Stopwatch
 from srlab.diagnostics.grid import ladder, needed, open_sides
 from srlab.diagnostics.held_out import Score
 from srlab.diagnostics.resampling import Resampler, Vector, sweep_updates
 from srlab.errors import require
-from srlab.memory import budget_bytes, default_mesh
 from srlab.regression.layers import footprint
 from srlab.regression.workspace import Workspace
+from srlab.rules.settings import check_count, check_positive, check_shift, is_number
+from srlab.rules.shifts import PAPER_GRID
 from srlab.sampling.batch import MAIN, VALIDATION
 from srlab.sampling.state import StateSource
 from srlab.sampling.statistics import standard_error
 from srlab.sampling.supported import check_sampled
-from srlab.timing import Stopwatch
-from srlab.updates.settings import check_count, check_positive, check_shift, is_number
-from srlab.updates.shifts import PAPER_GRID
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

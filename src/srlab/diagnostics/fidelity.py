@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int, Real
 from scipy.optimize import OptimizeResult, minimize
 
-from srlab.devices import map_chunks, to_host
+from srlab.compute.devices import map_chunks, to_host
 from srlab.sampling.wavefunction import Wavefunction, unflatten
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, Real
 
-from srlab.devices import pad_rows, to_host
+from srlab.compute.devices import pad_rows, to_host
+from srlab.physics.system import System
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.wavefunction import Wavefunction, log_psi
-from srlab.systems.system import System
 
 _BLOCK = 4096  # connected configurations in one call, so that one shape is compiled
 Values = Inexact[np.ndarray, " n"]

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, Real
 
+from srlab.compute.timing import Stopwatch
 from srlab.diagnostics.fidelity import log_fidelity_gradient
 from srlab.diagnostics.population import infidelity, state_vector
 from srlab.regression.backends import Host
 from srlab.regression.features import Features
 from srlab.regression.ridge import RidgeProblem
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.timing import Stopwatch
 
 Vector = Inexact[np.ndarray, "states"]  # normalised
 

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact, PyTree, Real
 
-from srlab.devices import to_host
-from srlab.models.adapters import Apply
+from srlab.compute.devices import to_host
+from srlab.compute.timing import Stopwatch
+from srlab.physics.networks.adapters import Apply
+from srlab.physics.system import System
 from srlab.regression.backends import Host
 from srlab.regression.centring import centred, channels
 from srlab.regression.features import Features
 from srlab.regression.ridge import RidgeProblem
 from srlab.sampling.statistics import standard_error
 from srlab.sampling.wavefunction import Wavefunction, log_psi
-from srlab.systems.system import System
-from srlab.timing import Stopwatch
 
 CUTOFF = 1e-12  # of the largest eigenvalue of S
 

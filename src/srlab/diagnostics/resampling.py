@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from srlab.compute.memory import kept_jacobians
 from srlab.diagnostics.held_out import Key, Score, score
-from srlab.memory import kept_jacobians
 from srlab.regression.ridge import RidgeProblem, Spectrum
 from srlab.regression.workspace import Workspace
+from srlab.rules.contract import first_state
+from srlab.rules.rule import Rule, Update
+from srlab.rules.shifts import SpectrumKind, quantile_shifts
 from srlab.sampling.batch import SPECTRUM, Batch, Source, Stream, candidate
 from srlab.sampling.statistics import check_chains
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.stepping import apply_rule
-from srlab.updates.contract import first_state
-from srlab.updates.rule import Rule, Update
-from srlab.updates.shifts import SpectrumKind, quantile_shifts
+from srlab.training.stepping import apply_rule
 
 Vector = Float[np.ndarray, "P"]
 

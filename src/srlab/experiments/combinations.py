@@ -9,7 +9,7 @@ from srlab.config.sweeps import combinations
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.redaction import redact
-from srlab.tracking.formats import fingerprint
+from srlab.store.formats import fingerprint
 
 
 @dataclass(frozen=True)

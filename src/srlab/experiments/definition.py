@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from srlab.config.physics import UpdateSection
 from srlab.config.schema import Config
+from srlab.rules import Rule
 from srlab.stages.results import Stage
 from srlab.stages.revisions import Revisions, revisions_of
-from srlab.updates import Rule
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,9 +22,9 @@ from srlab.redaction import secrets_in
 from srlab.stages.context import Context, launcher_of, open_store
 from srlab.stages.results import Record
 from srlab.stages.revisions import revised
-from srlab.tracking.formats import fingerprint
-from srlab.tracking.location import Location
-from srlab.tracking.run import claim
+from srlab.store.formats import fingerprint
+from srlab.store.location import Location
+from srlab.store.run import claim
 
 
 @contextmanager

@@ -8,11 +8,11 @@ from srlab.config.schema import Config
 from srlab.config.text import Data
 from srlab.errors import InputError, RunError, SettingError
 from srlab.experiments.catalog import restore
+from srlab.experiments.page.tracked import Tracked, experiments, find
 from srlab.experiments.sources import only, same_trajectory, sources
-from srlab.reports.tracked import Tracked, experiments, find
 from srlab.stages.context import open_store
-from srlab.tracking.location import Location
-from srlab.tracking.store import Store
+from srlab.store.location import Location
+from srlab.store.store import Store
 
 
 def pinned(config: Config) -> Config:

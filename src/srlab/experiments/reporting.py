@@ -10,17 +10,17 @@ import yaml
 
 from srlab.errors import InputError
 from srlab.experiments.catalog import EXPERIMENTS, part, restore
-from srlab.reports import comparison, training
-from srlab.reports.document import Document, folder_name
-from srlab.reports.notices import notices
-from srlab.reports.overview import overview
-from srlab.reports.tracked import MissingError, Tracked, condition, experiments
-from srlab.reports.trainings import trainings
+from srlab.experiments.page import comparison, training
+from srlab.experiments.page.document import Document, folder_name
+from srlab.experiments.page.notices import notices
+from srlab.experiments.page.overview import overview
+from srlab.experiments.page.tracked import MissingError, Tracked, condition, experiments
+from srlab.experiments.page.trainings import trainings
+from srlab.rules import Rule
 from srlab.stages.revisions import differences, recorded
-from srlab.tracking.formats import DamagedError
-from srlab.tracking.run import Run
-from srlab.tracking.store import PARENT, RunInfo, Store
-from srlab.updates import Rule
+from srlab.store.formats import DamagedError
+from srlab.store.run import Run
+from srlab.store.store import PARENT, RunInfo, Store
 
 Section = Callable[[Tracked, Document], None]
 _FINDINGS, _DESCRIPTION = "srlab.findings", "mlflow.note.content"

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from srlab.compute.memory import GIB
 from srlab.config.coercion import dump
 from srlab.config.physics import Factory
 from srlab.config.schema import Config
@@ -12,7 +13,6 @@ from srlab.config.trials import followers, variants
 from srlab.errors import require
 from srlab.experiments.catalog import EXPERIMENTS, part
 from srlab.experiments.pinning import pinned, store_of
-from srlab.memory import GIB
 from srlab.redaction import guarded
 from srlab.stages.context import Context, budget_of, launcher_of, open_store, open_studies
 from srlab.stages.factories import rule_identity, rule_of
@@ -23,10 +23,10 @@ from srlab.stages.settling import settled
 from srlab.stages.setup import setup_for
 from srlab.stages.suitability import check_suitable
 from srlab.stages.train import training_identity
-from srlab.tracking.formats import fingerprint
-from srlab.tracking.location import Location
-from srlab.tracking.run import RESULT, Run
-from srlab.tracking.uris import is_server
+from srlab.store.formats import fingerprint
+from srlab.store.location import Location
+from srlab.store.run import RESULT, Run
+from srlab.store.uris import is_server
 
 PLACE = ("compute", "tracking", "jobs")  # where and on what it runs is no part of what an experiment is
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from srlab.config.schema import Config
 from srlab.errors import InputError, RunError
-from srlab.reports.tracked import Tracked, condition
-from srlab.reports.trainings import TrainingRun, trainings
+from srlab.experiments.page.tracked import Tracked, condition
+from srlab.experiments.page.trainings import TrainingRun, trainings
 from srlab.stages.results import SEARCH, TRAIN
 from srlab.stages.saved import Saved
-from srlab.tracking.store import PARENT, STAGE, RunInfo, Store
+from srlab.store.store import PARENT, STAGE, RunInfo, Store
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from srlab.devices import Array
-from srlab.models.adapters import Apply
-from srlab.programs.phase import has_steady_phase
-from srlab.programs.tracing import Program
+from srlab.compute.devices import Array
+from srlab.compute.programs.phase import has_steady_phase
+from srlab.compute.programs.tracing import Program
+from srlab.physics.networks.adapters import Apply
 from srlab.regression.factored import Factored
 from srlab.regression.jacobian import Jacobian
 from srlab.sampling.wavefunction import Wavefunction

@@ -18,9 +18,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Real
 
-from srlab.devices import Array, to_host
-from srlab.hardware import host_blas, n_cores, n_devices
-from srlab.memory import Mesh
+from srlab.compute.devices import Array, to_host
+from srlab.compute.hardware import host_blas, n_cores, n_devices
+from srlab.compute.memory import Mesh
 from srlab.regression import sharded, tiled
 from srlab.regression.blas_threads import one_thread
 from srlab.regression.centring import contrasts, row_contrasts

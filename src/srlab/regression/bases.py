@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from srlab.devices import Array
-from srlab.models.adapters import Apply, Inputs, Logs, Variables
+from srlab.compute.devices import Array
+from srlab.physics.networks.adapters import Apply, Inputs, Logs, Variables
 from srlab.sampling.wavefunction import Wavefunction, block_shape, flatten, unflatten
 
 Side = Float[Array, "n n"] | None  # None is the identity

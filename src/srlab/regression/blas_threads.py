@@ -10,7 +10,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from srlab.memory import Footprint
+from srlab.compute.memory import Footprint
 
 _WORTH_THREADS = 8e9  # operations, which take one core about as long as that spin
 _EIGH = 4  # operations over the side cubed, allowing for their lower speed

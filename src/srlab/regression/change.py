@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Real
 
-from srlab.cores import bound
-from srlab.devices import to_host
+from srlab.compute.cores import bound
+from srlab.compute.devices import to_host
 from srlab.regression.centring import channels
 from srlab.sampling.wavefunction import Wavefunction, flatten, log_psi
 

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree, Real
 
-from srlab.cores import bound
-from srlab.devices import Array, chunk_rows, map_chunks, pad_rows, shard, to_host
-from srlab.hardware import on_cpu
-from srlab.models.adapters import Apply, Variables
-from srlab.precision import true_float32
-from srlab.programs.dense import inputs_and_gradients
+from srlab.compute.cores import bound
+from srlab.compute.devices import Array, chunk_rows, map_chunks, pad_rows, shard, to_host
+from srlab.compute.hardware import on_cpu
+from srlab.compute.precision import true_float32
+from srlab.compute.programs.dense import inputs_and_gradients
+from srlab.physics.networks.adapters import Apply, Variables
 from srlab.regression.centring import contrasts
 from srlab.regression.factors import Factors
 from srlab.sampling.wavefunction import Wavefunction, flatten, to_single, unflatten

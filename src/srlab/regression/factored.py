@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from srlab.devices import Array, to_host
-from srlab.memory import Footprint
-from srlab.models.adapters import Apply, Inputs, Logs, Variables
+from srlab.compute.devices import Array, to_host
+from srlab.compute.memory import Footprint
+from srlab.compute.timing import Stopwatch
+from srlab.physics.networks.adapters import Apply, Inputs, Logs, Variables
 from srlab.regression import derivatives, factors
 from srlab.regression.backends import Backend
 from srlab.regression.factors import Factors
@@ -16,7 +17,6 @@ from srlab.regression.jacobian import Jacobian
 from srlab.regression.layers import Layer
 from srlab.regression.rows import Rows
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.timing import Stopwatch
 
 Scales = Float[np.ndarray, "d_in d_out"]
 

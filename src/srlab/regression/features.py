@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Real
 
-from srlab.devices import Array
+from srlab.compute.devices import Array
+from srlab.compute.timing import Stopwatch
 from srlab.regression.amplitude_only import AmplitudeOnly, amplitude_of, lacks_phase
 from srlab.regression.backends import Backend
 from srlab.regression.factored import Factored
@@ -11,7 +12,6 @@ from srlab.regression.jacobian import Jacobian
 from srlab.regression.layers import factored_layers, footprint
 from srlab.regression.rows import Rows
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.timing import Stopwatch
 
 
 class Features:

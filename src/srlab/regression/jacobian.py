@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from srlab.devices import Array
+from srlab.compute.devices import Array
+from srlab.compute.timing import Stopwatch
 from srlab.regression import derivatives
 from srlab.regression.backends import Backend, Centring, Units
 from srlab.regression.rows import Rows
 from srlab.regression.single import single_pays, single_suffices
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.timing import Stopwatch
 
 _PROBE = 32  # samples or fields from which the kernel's trace is estimated
 

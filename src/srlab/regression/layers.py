@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from srlab.memory import Footprint, Mesh
-from srlab.models.adapters import Apply
-from srlab.programs.dense import dense_layers
-from srlab.programs.tracing import Program
+from srlab.compute.memory import Footprint, Mesh
+from srlab.compute.programs.dense import dense_layers
+from srlab.compute.programs.tracing import Program
+from srlab.physics.networks.adapters import Apply
 from srlab.regression.derivatives import one_sample
 from srlab.sampling.wavefunction import Wavefunction, count_coordinates
 

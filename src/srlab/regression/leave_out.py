@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from srlab.devices import to_host
+from srlab.compute.devices import to_host
 from srlab.regression.centring import centred
 from srlab.regression.ridge import RidgeProblem
 

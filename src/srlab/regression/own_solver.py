@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from srlab.devices import to_host
-from srlab.precision import true_float32
+from srlab.compute.devices import to_host
+from srlab.compute.precision import true_float32
 from srlab.regression.arguments import real_array
 from srlab.regression.ridge import RidgeProblem
 

@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from srlab.devices import Array, to_host
+from srlab.compute.devices import Array, to_host
 from srlab.errors import NumericalError, SamplingWarning
 from srlab.regression.backends import Matrix
 from srlab.regression.centring import centred

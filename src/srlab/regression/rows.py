@@ -5,7 +5,7 @@ import copy
 import numpy as np
 from jaxtyping import Float, Int, Real
 
-from srlab.devices import to_host
+from srlab.compute.devices import to_host
 from srlab.regression.centring import from_contrasts, row_contrasts
 from srlab.sampling.wavefunction import Wavefunction
 

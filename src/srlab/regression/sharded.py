@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Real
 
-from srlab.devices import Array, shard
-from srlab.hardware import on_cpu
-from srlab.precision import true_float32
+from srlab.compute.devices import Array, shard
+from srlab.compute.hardware import on_cpu
+from srlab.compute.precision import true_float32
 from srlab.regression.centring import contrasts
 from srlab.regression.derivatives import device_rows
 from srlab.regression.factors import Factors, term_kernel

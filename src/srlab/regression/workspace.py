@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
+from srlab.compute.timing import Stopwatch
 from srlab.errors import NumericalError
 from srlab.regression.backends import Backend, default_backend
 from srlab.regression.centring import TARGET_SCALE, channels
@@ -15,7 +16,6 @@ from srlab.regression.problem import Problem
 from srlab.regression.ridge import RidgeProblem, Solver, Spectrum
 from srlab.sampling.batch import MAIN, Batch, Source, Stream
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.timing import Stopwatch
 
 Scales = tuple[Float[np.ndarray, "channels"], Float[np.ndarray, "P"]]  # on the derivatives
 

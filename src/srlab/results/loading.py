@@ -10,20 +10,20 @@ from omegaconf import DictConfig
 
 from srlab.errors import InputError, require
 from srlab.experiments.catalog import restore
+from srlab.experiments.page.tracked import Tracked, experiments, find
 from srlab.experiments.sources import Source, only, sources
-from srlab.reports.tracked import Tracked, experiments, find
 from srlab.results.options import Options
 from srlab.results.records import config_of, metrics_of, revisions
 from srlab.results.script import SavedScript
 from srlab.stages.revisions import differences
-from srlab.tracking.location import Location
-from srlab.tracking.store import STAGE, Store
+from srlab.store.location import Location
+from srlab.store.store import STAGE, Store
 
 if TYPE_CHECKING:
     import netket as nk
 
-    from srlab.models.adapters import Model
-    from srlab.systems.system import System
+    from srlab.physics.networks.adapters import Model
+    from srlab.physics.system import System
 
 
 def load(

@@ -11,7 +11,7 @@ from srlab.errors import require
 if TYPE_CHECKING:
     import netket as nk
 
-    from srlab.models.adapters import Model
+    from srlab.physics.networks.adapters import Model
 
 
 @dataclass(frozen=True)

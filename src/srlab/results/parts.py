@@ -11,9 +11,11 @@ from typing import Any
 
 import netket as nk
 
+from srlab.compute.precision import require_x64
 from srlab.config.physics import Factory, Tfim
 from srlab.errors import InputError, SettingError, require
-from srlab.precision import require_x64
+from srlab.physics.characters import PLAIN
+from srlab.physics.system import System
 from srlab.redaction import MASK, mapped, read_again, variables_in
 from srlab.results.options import Options
 from srlab.sampling.moves import Moves, metropolis
@@ -24,11 +26,9 @@ from srlab.stages.moves import moves_of
 from srlab.stages.probes import PROBES, is_same_model
 from srlab.stages.saved import Saved
 from srlab.stages.setup import Setup
-from srlab.systems.characters import PLAIN
-from srlab.systems.system import System
-from srlab.tracking.checkpoints import Checkpoint
-from srlab.tracking.operators import content_digest
-from srlab.tracking.run import SECRETS, changed_secrets
+from srlab.store.checkpoints import Checkpoint
+from srlab.store.operators import content_digest
+from srlab.store.run import SECRETS, changed_secrets
 
 _STAND_INS = {"system": "hamiltonian", "model": "model"}
 

@@ -9,13 +9,13 @@ from srlab.config.coercion import dump
 from srlab.config.nodes import frozen
 from srlab.config.text import Data, Section
 from srlab.errors import RunError
+from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.sources import Source, same_trajectory
-from srlab.reports.tracked import Tracked
+from srlab.rules import AutoSR, Rule
 from srlab.stages.results import TRAIN
 from srlab.stages.revisions import Revisions, recorded, revisions_of
 from srlab.stages.saved import SECTIONS, Saved
-from srlab.tracking.store import STAGE, Store
-from srlab.updates import AutoSR, Rule
+from srlab.store.store import STAGE, Store
 
 _WORDS: dict[str, Data] = {"True": True, "False": False, "true": True, "false": False}
 

@@ -5,15 +5,15 @@ import warnings
 from typing import TYPE_CHECKING
 
 from srlab.errors import InputError, require
-from srlab.reports.tracked import Tracked
-from srlab.tracking.formats import DamagedError
-from srlab.tracking.journal import Journal, Point
-from srlab.tracking.run import Run
+from srlab.experiments.page.tracked import Tracked
+from srlab.store.formats import DamagedError
+from srlab.store.journal import Journal, Point
+from srlab.store.run import Run
 
 if TYPE_CHECKING:
     import netket as nk
 
-    from srlab.tracking.trees import Tree
+    from srlab.store.trees import Tree
 
 
 class SavedScript:

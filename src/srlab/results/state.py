@@ -7,11 +7,12 @@ import netket as nk
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
-from srlab.devices import chunk_rows
+from srlab.compute.devices import chunk_rows
+from srlab.compute.hardware import n_devices
 from srlab.errors import require
-from srlab.hardware import n_devices
-from srlab.models.adapters import Apply, Inputs, Logs, Model, Variables, initial_variables
-from srlab.models.projection import n_passes
+from srlab.physics.networks.adapters import Apply, Inputs, Logs, Model, Variables, initial_variables
+from srlab.physics.networks.projection import n_passes
+from srlab.physics.system import System
 from srlab.results.options import Options
 from srlab.results.parts import sampler_of, setup_of
 from srlab.sampling.batch import MAIN, derive_seed
@@ -19,7 +20,6 @@ from srlab.sampling.chain_states import burn_in, place_chains
 from srlab.stages.init import holds
 from srlab.stages.saved import Saved
 from srlab.stages.setup import UNPROJECTED
-from srlab.systems.system import System
 
 _PASSES = 1024  # through the network at once, on a CPU
 

@@ -13,8 +13,8 @@ import numpy as np
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact, Real
 
+    from srlab.compute.timing import Stopwatch
     from srlab.sampling.wavefunction import Wavefunction
-    from srlab.timing import Stopwatch
 
 
 class Stream(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from flax import serialization
 from jaxtyping import PyTree, Real
 
-from srlab.devices import to_host
+from srlab.compute.devices import to_host
 from srlab.errors import SamplingWarning
 
 _BURN_IN = 100  # sweeps

@@ -9,16 +9,16 @@ import netket as nk
 import numpy as np
 from jaxtyping import Float, Inexact, Int, Real
 
-from srlab.devices import pad_rows, shard, to_host
-from srlab.hardware import n_devices
-from srlab.precision import require_x64, true_float32
+from srlab.compute.devices import pad_rows, shard, to_host
+from srlab.compute.hardware import n_devices
+from srlab.compute.precision import require_x64, true_float32
+from srlab.compute.timing import Stopwatch
+from srlab.physics.system import System
 from srlab.sampling.batch import Batch, Stream
 from srlab.sampling.exchange import with_quick_moves
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.moves import USUAL, Moves, metropolis
 from srlab.sampling.wavefunction import Wavefunction, log_psi
-from srlab.systems.system import System
-from srlab.timing import Stopwatch
 
 Positions = Real[np.ndarray, "chains sites"]
 Conditioned = tuple[Wavefunction, Float[jax.Array, " chains"] | None, float]  # each chain's field, the power

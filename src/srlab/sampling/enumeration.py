@@ -9,7 +9,7 @@ import numpy as np
 from flax import struct
 from jaxtyping import Int, Real
 
-from srlab.devices import Array, to_host
+from srlab.compute.devices import Array, to_host
 
 _MAX_CODES = 2**20
 

@@ -6,8 +6,8 @@ import netket as nk
 from jax.lax import population_count
 from jaxtyping import Bool, Float, Int, UInt32
 
-from srlab.hardware import on_cpu
-from srlab.programs.fusion import apart, stored
+from srlab.compute.hardware import on_cpu
+from srlab.compute.programs.fusion import apart, stored
 
 Spins = Int[jax.Array, "chains sites"]
 _BITS = 32

@@ -10,15 +10,15 @@ from functools import cache
 import numpy as np
 from jaxtyping import Int, Real
 
-from srlab.devices import to_host
+from srlab.compute.devices import to_host
+from srlab.compute.hardware import n_devices
 from srlab.errors import require
-from srlab.hardware import n_devices
+from srlab.physics.symmetries import symmetries
+from srlab.physics.system import System
 from srlab.sampling.chains import Chains, Positions, log_amplitude
 from srlab.sampling.guide import Guide, PerChain, Signs, Weights
 from srlab.sampling.moves import Moves, is_crossed_by_exchanges, metropolis
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.systems.symmetries import symmetries
-from srlab.systems.system import System
 
 _LEARNING_RATE = 0.3
 

@@ -8,11 +8,11 @@ import netket as nk
 import numpy as np
 from jaxtyping import Bool, Inexact, Real
 
-from srlab.cores import bound
-from srlab.devices import Array, on_each_device, pad_rows, to_host
-from srlab.hardware import on_cpu
-from srlab.lapack import in_small_batches
-from srlab.precision import true_float32
+from srlab.compute.cores import bound
+from srlab.compute.devices import Array, on_each_device, pad_rows, to_host
+from srlab.compute.hardware import on_cpu
+from srlab.compute.lapack import in_small_batches
+from srlab.compute.precision import true_float32
 from srlab.sampling.wavefunction import Wavefunction
 
 Operators = tuple[nk.operator.DiscreteOperator, ...]

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import netket as nk
 from jaxtyping import Int
 
-from srlab.systems.lattice import Bond, bonds
-from srlab.systems.operators import inside
-from srlab.systems.system import System
+from srlab.physics.lattice import Bond, bonds
+from srlab.physics.operators import inside
+from srlab.physics.system import System
 
 Spins = Int[jax.Array, "chains sites"]
 

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import PyTree, Real
 from netket.utils.types import ModuleOrApplyFun
 
-from srlab import cores
-from srlab.devices import to_host
-from srlab.models.adapters import Inputs, Logs, Variables
-from srlab.programs.tracing import contains
+from srlab.compute import cores
+from srlab.compute.devices import to_host
+from srlab.compute.programs.tracing import contains
+from srlab.physics.networks.adapters import Inputs, Logs, Variables
 from srlab.sampling.exchange import with_quick_moves
 from srlab.sampling.wavefunction import Wavefunction, log_psi
 

@@ -7,11 +7,12 @@ import netket as nk
 import numpy as np
 from jaxtyping import Inexact, Real
 
-from srlab import cores
-from srlab.devices import to_host
-from srlab.hardware import on_cpu
-from srlab.models.adapters import apply_function, model_of
-from srlab.precision import true_float32
+from srlab.compute import cores
+from srlab.compute.devices import to_host
+from srlab.compute.hardware import on_cpu
+from srlab.compute.precision import true_float32
+from srlab.compute.timing import Stopwatch
+from srlab.physics.networks.adapters import apply_function, model_of
 from srlab.sampling.batch import MAIN, Batch, Stream
 from srlab.sampling.chain_states import Stored, moved_to, restore_chains, same_count, save_chains, seed_of
 from srlab.sampling.enumeration import enumerate_space
@@ -19,7 +20,6 @@ from srlab.sampling.local_energy import local_energies
 from srlab.sampling.own_sampler import samples_of
 from srlab.sampling.supported import check_operator, check_sampled, check_state
 from srlab.sampling.wavefunction import Wavefunction, default_chunk
-from srlab.timing import Stopwatch
 
 VariationalState: TypeAlias = nk.vqs.MCState | nk.vqs.FullSumState
 _BURN_IN = 20  # sweeps that part a new stream from the chains it was copied from

@@ -6,13 +6,13 @@ import numpy as np
 from flax import struct
 from jaxtyping import Float, Inexact, PyTree, Real
 
-from srlab.devices import Array, chunk_rows, map_chunks, shard, to_host
-from srlab.hardware import n_devices, on_cpu
-from srlab.models.adapters import Apply, Inputs, Logs, Variables
-from srlab.models.exchanges import Exchanges
-from srlab.programs.convolution import is_plain
-from srlab.programs.rewriting import Rewritten, has_slow_operations
-from srlab.programs.tracing import Program
+from srlab.compute.devices import Array, chunk_rows, map_chunks, shard, to_host
+from srlab.compute.hardware import n_devices, on_cpu
+from srlab.compute.programs.convolution import is_plain
+from srlab.compute.programs.rewriting import Rewritten, has_slow_operations
+from srlab.compute.programs.tracing import Program
+from srlab.physics.networks.adapters import Apply, Inputs, Logs, Variables
+from srlab.physics.networks.exchanges import Exchanges
 from srlab.sampling.enumeration import Enumeration
 
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
@@ -29,7 +29,7 @@ class Wavefunction(struct.PyTreeNode):
     """`mixed` runs sampling and local energies in single precision. Derivatives are only after `in_single`.
 
     `is_rewritten` says that the network has products that are slow on a CPU, such as convolutions, which are then
-    replaced. With several `cores`, its passes run on those (see `srlab.cores`) and not on JAX's own device.
+    replaced. With several `cores`, its passes run on those (see `srlab.compute.cores`) and not on JAX's own device.
     """
 
     apply: Apply = struct.field(pytree_node=False)

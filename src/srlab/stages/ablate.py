@@ -1,14 +1,14 @@
 """The ablate stage, and the whole study of a checkpoint that leads up to it."""
 
+from srlab.rules import MSSR, SR, BaggedSR, Rule
+from srlab.rules.shared import SharedBatch
 from srlab.stages.context import Done, log_once
 from srlab.stages.factories import method_name, rule_identity, rule_of, training_shift
 from srlab.stages.offline import Offline
 from srlab.stages.results import ABLATE, Ablated, Record, Tuned
 from srlab.stages.sweep import score_metrics, sweep
 from srlab.stages.tune import tune, tuned_shift
-from srlab.tracking.run import Run
-from srlab.updates import MSSR, SR, BaggedSR, Rule
-from srlab.updates.shared import SharedBatch
+from srlab.store.run import Run
 
 _KEY = "diagnostics.extra"
 

@@ -27,19 +27,19 @@ from srlab.config.physics import (
     grid_of,
 )
 from srlab.errors import SettingError, require
-from srlab.models.adapters import Model
-from srlab.models.backflow import BackflowDeterminant
-from srlab.models.cnn import CNN
-from srlab.models.gcnn import GCNN
-from srlab.models.rbm import rbm
-from srlab.models.rvb import RVB
-from srlab.models.vit import ViT
+from srlab.physics import heisenberg
+from srlab.physics.hubbard import hubbard
+from srlab.physics.networks.adapters import Model
+from srlab.physics.networks.backflow import BackflowDeterminant
+from srlab.physics.networks.cnn import CNN
+from srlab.physics.networks.gcnn import GCNN
+from srlab.physics.networks.rbm import rbm
+from srlab.physics.networks.rvb import RVB
+from srlab.physics.networks.vit import ViT
+from srlab.physics.operators import flaw
+from srlab.physics.system import System
+from srlab.physics.tfim import tfim
 from srlab.stages.factories import call_factory
-from srlab.systems import heisenberg
-from srlab.systems.hubbard import hubbard
-from srlab.systems.operators import flaw
-from srlab.systems.system import System
-from srlab.systems.tfim import tfim
 
 _BUILDERS: dict[type, Callable[..., System]] = {
     Heisenberg: heisenberg.heisenberg,

@@ -5,19 +5,19 @@ from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
 from typing import Generic, TypeVar
 
+from srlab.compute.memory import budget_bytes
 from srlab.config.schema import Config
-from srlab.launch.jobs import Launcher
-from srlab.launch.leader import led
-from srlab.launch.progress import progress
-from srlab.memory import budget_bytes
+from srlab.rules import Rule
+from srlab.stages.launch.jobs import Launcher
+from srlab.stages.launch.leader import led
+from srlab.stages.launch.progress import progress
 from srlab.stages.results import Label, Record, Stage
 from srlab.stages.revisions import Identity, claim_revised, revised, revisions_of
-from srlab.tracking.formats import DamagedError
-from srlab.tracking.location import Location
-from srlab.tracking.run import RESULT, Run
-from srlab.tracking.store import Store
-from srlab.tracking.studies import Studies
-from srlab.updates import Rule
+from srlab.store.formats import DamagedError
+from srlab.store.location import Location
+from srlab.store.run import RESULT, Run
+from srlab.store.store import Store
+from srlab.store.studies import Studies
 
 Item = TypeVar("Item")
 

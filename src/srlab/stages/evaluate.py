@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
+from srlab.compute.devices import to_host
+from srlab.compute.timing import Stopwatch
 from srlab.config.schema import Config
 from srlab.config.stored import essence
-from srlab.devices import to_host
 from srlab.diagnostics.endpoint import check_agreement, endpoint_statistics
 from srlab.diagnostics.lanczos import Estimate, lanczos_step
 from srlab.diagnostics.population import state_vector
@@ -24,9 +25,8 @@ from srlab.stages.results import EVALUATE, ByField, Endpoint, Label, Record, ref
 from srlab.stages.revisions import resolved
 from srlab.stages.setup import setup_for
 from srlab.stages.train import Training
-from srlab.timing import Stopwatch
-from srlab.tracking.formats import fingerprint
-from srlab.tracking.run import Run
+from srlab.store.formats import fingerprint
+from srlab.store.run import Run
 
 _SUMMED_STATES = 2**16
 Fields = Float[np.ndarray, " fields"]

@@ -5,8 +5,8 @@ from scipy.integrate import quad
 
 from srlab.config.physics import SystemSection
 from srlab.errors import InputError
+from srlab.physics.system import LANCZOS_STATES, System
 from srlab.stages.building import build_system, check_operator
-from srlab.systems.system import LANCZOS_STATES, System
 
 
 def exact_energy(section: SystemSection) -> dict[str, object]:

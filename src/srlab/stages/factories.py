@@ -12,11 +12,11 @@ from srlab.config.physics import Factory, UpdateSection
 from srlab.config.stored import essence
 from srlab.errors import InputError, SettingError
 from srlab.redaction import conceal, revealed
+from srlab.rules import Rule
+from srlab.rules.contract import check_instance
 from srlab.stages.revisions import resolved
-from srlab.tracking.digests import digest
-from srlab.tracking.formats import fingerprint
-from srlab.updates import Rule
-from srlab.updates.contract import check_instance
+from srlab.store.digests import digest
+from srlab.store.formats import fingerprint
 
 _USUAL_SHIFT = 1e-4
 

@@ -7,14 +7,14 @@ from jaxtyping import Real
 from srlab.config.physics import Factory, is_family
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError
+from srlab.physics.operators import inside
 from srlab.sampling.batch import MAIN
 from srlab.stages.building import build_model
 from srlab.stages.saved import Saved
 from srlab.stages.setup import Setup, setup_for, shapes_of
-from srlab.systems.operators import inside
-from srlab.tracking.checkpoints import Checkpoint
-from srlab.tracking.run import Run
-from srlab.tracking.store import Store
+from srlab.store.checkpoints import Checkpoint
+from srlab.store.run import Run
+from srlab.store.store import Store
 
 SHAPES = "srlab.shapes"  # a training run's tag: the fingerprint of its parameters' shapes
 

@@ -4,18 +4,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 
+from srlab.compute.timing import Stopwatch
 from srlab.diagnostics.resampling import Resampler
-from srlab.launch.progress import progress
+from srlab.rules import Rule
 from srlab.sampling.batch import MAIN, VALIDATION, Batch, derive_seed
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.round_off import check_precision, falling_back
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
+from srlab.stages.launch.progress import progress
 from srlab.stages.results import Effort, MethodScore, ShiftScore
 from srlab.stages.setup import setup_for
 from srlab.stages.train import Training
-from srlab.timing import Stopwatch
-from srlab.updates import Rule
 
 _VALIDATION_LENGTH = 20  # samples per chain, outside a family
 

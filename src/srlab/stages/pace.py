@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from srlab.config.physics import Train
 from srlab.config.schema import Config
-from srlab.tracking.checkpoints import Checkpoint, Clock
+from srlab.store.checkpoints import Checkpoint, Clock
 
 
 def as_run(config: Config, reached: Checkpoint) -> Config:

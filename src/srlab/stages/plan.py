@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from srlab.compute.hardware import n_devices
+from srlab.compute.memory import Footprint, default_mesh, kept_jacobians
 from srlab.config.physics import is_family
 from srlab.config.schema import Config
-from srlab.hardware import n_devices
-from srlab.memory import Footprint, default_mesh, kept_jacobians
 from srlab.regression.layers import footprint
+from srlab.rules import SR, Rule
 from srlab.sampling.moves import metropolis
 from srlab.stages.context import budget_of
 from srlab.stages.factories import rule_of
 from srlab.stages.setup import setup_for
-from srlab.updates import SR, Rule
 
 
 def training_peak(config: Config, rule: Rule | None = None, budget: int | None = None) -> int:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact, Real
 
+from srlab.compute.devices import to_host
 from srlab.config.physics import Factory
 from srlab.config.schema import Config
-from srlab.devices import to_host
+from srlab.physics.operators import some_states
 from srlab.sampling.wavefunction import log_psi
 from srlab.stages.setup import Setup, setup_for
-from srlab.systems.operators import some_states
-from srlab.tracking.operators import content_digest
+from srlab.store.operators import content_digest
 
 PROBES = "probes.json"
 _ROWS = 16

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 
 from srlab.config.physics import Hubbard, SystemSection, Tfim, is_family
-from srlab.tracking.formats import DamagedError
-from srlab.updates import MSSR, SR, BaggedSR, Rule
-from srlab.updates.shared import SharedBatch
+from srlab.rules import MSSR, SR, BaggedSR, Rule
+from srlab.rules.shared import SharedBatch
+from srlab.store.formats import DamagedError
 
 if TYPE_CHECKING:
     from pydantic import TypeAdapter

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from srlab.redaction import revealed
+from srlab.rules import Rule
 from srlab.stages.results import Stage
-from srlab.tracking.formats import RESOLVED_TAG, fingerprint
-from srlab.tracking.run import Run, claim
-from srlab.tracking.store import PARENT, RunInfo, Store
-from srlab.updates import Rule
+from srlab.store.formats import RESOLVED_TAG, fingerprint
+from srlab.store.run import Run, claim
+from srlab.store.store import PARENT, RunInfo, Store
 
 Identity = Mapping[str, object]
 Revisions = dict[str, int]  # by the name of a stage or of a rule's class

@@ -9,13 +9,13 @@ from srlab.config.physics import Phase
 from srlab.config.schema import MAX_NAME, Config
 from srlab.config.stored import restored
 from srlab.errors import InputError, RunError
+from srlab.physics.characters import Sector
 from srlab.stages.pace import as_run
 from srlab.stages.revisions import RESOLVED
-from srlab.systems.characters import Sector
-from srlab.tracking.checkpoints import Checkpoint, Checkpoints
-from srlab.tracking.formats import DamagedError, decode_arrays
-from srlab.tracking.run import Run
-from srlab.tracking.store import Store
+from srlab.store.checkpoints import Checkpoint, Checkpoints
+from srlab.store.formats import DamagedError, decode_arrays
+from srlab.store.run import Run
+from srlab.store.store import Store
 
 SECTIONS = ("system", "model", "sampling", "update", "train")  # with the seed and the precision, all of a run
 

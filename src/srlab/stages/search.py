@@ -21,8 +21,8 @@ from srlab.stages.revisions import resolved
 from srlab.stages.settling import settled
 from srlab.stages.suitability import check_suitable
 from srlab.stages.train import train, training_identity
-from srlab.tracking.run import WARNINGS, Run
-from srlab.tracking.studies import Choices, Range, Space, Trial, best, propose, should_prune
+from srlab.store.run import WARNINGS, Run
+from srlab.store.studies import Choices, Range, Space, Trial, best, propose, should_prune
 
 _LOOKS = (0.5, 0.75)  # fractions of the run at which a trial may be pruned; earlier ones favour haste
 

@@ -9,16 +9,16 @@ from srlab.config.checks import widest_phase
 from srlab.config.physics import Train
 from srlab.config.schema import Config
 from srlab.errors import RunError
+from srlab.physics.characters import PLAIN, Generators, Sector, extensions
+from srlab.physics.sectors import Group
+from srlab.rules import AutoSR
 from srlab.sampling.batch import derive_seed
 from srlab.stages.context import Context
 from srlab.stages.results import SECTOR, TRAIN, Chosen
 from srlab.stages.revisions import Identity
 from srlab.stages.settling import group_of
 from srlab.stages.setup import setup_for
-from srlab.systems.characters import PLAIN, Generators, Sector, extensions
-from srlab.systems.sectors import Group
-from srlab.tracking.run import Run
-from srlab.updates import AutoSR
+from srlab.store.run import Run
 
 Trainer = Callable[[Context, Config, str], str | None]  # gives the run's id, unless it diverged
 _STEPS, _SCORED = 120, 30

@@ -9,13 +9,13 @@ from srlab.config.checks import check_training, widest_phase
 from srlab.config.physics import Phase, ShastrySutherland, SystemSection, Target, Vit, grid_of
 from srlab.config.schema import Config
 from srlab.errors import SettingError, require
+from srlab.physics.characters import PLAIN, Generators, Sector, character
+from srlab.physics.sectors import Group
+from srlab.physics.system import LANCZOS_STATES
 from srlab.stages.building import build_system
 from srlab.stages.init import saved_of
 from srlab.stages.setup import UNPROJECTED
-from srlab.systems.characters import PLAIN, Generators, Sector, character
-from srlab.systems.sectors import Group
-from srlab.systems.system import LANCZOS_STATES
-from srlab.tracking.store import Store
+from srlab.store.store import Store
 
 
 def settled(config: Config, store: Store | None) -> Config:

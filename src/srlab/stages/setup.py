@@ -6,15 +6,20 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from srlab.compute.devices import to_host
 from srlab.config.physics import ModelSection, Phase, SystemSection, has_translations
 from srlab.config.schema import Config
-from srlab.devices import to_host
 from srlab.errors import InputError, SettingError, require
-from srlab.models.adapters import Model, apply_function, initial_variables
-from srlab.models.backflow import BackflowDeterminant
-from srlab.models.exchanges import Exchanges
-from srlab.models.projection import Projected, coset_representatives, n_passes
-from srlab.models.rvb import RVB
+from srlab.physics.characters import PLAIN, Sector
+from srlab.physics.networks.adapters import Model, apply_function, initial_variables
+from srlab.physics.networks.backflow import BackflowDeterminant
+from srlab.physics.networks.exchanges import Exchanges
+from srlab.physics.networks.projection import Projected, coset_representatives, n_passes
+from srlab.physics.networks.rvb import RVB
+from srlab.physics.operators import some_states
+from srlab.physics.sectors import in_sector
+from srlab.physics.symmetries import Symmetry, symmetries
+from srlab.physics.system import System
 from srlab.sampling.batch import derive_seed
 from srlab.sampling.chains import Layout
 from srlab.sampling.enumeration import enumerate_space
@@ -23,14 +28,9 @@ from srlab.sampling.guided_chains import guide_for
 from srlab.sampling.wavefunction import Wavefunction, log_psi
 from srlab.stages.building import build_model, build_system
 from srlab.stages.moves import moves_of
-from srlab.systems.characters import PLAIN, Sector
-from srlab.systems.operators import some_states
-from srlab.systems.sectors import in_sector
-from srlab.systems.symmetries import Symmetry, symmetries
-from srlab.systems.system import System
-from srlab.tracking.digests import digest
-from srlab.tracking.formats import fingerprint
-from srlab.tracking.programs import network_digest
+from srlab.store.digests import digest
+from srlab.store.formats import fingerprint
+from srlab.store.programs import network_digest
 
 QUICK_STATES = 2**16  # a Lanczos run that nobody notices
 UNPROJECTED = Phase()

@@ -6,12 +6,12 @@ from srlab.config.checks import widest_phase
 from srlab.config.physics import Factory, Phase, SystemSection, Target, has_translations
 from srlab.config.schema import Config
 from srlab.errors import SettingError, require
+from srlab.physics.characters import PLAIN, Sector
+from srlab.physics.operators import share_against_positive
+from srlab.physics.sectors import in_sector
 from srlab.stages.building import build_system, check_operator
 from srlab.stages.settling import group_of, lowest
 from srlab.stages.setup import QUICK_STATES, UNPROJECTED, setup_for
-from srlab.systems.characters import PLAIN, Sector
-from srlab.systems.operators import share_against_positive
-from srlab.systems.sectors import in_sector
 
 _HOPELESS = 0.4  # of the off-diagonal weight; Marshall's rule leaves that much at J2 = 2/3
 _SIGNED = "use a complex model (model.complex=true), a sign rule, or a basis in which its moves are negative"

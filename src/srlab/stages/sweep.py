@@ -6,7 +6,7 @@ from srlab.diagnostics.grid import Side, ladder
 from srlab.stages.context import Done, log_once
 from srlab.stages.offline import Offline
 from srlab.stages.results import SWEEP, Scored, Swept
-from srlab.tracking.run import Run
+from srlab.store.run import Run
 
 
 def score_metrics(scores: Iterable[tuple[str, Scored]]) -> dict[str, float]:

@@ -5,13 +5,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache
 
-from srlab.compiled import release_if_crowded
+from srlab.compute.compiled import release_if_crowded
+from srlab.compute.hardware import n_devices
 from srlab.config.coercion import dump
 from srlab.config.physics import Factory, ModelSection, SystemSection, is_family
 from srlab.config.schema import Config
 from srlab.config.stored import essence
 from srlab.errors import NumericalError
-from srlab.hardware import n_devices
+from srlab.physics.characters import PLAIN
 from srlab.sampling.batch import MAIN
 from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import Wavefunction
@@ -29,11 +30,10 @@ from srlab.stages.settling import settled
 from srlab.stages.setup import setup_for
 from srlab.stages.suitability import check_suitable
 from srlab.stages.train_loop import Engine, Loop, Observer
-from srlab.systems.characters import PLAIN
-from srlab.tracking.checkpoints import Checkpoint, Checkpoints
-from srlab.tracking.digests import digest, settings_of
-from srlab.tracking.formats import HAMILTONIAN
-from srlab.tracking.run import Run
+from srlab.store.checkpoints import Checkpoint, Checkpoints
+from srlab.store.digests import digest, settings_of
+from srlab.store.formats import HAMILTONIAN
+from srlab.store.run import Run
 
 _WHEN_TIME_IS_SPENT = sys.maxsize  # as a step
 

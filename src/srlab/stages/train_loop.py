@@ -8,22 +8,22 @@ from typing import NamedTuple, Protocol, cast
 
 from srlab.config.schema import Config
 from srlab.errors import NumericalError
-from srlab.launch.progress import progress
 from srlab.regression.backends import Backend, default_backend
+from srlab.rules import Rule
+from srlab.rules.contract import first_state
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guided_chains import GuidedChains
 from srlab.sampling.round_off import CHECK_EVERY, falling_back
 from srlab.sampling.statistics import check_weights, energy
 from srlab.sampling.wavefunction import Wavefunction
+from srlab.stages.launch.progress import progress
 from srlab.stages.pace import Pace, as_run
 from srlab.stages.results import CLOCK, Trained
 from srlab.stages.setup import setup_for
-from srlab.stepping import Taken, blaming_signs, take_step
-from srlab.tracking.checkpoints import Checkpoint, Checkpoints
-from srlab.tracking.run import RESULT
-from srlab.updates import Rule
-from srlab.updates.contract import first_state
+from srlab.store.checkpoints import Checkpoint, Checkpoints
+from srlab.store.run import RESULT
+from srlab.training.stepping import Taken, blaming_signs, take_step
 
 
 class Observer(NamedTuple):

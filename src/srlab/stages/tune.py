@@ -10,8 +10,8 @@ from srlab.stages.context import Done, log_once
 from srlab.stages.offline import Offline
 from srlab.stages.results import TRIAL, TUNE, ShiftScore, ShiftTrial, Swept, Tuned
 from srlab.stages.sweep import score_metrics
-from srlab.tracking.run import Run
-from srlab.tracking.studies import Range, Space, Trial, best, propose
+from srlab.store.run import Run
+from srlab.store.studies import Range, Space, Trial, best, propose
 
 
 def tune(offline: Offline, swept: Done[Swept], settings: Tune, name: str = "tune") -> Done[Tuned]:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from srlab.experiments.ablation.rows import ablation_rows, extended_rows
-from srlab.reports.document import Document
-from srlab.reports.statistics import Interval, paired_interval
-from srlab.reports.tracked import Tracked
-from srlab.reports.wording import change, count, method, number
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.statistics import Interval, paired_interval
+from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.page.wording import change, count, method, number
 
 HOLDS, REVERSED, OPEN = "holds", "reversed", "not resolved"
 

@@ -6,12 +6,12 @@ import pandas as pd
 from srlab.experiments.ablation import claims, shifts
 from srlab.experiments.ablation.published import ABLATION
 from srlab.experiments.ablation.rows import ablation_rows
-from srlab.reports import training, wording
-from srlab.reports.document import Document
-from srlab.reports.plots import BLUE, ORANGE, RESIDUAL, VARIANCE, literal, panels
-from srlab.reports.scores import check_draws, target_note
-from srlab.reports.statistics import over_checkpoints
-from srlab.reports.tracked import Tracked
+from srlab.experiments.page import training, wording
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import BLUE, ORANGE, RESIDUAL, VARIANCE, literal, panels
+from srlab.experiments.page.scores import check_draws, target_note
+from srlab.experiments.page.statistics import over_checkpoints
+from srlab.experiments.page.tracked import Tracked
 from srlab.stages.results import ABLATE
 
 _SCORES = ("residual", "variance")

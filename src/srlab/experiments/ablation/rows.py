@@ -5,8 +5,8 @@ from dataclasses import asdict
 import pandas as pd
 
 from srlab.diagnostics.grid import needed
-from srlab.reports.scores import method_rows
-from srlab.reports.tracked import Tracked
+from srlab.experiments.page.scores import method_rows
+from srlab.experiments.page.tracked import Tracked
 from srlab.stages.results import ABLATE, SWEEP
 
 

@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from srlab.experiments.ablation.rows import ablation_rows, extended_rows, sweep_rows
-from srlab.reports.document import Document
-from srlab.reports.plots import GREY, ORANGE, RESIDUAL, SHIFT, VARIANCE, log_if_positive, panels
-from srlab.reports.scores import target_note
-from srlab.reports.statistics import over_checkpoints
-from srlab.reports.tracked import Tracked
-from srlab.reports.wording import number
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import GREY, ORANGE, RESIDUAL, SHIFT, VARIANCE, log_if_positive, panels
+from srlab.experiments.page.scores import target_note
+from srlab.experiments.page.statistics import over_checkpoints
+from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.page.wording import number
 from srlab.stages.results import ABLATE, TUNE
 
 _BASELINES = {

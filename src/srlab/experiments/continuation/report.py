@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from srlab.experiments.continuation.settings import Continuation
-from srlab.reports import training
-from srlab.reports.document import Document
-from srlab.reports.plots import BLUE, ORANGE, panels
-from srlab.reports.statistics import paired_interval
-from srlab.reports.tracked import MissingError, Tracked
+from srlab.experiments.page import training
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import BLUE, ORANGE, panels
+from srlab.experiments.page.statistics import paired_interval
+from srlab.experiments.page.tracked import MissingError, Tracked
 from srlab.stages.results import EVALUATE
 
 _METHODS = {"sr": ("SR", BLUE), "mssr": ("MS-SR", ORANGE)}

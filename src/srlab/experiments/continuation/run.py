@@ -3,13 +3,13 @@ from dataclasses import replace
 from srlab.config.physics import Train
 from srlab.config.schema import Config
 from srlab.experiments.continuation.settings import Continuation
+from srlab.rules import MSSR, SR, Rule
 from srlab.stages.context import Context
 from srlab.stages.evaluate import outcome
 from srlab.stages.factories import training_shift
 from srlab.stages.plan import training_peak
 from srlab.stages.results import Record
 from srlab.stages.train import Training, train
-from srlab.updates import MSSR, SR, Rule
 
 _VARIANTS = {
     "algorithm1": MSSR(min_shift=0.0),

@@ -5,8 +5,8 @@ from srlab.config.physics import Count, Positive, Whole
 from srlab.config.stages import check_distinct
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
+from srlab.rules import MSSR, SR
 from srlab.stages.results import EVALUATE, TRAIN
-from srlab.updates import MSSR, SR
 
 
 @dataclass(frozen=True)

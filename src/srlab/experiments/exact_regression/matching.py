@@ -2,18 +2,18 @@
 
 from dataclasses import asdict
 
-from srlab.devices import to_host
+from srlab.compute.devices import to_host
 from srlab.diagnostics.fidelity import fidelity_ceiling, fit_state
 from srlab.diagnostics.population import infidelity, state_vector
 from srlab.experiments.exact_regression.results import FIT, Fit, FitError
 from srlab.experiments.exact_regression.settings import ExactRegression
 from srlab.experiments.exact_regression.states import StoredState, load_state, save_state
-from srlab.launch.progress import progress
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context, Done, log_once
+from srlab.stages.launch.progress import progress
 from srlab.stages.setup import setup_for
 from srlab.stages.train import training_identity
-from srlab.tracking.run import Run
+from srlab.store.run import Run
 
 _STATE = "state"
 _ADVICE = (

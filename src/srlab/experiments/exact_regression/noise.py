@@ -10,7 +10,7 @@ from srlab.experiments.exact_regression.settings import large_steps
 from srlab.experiments.exact_regression.trajectory import Trajectory
 from srlab.stages.context import Done, log_once
 from srlab.stages.results import Record
-from srlab.tracking.run import Run
+from srlab.store.run import Run
 
 
 def matched_noise(study: Study, small: Trajectory, large: Trajectory) -> Iterator[Record]:

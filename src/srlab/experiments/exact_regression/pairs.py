@@ -6,8 +6,8 @@ from typing import TypeVar
 
 from srlab.experiments.exact_regression.results import FAILURES, GAP, POLISH, RISK, Risk
 from srlab.experiments.exact_regression.settings import ExactRegression
-from srlab.reports.tracked import Found, Tracked
-from srlab.reports.wording import number
+from srlab.experiments.page.tracked import Found, Tracked
+from srlab.experiments.page.wording import number
 from srlab.stages.results import Record, Stage
 
 Result = TypeVar("Result")

@@ -5,19 +5,19 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from srlab.devices import to_host
+from srlab.compute.devices import to_host
 from srlab.diagnostics.natural_fit import Fitted, NaturalFit, Vector
 from srlab.diagnostics.population import infidelity, state_vector
 from srlab.experiments.exact_regression.results import FIT_SMALL, POLISH, FitError, Polished, SmallFit, Turn
 from srlab.experiments.exact_regression.settings import ExactRegression, model_configs
 from srlab.experiments.exact_regression.states import StoredState, load_state, save_state
-from srlab.launch.progress import progress
 from srlab.sampling.batch import derive_seed
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context, Done, log_once
+from srlab.stages.launch.progress import progress
 from srlab.stages.setup import setup_for
 from srlab.stages.train import training_identity
-from srlab.tracking.run import Run
+from srlab.store.run import Run
 
 
 def fit_small(context: Context, frozen: StoredState) -> Done[SmallFit]:

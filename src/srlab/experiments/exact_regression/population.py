@@ -8,11 +8,11 @@ from srlab.diagnostics.population import Population
 from srlab.experiments.exact_regression.results import GAP, RISK, Gap, Panel, Risk, RiskAtShift
 from srlab.experiments.exact_regression.settings import ExactRegression
 from srlab.experiments.exact_regression.states import StoredState
-from srlab.launch.progress import progress
 from srlab.sampling.batch import derive_seed
 from srlab.stages.context import Context, Done, log_once
+from srlab.stages.launch.progress import progress
 from srlab.stages.setup import setup_for
-from srlab.tracking.run import Run
+from srlab.store.run import Run
 
 _CUTOFFS = (1e-8, 1e-10, 1e-12, 1e-14)
 _PANEL_POINTS = 1500

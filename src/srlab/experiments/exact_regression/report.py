@@ -9,9 +9,9 @@ from srlab.experiments.exact_regression.report_matching import MODEL_COLOURS, ma
 from srlab.experiments.exact_regression.report_verdicts import verdicts
 from srlab.experiments.exact_regression.results import GAP, Risk
 from srlab.experiments.exact_regression.settings import ExactRegression
-from srlab.reports.document import Document
-from srlab.reports.plots import GREY, SHIFT, literal, log_if_positive, panels
-from srlab.reports.tracked import Tracked
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import GREY, SHIFT, literal, log_if_positive, panels
+from srlab.experiments.page.tracked import Tracked
 
 # The paper's gap variance and excess risk, and the standard deviation over batches where that is known.
 _PUBLISHED = {

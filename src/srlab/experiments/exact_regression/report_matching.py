@@ -5,10 +5,10 @@ import numpy as np
 from srlab.experiments.exact_regression.pairs import MODELS, Pair, of_seed, pairs
 from srlab.experiments.exact_regression.results import FIT, FIT_SMALL, POLISH
 from srlab.experiments.exact_regression.settings import ExactRegression
-from srlab.reports.document import Document
-from srlab.reports.plots import BLUE, GREY, ORANGE, panels
-from srlab.reports.tracked import Tracked
-from srlab.reports.wording import count, number
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import BLUE, GREY, ORANGE, panels
+from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.page.wording import count, number
 
 MODEL_COLOURS = {"small": BLUE, "large": ORANGE}
 

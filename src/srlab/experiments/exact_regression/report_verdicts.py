@@ -3,11 +3,11 @@
 import numpy as np
 
 from srlab.experiments.exact_regression.pairs import COMPARISONS, Pair, pairs
-from srlab.reports.document import Document
-from srlab.reports.plots import BLUE, GREY, RED, panels
-from srlab.reports.statistics import Interval, paired_interval
-from srlab.reports.tracked import Tracked
-from srlab.reports.wording import count, number
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import BLUE, GREY, RED, panels
+from srlab.experiments.page.statistics import Interval, paired_interval
+from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.page.wording import count, number
 
 _OPENINGS = {"noise": "At matched noise", "state": "In the matched state"}
 _QUANTITIES = ("gap", "risk")

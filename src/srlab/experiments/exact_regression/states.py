@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
-from srlab.tracking.formats import decode_arrays, encode_arrays
+from srlab.store.formats import decode_arrays, encode_arrays
 
 
 class StoredState(NamedTuple):

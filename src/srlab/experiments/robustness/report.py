@@ -4,13 +4,13 @@ from dataclasses import asdict
 
 import pandas as pd
 
+from srlab.experiments.page import wording
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.scores import check_draws, method_rows, target_note
+from srlab.experiments.page.statistics import over_checkpoints
+from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.page.wording import number
 from srlab.experiments.robustness.results import VARY
-from srlab.reports import wording
-from srlab.reports.document import Document
-from srlab.reports.scores import check_draws, method_rows, target_note
-from srlab.reports.statistics import over_checkpoints
-from srlab.reports.tracked import Tracked
-from srlab.reports.wording import number
 from srlab.stages.results import ABLATE, TUNE
 
 _ORACLE = ", lambda_single (oracle)"

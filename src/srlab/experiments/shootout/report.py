@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from srlab.reports import overlays, wording
-from srlab.reports.document import Document
-from srlab.reports.plots import literal, panels
-from srlab.reports.statistics import paired_interval
-from srlab.reports.tracked import Tracked
-from srlab.reports.trainings import TrainingRun, trainings
+from srlab.experiments.page import overlays, wording
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import literal, panels
+from srlab.experiments.page.statistics import paired_interval
+from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.page.trainings import TrainingRun, trainings
 from srlab.stages.results import SEARCH
 
 _LABELS = {"sr": "SR at 1e-4", "sr_tuned": "SR, tuned"}

@@ -4,6 +4,7 @@ from srlab.config.physics import Factory, UpdateSection
 from srlab.config.schema import Config
 from srlab.errors import require
 from srlab.experiments.shootout.settings import Shootout
+from srlab.rules import MARCH, MSSR, SPRING, SR, AutoSR
 from srlab.stages.context import Context
 from srlab.stages.evaluate import outcome
 from srlab.stages.factories import rule_of
@@ -11,7 +12,6 @@ from srlab.stages.plan import training_peak
 from srlab.stages.results import Record
 from srlab.stages.search import search, with_params
 from srlab.stages.train import train
-from srlab.updates import MARCH, MSSR, SPRING, SR, AutoSR
 
 _TAKEN = ("sr", "spring", "march", "mssr", "auto")
 

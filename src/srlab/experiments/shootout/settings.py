@@ -12,8 +12,8 @@ from srlab.config.schema import Config
 from srlab.config.stages import check_distinct
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
+from srlab.rules import MARCH, MSSR, SPRING, SR, AutoSR
 from srlab.stages.results import EVALUATE, SEARCH, TRAIN
-from srlab.updates import MARCH, MSSR, SPRING, SR, AutoSR
 
 
 @dataclass(frozen=True)

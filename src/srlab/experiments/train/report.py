@@ -1,3 +1,3 @@
-from srlab.reports import training
+from srlab.experiments.page import training
 
 SECTIONS = [training.endpoint_findings, training.curve, training.endpoint]

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from srlab.config.search import Span
 from srlab.config.trials import changes_hamiltonian
 from srlab.errors import SettingError
-from srlab.reports.document import Document
-from srlab.reports.plots import BLUE, GREY, ORANGE, RED, literal, log_if_positive, panels
-from srlab.reports.tracked import Tracked
-from srlab.reports.wording import count, number
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import BLUE, GREY, ORANGE, RED, literal, log_if_positive, panels
+from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.page.wording import count, number
 from srlab.stages.results import SEARCH
 
 _MARKS = {"COMPLETE": ("o", BLUE, "complete"), "PRUNED": ("v", GREY, "pruned"), "FAIL": ("x", RED, "failed")}

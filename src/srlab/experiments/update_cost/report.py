@@ -4,11 +4,11 @@ from dataclasses import asdict
 
 import pandas as pd
 
+from srlab.experiments.page import wording
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import panels
+from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.update_cost.results import COST
-from srlab.reports import wording
-from srlab.reports.document import Document
-from srlab.reports.plots import panels
-from srlab.reports.tracked import Tracked
 
 _METHODS = ["sr", "bagged", "mssr"]
 _PUBLISHED = "4.00 and 4.04 times SR, and 1.0% for MS-SR over bagged SR, on one H100"

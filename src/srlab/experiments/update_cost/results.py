@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 
+from srlab.rules import MSSR, SR, BaggedSR
 from srlab.stages.results import Stage
-from srlab.updates import MSSR, SR, BaggedSR
 
 
 @dataclass(frozen=True)

@@ -4,23 +4,23 @@ from contextlib import contextmanager
 
 import psutil
 
+from srlab.compute.memory import GIB
 from srlab.config.schema import Config
 from srlab.experiments.update_cost.results import COST, Timed, Timing
 from srlab.experiments.update_cost.settings import Cost
-from srlab.launch.progress import progress
-from srlab.memory import GIB
+from srlab.rules import MSSR, SR, BaggedSR, Rule
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains
 from srlab.stages.context import Context, log_once
 from srlab.stages.factories import training_shift
+from srlab.stages.launch.progress import progress
 from srlab.stages.plan import training_peak
 from srlab.stages.results import Record
 from srlab.stages.setup import setup_for
 from srlab.stages.train import Training, train
-from srlab.stepping import take_step
-from srlab.tracking.provenance import provenance
-from srlab.tracking.run import Run
-from srlab.updates import MSSR, SR, BaggedSR, Rule
+from srlab.store.provenance import provenance
+from srlab.store.run import Run
+from srlab.training.stepping import take_step
 
 
 def peak(config: Config) -> int:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from srlab.reports.document import Document
-from srlab.reports.plots import BLUE, GREY, literal, panels
-from srlab.reports.tracked import MissingError, Tracked
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import BLUE, GREY, literal, panels
+from srlab.experiments.page.tracked import MissingError, Tracked
 from srlab.stages.results import Label
 
 _HEADERS = {"sr": "SR", "spring": "SPRING", "mssr": "MS-SR", "mssr_wins": "MS-SR wins"}

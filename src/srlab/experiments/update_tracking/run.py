@@ -8,6 +8,7 @@ from srlab.config.schema import MAX_NAME, Config
 from srlab.diagnostics.population import Population
 from srlab.experiments.update_tracking.settings import UpdateTracking, trainings
 from srlab.regression.centring import TARGET_SCALE
+from srlab.rules import MSSR, SPRING, SR, Rule
 from srlab.stages.context import Context
 from srlab.stages.factories import training_shift
 from srlab.stages.plan import population_peak, training_peak
@@ -15,8 +16,7 @@ from srlab.stages.results import Label, Record
 from srlab.stages.setup import setup_for
 from srlab.stages.train import train
 from srlab.stages.train_loop import Observer
-from srlab.stepping import Taken
-from srlab.updates import MSSR, SPRING, SR, Rule
+from srlab.training.stepping import Taken
 
 REFERENCE_SHIFT = 1e-4
 

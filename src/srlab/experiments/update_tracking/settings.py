@@ -14,8 +14,8 @@ from srlab.config.schema import Config
 from srlab.config.stages import check_distinct
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
+from srlab.rules import MSSR, SPRING, SR
 from srlab.stages.results import TRAIN
-from srlab.updates import MSSR, SPRING, SR
 
 
 @dataclass(frozen=True)

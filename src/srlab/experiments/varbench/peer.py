@@ -12,21 +12,21 @@ import netket as nk
 import numpy as np
 import optax
 
+from srlab.compute.devices import to_host
+from srlab.compute.hardware import n_devices
+from srlab.compute.lapack import in_small_batches
 from srlab.config.physics import Phase
 from srlab.config.schema import Config
-from srlab.devices import to_host
 from srlab.errors import NumericalError
 from srlab.experiments.varbench.settings import Peer
-from srlab.hardware import n_devices
-from srlab.lapack import in_small_batches
-from srlab.models.adapters import Apply, Inputs, Logs, Variables
-from srlab.models.projection import n_passes
+from srlab.physics.networks.adapters import Apply, Inputs, Logs, Variables
+from srlab.physics.networks.projection import n_passes
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chain_states import place_chains
 from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import flatten, to_single, unflatten
 from srlab.stages.setup import setup_for
-from srlab.tracking.checkpoints import Checkpoint
+from srlab.store.checkpoints import Checkpoint
 
 
 @dataclass(frozen=True)

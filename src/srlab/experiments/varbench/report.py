@@ -5,12 +5,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
+from srlab.experiments.page import wording
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import BLUE, GREEN, GREY, ORANGE, literal, panels
+from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.page.trainings import TrainingRun, trainings
 from srlab.experiments.varbench.settings import Problem, Race
-from srlab.reports import wording
-from srlab.reports.document import Document
-from srlab.reports.plots import BLUE, GREEN, GREY, ORANGE, literal, panels
-from srlab.reports.tracked import Tracked
-from srlab.reports.trainings import TrainingRun, trainings
 from srlab.stages.results import CLOCK
 
 _NAMES = {"srlab": "srlab", "netket": "NetKet", "sprint": "srlab's sprint"}

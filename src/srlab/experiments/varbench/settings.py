@@ -16,8 +16,8 @@ from srlab.config.schema import Config
 from srlab.config.stages import Evaluation
 from srlab.errors import require, suggestion
 from srlab.experiments.definition import Experiment
+from srlab.rules import SPRING
 from srlab.stages.results import EVALUATE, TRAIN
-from srlab.updates import SPRING
 
 
 @dataclass(frozen=True)

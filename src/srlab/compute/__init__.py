@@ -1,0 +1,1 @@
+"""Cores, devices, memory and precision, and the passes over a network's traced program."""

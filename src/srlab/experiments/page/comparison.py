@@ -1,0 +1,135 @@
+"""Any training runs side by side: their curves, their endpoints, and medians over seeds."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from srlab.experiments.page import overlays
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.groups import Group, differing, grouped, medians, spelled
+from srlab.experiments.page.plots import panels
+from srlab.experiments.page.statistics import Interval
+from srlab.experiments.page.trainings import FINAL, TrainingRun
+from srlab.experiments.page.wording import count, number
+
+_COLUMNS = ("run", "run_id", "settings", "steps", "samples", "seconds", *FINAL, "source", "status")
+_SHOWN_KEYS = 3  # more would not fit as columns, and are listed in one
+
+
+def compare(runs: Sequence[TrainingRun], document: Document) -> None:
+    groups = grouped(runs)
+    table = medians(groups)
+    lost, done = (sum(run.status == status for run in runs) for status in ("diverged", "finished"))
+    sentence = f"{done} of {count(len(runs), 'run')} finished, and {lost or 'none'} diverged."
+    document.found(sentence, {"runs": len(runs), "diverged": lost})
+    _rank(document, table)
+    document.notices += [
+        f"The sampled energy of '{run.name}' is dropped, as {run.objection}." for run in runs if run.objection
+    ]
+    if any(len(run.history) for run in runs):
+        document.heading("Training")
+        document.figure("curves", overlays.curves({g.label: g.runs for g in groups}), overlays.CURVES_CAPTION)
+    _endpoints(document, runs)
+    _medians(document, table)
+    if any(len(group.runs) > 1 for group in groups) and done:
+        _seeds(document, groups)
+
+
+def _rank(document: Document, table: pd.DataFrame) -> None:
+    if table["baseline"].eq("").sum() > 1:
+        document.found("They are not known to share a Hamiltonian, so they are not ranked.")
+        return
+    ranked = table[np.isfinite(table["energy"])].sort_values("energy", kind="stable")
+    if ranked.empty:
+        document.found("No group has a finite median.")
+        return
+    best = ranked.iloc[0]
+    parts = [f"energy {number(best['energy'], 6)}"]
+    if pd.notna(best["relative_error"]):
+        parts.append(f"relative error {number(best['relative_error'], 2)}")
+    figures = {name: best[name] for name in ("energy", "relative_error", "energy_variance")}
+    document.found(f"The lowest median is that of {best['group']}: {', '.join(parts)}.", figures)
+    for row in ranked[ranked["pairs"] > 0].head(1).itertuples():
+        interval = Interval(row.difference, row.low, row.high)
+        verdict = "not resolved" if interval.includes_zero else "resolved"
+        document.found(
+            f"Over {count(row.pairs, 'pair')} of runs, the energy of {row.group} minus that of {row.baseline} is "
+            f"{interval}, which is {verdict}."
+        )
+
+
+def _row(run: TrainingRun, keys: dict[str, str]) -> dict[str, object]:
+    final = run.final()
+    row: dict[str, object] = {"run": run.name, "run_id": run.record.run_id}
+    row |= {"settings": spelled(run, list(keys))} if len(keys) > _SHOWN_KEYS else {}
+    row |= {column: _as_number(run.settings.get(key)) for key, column in keys.items()}
+    row["steps"] = run.history.index[-1] + 1 if len(run.history) else 0
+    row |= {key: final.get(key, np.nan) for key in ("samples", "seconds", *FINAL)}
+    source = "fresh chains" if run.endpoint else "last step" if "energy" in final else ""
+    return row | {"source": source, "status": run.status}
+
+
+def _as_number(text: str | None) -> object:
+    """So that a spreadsheet sorts it."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text or "")
+    return text
+
+
+def _endpoints(document: Document, runs: Sequence[TrainingRun]) -> None:
+    keys = {key: f"param.{key}" if key in _COLUMNS else key for key in differing(runs)}
+    rows = pd.DataFrame(_row(run, keys) for run in runs)
+    hidden = ["run_id", "summed_energy", "source"]
+    if len(keys) > _SHOWN_KEYS:
+        hidden += keys.values()
+    elif keys and all(f"{key}=" in run.name for key in keys for run in runs):
+        hidden.append("run")  # a sweep's names repeat its keys
+    if rows["relative_error"].isna().all():
+        hidden.append("relative_error")
+    caption = "Each run, with the settings that differ. Energies are totals from fresh chains, with one standard error."
+    if rows["source"].eq("last step").any():
+        caption += " A run without an evaluation, such as a script's, shows its last step."
+    if rows["summed_energy"].notna().any():
+        caption += (
+            " Where the states are few, the relative error and the medians use the exact sum over them."
+        )
+    headers = {column: key for key, column in keys.items()} | dict.fromkeys(hidden)
+    document.heading("Endpoints")
+    document.table("compare", rows, caption, headline=True, headers=headers, settings=list(keys.values()))
+
+
+def _medians(document: Document, table: pd.DataFrame) -> None:
+    hidden = [key for key in ("relative_error", "low", "high", "difference") if table[key].isna().all()]
+    hidden += ["baseline"] if table["baseline"].eq("").sum() == 1 or not table["pairs"].any() else []
+    headers = {"low": "95% from", "high": "to", "difference": "Energy difference"} | dict.fromkeys(hidden)
+    document.heading("Medians over seeds")
+    document.table(
+        "medians",
+        table,
+        "Runs that differ only in their seed form a group. A divergence counts as infinite, and an unfinished run not at "
+        "all. The difference is from the first group on the same Hamiltonian: its mean and Student-t interval over the seeds "
+        "on which both finished.",
+        headers=headers,
+    )
+
+
+def _seeds(document: Document, groups: Sequence[Group]) -> None:
+    scores = pd.concat([group.scores for group in groups])
+    by_error = scores["relative_error"][np.isfinite(scores["energy"])].gt(0).all()
+    figure, (ax,) = panels(height=4)
+    figure.set_figwidth(min(11.0, 4 + 0.7 * len(groups)))
+    values = {
+        group.label: group.scores["relative_error" if by_error else "energy"].mask(
+            np.isinf(group.scores["energy"]), np.inf
+        )
+        for group in groups
+    }
+    overlays.final_values(ax, values)
+    ax.set(
+        ylabel="relative error of the energy" if by_error else "energy",
+        yscale="log" if by_error else "linear",
+    )
+    document.figure("endpoints", figure, "Each seed's final state, and the median.")

@@ -1,0 +1,155 @@
+"""The training curve, and the trained state's energy."""
+
+import numpy as np
+
+from srlab.experiments.page.document import Document
+from srlab.experiments.page.plots import GREY, log_if_positive, panels
+from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.page.wording import count, measured, number
+from srlab.stages.results import EVALUATE, SECTOR_TAG, ByField
+from srlab.store.run import WARNINGS
+
+_LOGGED = ("energy", "energy_error", "energy_variance", "relative_error")
+_ENDPOINT = (
+    *_LOGGED[:2],
+    "summed_energy",
+    "exact_energy",
+    "relative_error",
+    "energy_variance",
+    "v_score",
+    "r_hat",
+)
+
+
+def curve(tracked: Tracked, document: Document) -> None:
+    history = tracked.history(tracked.records("train")[0], *_LOGGED)
+    document.heading("Training")
+    if sector := tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG):
+        document.text(f"The projection is on {sector}.")
+    figure, (left, right) = panels(2)
+    if history["relative_error"].notna().any():
+        left.plot(history["relative_error"].abs(), lw=0.8, label="one batch")
+        window = max(1, len(history) // 20)
+        if window > 2:
+            left.plot(history["relative_error"].rolling(window).mean().abs(), label=f"mean of {window} steps")
+            left.legend()
+        left.set(yscale="log", ylabel="|relative error of the energy|")
+    else:
+        left.plot(history["energy"], lw=1)
+        left.set(ylabel="energy")
+    right.plot(history["energy_variance"], lw=0.8)
+    right.set(ylabel="variance of the local energy")
+    log_if_positive(right, history["energy_variance"])
+    diagnosed = {record.labels["step"] for record in tracked.records("ablate", required=False)}
+    for ax in (left, right):
+        ax.set(xlabel="step")
+        for step in diagnosed:
+            ax.axvline(float(step or 0), color=GREY, ls=":", lw=0.8)
+    marks = " Dotted lines mark the diagnosed checkpoints." if diagnosed else ""
+    document.figure("training", figure, f"Estimates from each step's first batch, in {tracked.units}.{marks}")
+
+
+def last_step(tracked: Tracked, document: Document) -> None:
+    """For a run that has no evaluation."""
+    history = tracked.history(tracked.records("train")[0], *_LOGGED)
+    if history.empty:
+        document.found("No energy has been logged.")
+        return
+    first, last = history.iloc[0], history.iloc[-1]
+    energies = [measured(row["energy"], row["energy_error"], 8) for row in (first, last)]
+    document.found(
+        f"Over {count(len(history), 'logged step')} the energy went from {energies[0]} to {energies[1]}."
+    )
+    if last.notna()["energy_variance"]:
+        variances = [number(row["energy_variance"]) for row in (first, last)]
+        document.found(f"The variance of the local energy went from {variances[0]} to {variances[1]}.")
+    table = history.dropna(axis=1, how="all").tail(1).reset_index(names="step")
+    document.table("last_step", table, "The last logged step.", headline=True)
+
+
+def endpoint_findings(tracked: Tracked, document: Document) -> None:
+    end, train = tracked.results(EVALUATE)[0].result, tracked.config.train
+    length = count(train.steps, "step")
+    if train.minutes:
+        length = f"{count(tracked.records('train')[0].steps or 0, 'step')} in {train.minutes:g} min"
+    over = ", averaged over the fields" if end.by_field else ""
+    objection = _objection(tracked)
+    if end.summed_energy is not None:
+        energy = number(end.summed_energy, 8)
+        document.found(f"After {length} the energy is {energy} in {tracked.units}, by a sum over all states.")
+    elif objection:
+        document.found(f"After {length} the run has no sound energy.")
+    else:
+        energy = measured(end.energy, end.energy_error, 8)
+        document.found(f"After {length} the energy is {energy} in {tracked.units}{over}.")
+    if (
+        end.exact_energy is not None
+        and end.relative_error is not None
+        and (end.summed_energy is not None or not objection)
+    ):
+        document.found(
+            f"Its relative error from the exact {number(end.exact_energy, 8)} is {number(end.relative_error, 2)}."
+        )
+    if sector := tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG):
+        document.found(f"The state is projected on {sector}.")
+    if objection:
+        document.found(f"The estimate from fresh chains is dropped, as {objection}.")
+    else:
+        variance, v_score = number(end.energy_variance), number(end.v_score, 2)
+        document.found(f"The variance of the local energy is {variance}, a V-score of {v_score}.")
+    if (
+        end.lanczos_energy is not None
+        and end.lanczos_energy_error is not None
+        and not end.lanczos_objection(objection)
+    ):
+        stepped = measured(end.lanczos_energy, end.lanczos_energy_error, 8)
+        document.found(f"With one Lanczos step the energy is {stepped}. Every other figure is without it.")
+
+
+def _objection(tracked: Tracked) -> str | None:
+    found = tracked.results(EVALUATE)[0]
+    return found.result.objection(tracked.runs[found.run_id].tags.get(WARNINGS, ""))
+
+
+def endpoint(tracked: Tracked, document: Document) -> None:
+    end = tracked.results(EVALUATE)[0].result
+    caption = f"The final state, from {end.n_samples:,} samples of fresh chains, in {tracked.units}."
+    if end.summed_energy is not None:
+        caption += (
+            " The summed energy is its exact expectation over all states, and gives the relative error."
+        )
+    caption += " A family's figures are means over fields." if end.by_field else ""
+    row = {key: getattr(end, key) for key in _ENDPOINT if getattr(end, key) is not None}
+    figures = {key: row[key] for key in (*_LOGGED, "v_score") if key in row}
+    if objection := _objection(tracked):
+        caption += f" The sampled figures are not sound, as {objection}."
+        summed = {"energy": end.summed_energy, "relative_error": end.relative_error}
+        figures = {key: value for key, value in summed.items() if None not in (end.summed_energy, value)}
+    document.figures |= figures
+    document.table("endpoint", [row], caption, headline=document.headline is None and not objection)
+    if end.mean_energy is None and tracked.stored_config["system"]["name"] == "hubbard":
+        document.notices.append("The V-score of this run is not VarBench's. Its command evaluates it again.")
+    if end.lanczos_energy is not None:
+        stepped = {"lanczos_energy": end.lanczos_energy, "lanczos_energy_error": end.lanczos_energy_error}
+        samples = tracked.config.evaluation.lanczos_samples
+        caption = f"The final state after one Lanczos step, from {samples:,} more samples."
+        if cause := end.lanczos_objection(objection):
+            caption += f" It is not sound, as {cause}."
+        document.table("lanczos", [stepped], caption)
+    if end.by_field:
+        _by_field(end.by_field, document)
+
+
+def _by_field(found: ByField, document: Document) -> None:
+    figure, (ax,) = panels()
+    if found.exact is None:
+        ax.errorbar(found.field, found.energy, found.error, fmt="o-")
+        ax.set(ylabel="energy")
+    else:
+        size = np.abs(found.exact)
+        ax.errorbar(found.field, np.subtract(found.energy, found.exact) / size, found.error / size, fmt="o-")
+        ax.axhline(0, color=GREY, lw=0.8)
+        ax.ticklabel_format(axis="y", scilimits=(0, 0))
+        ax.set(ylabel="relative error of the energy")
+    ax.set(xlabel="transverse field h")
+    document.figure("energy_by_field", figure, "The final state across the family, with one standard error.")

@@ -1,0 +1,1 @@
+"""Lattices, Hamiltonians, symmetries, exact answers and networks."""

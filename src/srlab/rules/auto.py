@@ -1,0 +1,100 @@
+"""SPRING that steers its own shift and step size."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from srlab.regression.step import Step
+from srlab.rules.metric import Metric
+from srlab.rules.pieces import cap, resized
+from srlab.rules.rule import Rule, State, Update
+from srlab.rules.settings import by_keyword
+from srlab.rules.steering import cosine, curvature, overshoot, phase_unrest
+
+# None of these has the units of the Hamiltonian.
+_MOMENTUM, _MOMENTUM_WITH_PHASES = 0.95, 0.8  # more would grow peaks that no chain visits
+_FIRST_SHIFT, _SHIFT_RANGE = 1e-2, (1e-6, 1e3)
+_SHIFT_SHARE, _SHIFT_RATE = 0.2, 0.1  # of the curvature
+_PHASES_FIRST = 10.0  # or the amplitudes collapse onto a classical state before the signs are learned
+_SETTLED = 1e-3  # the unrest below which psi counts as real
+_LONGEST_STEP = 0.15  # root mean square change of log psi
+_LONGEST_MOVE, _LONGEST_SHARE = 0.25, 0.03  # in the parameters, or of their norm if that is more
+_GAIN_RANGE, _GAIN_RATE = (1e-3, 30.0), 0.05
+_RETREAT = 0.2  # the power of a cap's factor that the gain keeps
+_FIRST_PULL, _PULL_STEPS = 0.2, 400  # it fades, or it would shrink a determinant's orbitals without end
+_PULL_WITH_PHASES = 0.3
+
+
+@by_keyword
+@dataclass(frozen=True, kw_only=True)
+class AutoSR(Rule):
+    """SPRING with no setting but the optimizer's learning rate, which it rescales. It is meant for `optax.sgd`.
+
+    Each batch is held-out data for the last update. The shift follows the curvature that it finds along that update:
+
+        shift -> 0.2 |A delta_last|^2 / |delta_last|^2
+
+    A gain on the learning rate rises while A delta_last agrees with y, and falls when they oppose. The amplitude
+    waits for the phase. A step changes log psi by at most 0.15, as a root mean square, and the parameters by at most
+    0.25 or 3% of their norm, whichever is more. Where a batch leaves them free, they drift towards zero.
+
+    Example:
+        srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, rule=srlab.AutoSR()).run(3)
+    """
+
+    revision = 4
+
+    def initial_state(self, n_parameters: int) -> State:
+        return {"previous": np.zeros(n_parameters), "shift": np.array(_FIRST_SHIFT), "gains": np.ones(1)}
+
+    def update(self, step: Step, state: State) -> tuple[Update, State]:
+        problem, parameters, previous = step.problem(), step.parameters, state["previous"]
+        values = problem.sample_targets
+        unrest = phase_unrest(values)
+        # Older revisions stored a shift of zero before the first step, and a gain for each channel.
+        shift, gain = float(state["shift"]) or _FIRST_SHIFT, float(state["gains"].max())
+        momentum = _momentum(unrest)
+        pull = resized(parameters, _pull(step.index, unrest) * float(np.linalg.norm(previous)))
+
+        # The gain stays out of the solve, so the shift means the same at any learning rate.
+        weights = np.array([1 / (1 + _PHASES_FIRST * unrest), 1])[: values.shape[1]]
+        metric = Metric(problem, np.ones_like(previous), weights)
+        target = weights * metric.centre(values)
+        direction = metric.solve(shift, target=target, prior=momentum * previous + (1 - momentum) * pull)
+        with step.timed("steering"):
+            move = step.displacement(gain * direction)
+            carried, change = metric.predict(np.stack([previous, move]))
+
+        reach = max(_LONGEST_MOVE, _LONGEST_SHARE * float(np.linalg.norm(parameters)))
+        scale = min(cap(change, _LONGEST_STEP), cap(move, reach))
+        following = {
+            "previous": direction,  # a shortened one would lose the momentum, which ruins determinant states
+            "shift": np.clip(_next_shift(shift, curvature(previous, carried)), *_SHIFT_RANGE),
+            "gains": np.clip([gain * _gain_factor(cosine(target, carried), scale)], *_GAIN_RANGE),
+        }
+        notes = {"step_scale": scale, "momentum": momentum, "overshoot": overshoot(target, carried)}
+        notes |= {f"gain/{channel}": gain * float(weight) for channel, weight in enumerate(weights)}
+        return Update(scale * gain * direction, [shift], notes=notes), following
+
+
+def _momentum(unrest: float) -> float:
+    phases = unrest / (unrest + _SETTLED)
+    return (1 - phases) * _MOMENTUM + phases * _MOMENTUM_WITH_PHASES
+
+
+def _pull(index: int, unrest: float) -> float:
+    """The share of a step's length that goes to shrinking the parameters."""
+    return _FIRST_PULL / (1 + index / _PULL_STEPS) + _PULL_WITH_PHASES * unrest
+
+
+def _next_shift(shift: float, found: float) -> float:
+    """A running geometric mean, as one sample near a node can dominate a batch's curvature."""
+    return shift * (_SHIFT_SHARE * found / shift) ** _SHIFT_RATE if found else shift
+
+
+def _gain_factor(agreement: float, scale: float) -> float:
+    """Under a cap the gain only falls, since a larger one would not lengthen the step."""
+    factor = float(np.exp(_GAIN_RATE * agreement))
+    return min(factor, 1) * scale**_RETREAT if scale < 1 else factor

@@ -1,0 +1,115 @@
+"""MLflow's tables: making them, knowing their revision, and migrating them."""
+
+import sqlite3
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import closing, suppress
+from functools import cache
+from importlib import metadata, resources
+from pathlib import Path
+
+from srlab.errors import InputError
+from srlab.redaction import redact
+from srlab.store.formats import write_atomically
+from srlab.store.uris import sqlite_path, sqlite_uri
+
+_REVISION = "SELECT version_num FROM alembic_version"
+
+
+@cache
+def known_revisions() -> list[str]:
+    """Those of the installed MLflow, its own first."""
+    from alembic.script import ScriptDirectory
+
+    scripts = ScriptDirectory(str(resources.files("mlflow") / "store" / "db_migrations"))
+    return [script.revision for script in scripts.walk_revisions()]
+
+
+def revision(uri: str) -> str | None:
+    """None for an empty database, and for a URI that names none."""
+    import sqlalchemy
+
+    path = sqlite_path(uri)
+    if not (path.is_file() if path else uri.startswith(("postgresql", "mysql", "mssql"))):
+        return None
+    options = {"timeout": 60} if path else {}
+    engine = sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool, connect_args=options)
+    with engine.connect() as connection:
+        if not sqlalchemy.inspect(connection).has_table("alembic_version"):
+            return None
+        return connection.scalar(sqlalchemy.text(_REVISION))
+
+
+def require_current(uri: str) -> None:
+    """For a database that is not srlab's. MLflow's client may migrate what it opens, whoever is using it."""
+    if revision(uri) not in (None, known_revisions()[0]):
+        raise InputError(
+            f"{redact(uri)} has the tables of another MLflow than {metadata.version('mlflow')}; "
+            "use that one, or run `mlflow db upgrade` on it while nothing else does"
+        )
+
+
+def create(database: Path, templates: Path) -> None:
+    """MLflow takes seconds to make its tables, so an empty database is kept for each of its versions."""
+    template = templates / f"mlflow-{metadata.version('mlflow')}-{known_revisions()[0]}.db"
+    try:
+        content = _placed(template.read_bytes(), database.parent)
+    except (OSError, sqlite3.Error, MemoryError):  # SQLite reports an empty file as the last
+        empty = _empty_database()
+        with suppress(OSError):
+            write_atomically(template, empty)
+        content = _placed(empty, database.parent)
+    write_atomically(database, content)
+
+
+def _empty_database() -> bytes:
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "mlflow.db")
+        SqlAlchemyStore(sqlite_uri(path), scratch).engine.dispose()
+        return path.read_bytes()
+
+
+def _placed(empty: bytes, folder: Path) -> bytes:
+    """With MLflow's Default experiment as if it had been made in `folder` just now."""
+    with closing(sqlite3.connect(":memory:")) as connection:
+        connection.deserialize(empty)
+        if connection.execute("PRAGMA quick_check").fetchall() != [("ok",)]:
+            raise sqlite3.DatabaseError("the template is damaged")
+        now = int(1000 * time.time())
+        with connection:
+            connection.execute(
+                "UPDATE experiments SET artifact_location = ?, creation_time = ?, last_update_time = ?",
+                ((folder / "0").absolute().as_uri(), now, now),
+            )
+        return connection.serialize()
+
+
+def migrate(database: Path) -> None:
+    """A copy is migrated and then written back in one transaction: a kill loses nothing, and no file is renamed."""
+    copy = database.with_name(f".{database.name}.upgrade")
+    for leftover in database.parent.glob(f"{copy.name}*"):
+        leftover.unlink()
+    try:
+        with closing(sqlite3.connect(database, timeout=60)) as original:
+            before = original.execute("PRAGMA data_version").fetchall()
+            with closing(sqlite3.connect(copy)) as fresh:
+                original.backup(fresh)
+            _upgrade(copy, database)
+            original.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE; COMMIT")  # until closed
+            if original.execute("PRAGMA data_version").fetchall() != before:
+                raise InputError(f"{database} needs migrating, but is being written to; try again later")
+            with closing(sqlite3.connect(copy)) as migrated:
+                migrated.backup(original)
+    finally:
+        copy.unlink(missing_ok=True)
+
+
+def _upgrade(copy: Path, database: Path) -> None:
+    command = [sys.executable, "-m", "mlflow", "db", "upgrade", sqlite_uri(copy)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise InputError(f"{database} cannot be migrated, and is unchanged: {done.stderr.strip()[-300:]}")

@@ -1,0 +1,46 @@
+"""The MLflow UI and the Optuna dashboard on a store, on loopback only."""
+
+import os
+import socket
+import sys
+
+from srlab.errors import InputError
+from srlab.redaction import redact
+from srlab.store.layout import Layout
+from srlab.store.location import Location
+
+HOST = "127.0.0.1"
+
+
+def _announce(what: str, port: int, page: str = "") -> None:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((HOST, port))
+        except OSError as error:
+            raise InputError(f"port {port}: {error.strerror}; choose another with --port") from None
+    print(f"{what}: http://{HOST}:{port}{page}  (Ctrl-C stops it)", flush=True)
+
+
+def serve_mlflow(location: Location, port: int) -> None:
+    uri = location.require_existing().mlflow_uri()
+    if uri.startswith(("http:", "https:")):
+        print(f"The tracking server has its own UI: {redact(uri)}")
+        return
+    _announce("MLflow UI", port, "/#/experiments?workflowType=machine_learning")
+    # The URI goes by the environment, where other users cannot read a password in it.
+    settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    options = ["--host", HOST, "--port", str(port), "--workers", "1", "--no-serve-artifacts"]
+    options += ["--default-artifact-root", (location.artifacts or Layout(location.folder).artifacts).as_uri()]
+    os.execve(sys.executable, [sys.executable, "-m", "mlflow", "server", *options], os.environ | settings)
+
+
+def serve_optuna(location: Location, port: int) -> None:
+    from optuna_dashboard import run_server
+
+    from srlab.store.studies import open_storage  # unlike the dashboard, it can open an empty database
+
+    if not location.optuna_server and not (location.folder / "optuna.db").exists():
+        raise InputError(f"there are no studies in {location.folder}; run an ablation or a search first")
+    _announce("Optuna dashboard", port)
+    run_server(open_storage(location), host=HOST, port=port)

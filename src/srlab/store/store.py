@@ -1,0 +1,215 @@
+"""The few things srlab asks of MLflow. Everything in and out is plain data."""
+
+import operator
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from filelock import BaseFileLock, Timeout
+
+from srlab.errors import InputError
+from srlab.redaction import redact
+from srlab.store.artifacts import Folder, Remote, where_mlflow_says
+from srlab.store.bulk import Metric, insert_metrics
+from srlab.store.discretion import discreet
+from srlab.store.formats import FORMAT, FORMAT_TAG, STAGE
+from srlab.store.info import GUEST, RunInfo
+from srlab.store.leases import Lease
+from srlab.store.location import Location
+from srlab.store.provenance import source_tags
+from srlab.store.queries import experiment_ids, if_exists, search_tag
+from srlab.store.relocation import is_laid_out
+from srlab.store.uris import is_server, sqlite_uri
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+__all__ = ["FINGERPRINT", "PARENT", "STAGE", "RunInfo", "Store"]
+
+FINGERPRINT, PARENT = "srlab.fingerprint", "mlflow.parentRunId"
+_PARAM_LENGTH = 6000
+
+
+class Store:
+    def __init__(self, location: Location, experiment: str = "srlab") -> None:
+        self.location, self._experiment_name = location, experiment
+        self._client, self._layout = _connect(location), location.layout
+        self._outside = location.scripts_in_mlflows_default()
+        self._locks: dict[str, BaseFileLock] = {}
+        self._leases: dict[str, tuple[str, Lease]] = {}  # by run, with the key that each goes with
+        self._artifacts: dict[str, Folder | Remote] = {}
+
+    def acquire(self, key: str, name: str) -> None:
+        lock = self._locks[key] = self.location.lock(key)
+        try:
+            lock.acquire(timeout=0.5)
+        except Timeout:
+            print(f"Waiting for another process that is running '{name}'.", file=sys.stderr, flush=True)
+            lock.acquire()
+
+    def lease(self, key: str, run_id: str, name: str) -> None:
+        """On a server, keeps other hosts from writing to the run until `key` is released."""
+        if is_server(self.location.mlflow_server) and run_id not in self._leases:
+            self._leases[run_id] = key, Lease(self._client, run_id, self.location.place, name)
+
+    def release(self, key: str) -> None:
+        for run_id in [run_id for run_id, (own, _) in self._leases.items() if own == key]:
+            self._leases.pop(run_id)[1].release()
+        self._locks.pop(key).release()
+
+    def find(self, fingerprint: str) -> RunInfo | None:
+        found = self.find_all(FINGERPRINT, fingerprint)
+        return found[0] if found else None
+
+    def find_all(self, key: str, value: str) -> list[RunInfo]:
+        """This experiment's runs with that tag, oldest first."""
+        return search_tag(self._client, [self._experiment_id], key, value)
+
+    def tagged(self, key: str, value: str) -> list[RunInfo]:
+        """Runs that are not deleted, from every MLflow experiment, oldest first."""
+        found = search_tag(self._client, experiment_ids(self._client), key, value)
+        self._outside = self.location.scripts_in_mlflows_default()
+        if self._outside and (client := self._outside_client):
+            found += [
+                run
+                for run in search_tag(client, experiment_ids(client), key, value)
+                if run.id in self._outside
+            ]
+        return sorted(found, key=lambda run: (run.started, run.id))
+
+    def info(self, run_id: str) -> RunInfo:
+        if run := if_exists(self._client_of(run_id).get_run, run_id):
+            return RunInfo.of(run)
+        return RunInfo(run_id, f"run {run_id}", "DELETED", 0, True, {}, {}, {})  # `mlflow gc` removed it
+
+    def experiment_name(self, experiment_id: str) -> str | None:
+        experiment = if_exists(self._client.get_experiment, experiment_id)
+        return experiment.name if experiment else None
+
+    def create(self, name: str, tags: dict[str, str]) -> str:
+        self.location.require_writable()
+        tags = dict(_clean(source_tags())) | {FORMAT_TAG: str(FORMAT)} | tags
+        return self._client.create_run(self._experiment_id, tags=tags, run_name=redact(name)).info.run_id
+
+    def set_status(self, run_id: str, status: str) -> None:
+        self._before_writing(run_id)
+        if status == "RUNNING":
+            self._client_of(run_id).update_run(run_id, status)
+        else:
+            self._client_of(run_id).set_terminated(run_id, status)
+
+    def log(
+        self,
+        run_id: str,
+        metrics: Sequence[Metric] = (),
+        params: dict[str, str] | None = None,
+        tags: dict[str, str] | None = None,
+    ) -> None:
+        from mlflow import entities
+
+        self._before_writing(run_id)
+        if self._layout and not (params or tags) and insert_metrics(self._layout.database, run_id, metrics):
+            return
+        self._client_of(run_id).log_batch(
+            run_id,
+            [entities.Metric(key, value, time, operator.index(step)) for key, value, time, step in metrics],
+            [entities.Param(*item) for item in _clean(params)],
+            [entities.RunTag(*item) for item in _clean(tags)],
+            synchronous=True,  # asynchronous logging swallows errors
+        )
+
+    def history(self, run_id: str, key: str) -> dict[int, float]:
+        return dict(
+            sorted((m.step, m.value) for m in self._client_of(run_id).get_metric_history(run_id, key))
+        )
+
+    def metrics(self, run_id: str) -> dict[str, dict[int, float]]:
+        """Every metric's history."""
+        return {key: self.history(run_id, key) for key in sorted(self.info(run_id).metrics)}
+
+    def write(self, run_id: str, name: str, data: bytes) -> None:
+        self._before_writing(run_id)
+        self._artifacts_of(run_id).write(name, data)
+
+    def read(self, run_id: str, name: str) -> bytes | None:
+        parent, _, leaf = name.rpartition("/")
+        return self._artifacts_of(run_id).read(name) if leaf in self.files(run_id, parent) else None
+
+    def remove(self, run_id: str, name: str) -> None:
+        self._artifacts_of(run_id).remove(name)
+
+    def files(self, run_id: str, parent: str) -> list[str]:
+        return self._artifacts_of(run_id).files(parent)
+
+    def _before_writing(self, run_id: str) -> None:
+        self.location.require_writable()
+        if run_id in self._leases:
+            self._leases[run_id][1].check()
+
+    def _artifacts_of(self, run_id: str) -> Folder | Remote:
+        if not run_id.isalnum():
+            raise InputError(f"the store names a run that cannot exist: {run_id!r}")
+        if run_id not in self._artifacts:
+            self._artifacts[run_id] = self._locate(run_id)
+        return self._artifacts[run_id]
+
+    def _locate(self, run_id: str) -> Folder | Remote:
+        client = self._client_of(run_id)
+        run = if_exists(client.get_run, run_id)
+        prefix = "srlab" if run and GUEST in run.data.tags else ""  # apart from the user's own files
+        if self._layout and client is self._client:
+            experiment = client.get_experiment(run.info.experiment_id) if run else None
+            if not experiment or (
+                FORMAT_TAG in experiment.tags and is_laid_out(experiment.artifact_location)
+            ):
+                # The stored path may be that of a live run, which sees this folder under another.
+                inside = self._layout.root / "artifacts" / run_id
+                folder = inside if inside.exists() else self._layout.artifacts / run_id
+                return Folder(folder / "artifacts" / prefix)
+        return where_mlflow_says(client, run_id, run.info.artifact_uri if run else "", prefix)
+
+    def _client_of(self, run_id: str) -> "MlflowClient":
+        return (run_id in self._outside and self._outside_client) or self._client
+
+    @cached_property
+    def _outside_client(self) -> "MlflowClient | None":
+        try:
+            return _connect(replace(self.location, mlflow_server=sqlite_uri(self.location.mlflows_default)))
+        except InputError as error:
+            print(f"Warning: some runs are left out: {error}", file=sys.stderr, flush=True)
+            return None
+
+    @cached_property
+    def _experiment_id(self) -> str:
+        """An experiment that someone else made is used as it is."""
+        name, artifacts = self._experiment_name, self.location.artifacts
+        with self.location.lock("store"):
+            if self._client.get_experiment_by_name(name) is None:
+                # The kind makes the UI open on training runs, not on language-model traces.
+                tags = {FORMAT_TAG: str(FORMAT), "mlflow.experimentKind": "custom_model_development"}
+                try:
+                    self._client.create_experiment(name, artifacts and artifacts.as_uri(), tags)
+                except Exception:
+                    if self._client.get_experiment_by_name(name) is None:  # or another host was quicker
+                        raise
+        experiment = self._client.get_experiment_by_name(name)
+        if experiment.lifecycle_stage != "active":
+            advice = "set tracking.experiment, or MLflowLog's experiment, to another name"
+            raise InputError(f"the MLflow experiment '{name}' was deleted; restore it, or {advice}")
+        return experiment.experiment_id
+
+
+def _connect(location: Location) -> "MlflowClient":
+    def connect() -> "MlflowClient":
+        uri = location.mlflow_uri()
+        from mlflow import MlflowClient  # only now is its telemetry off
+
+        return MlflowClient(uri)
+
+    return discreet(connect, location.mlflow_server)
+
+
+def _clean(values: dict[str, str] | None) -> list[tuple[str, str]]:
+    return [(key, redact(value)[:_PARAM_LENGTH]) for key, value in (values or {}).items()]

@@ -1,0 +1,134 @@
+"""Persistent Optuna studies that survive kills and give one answer for any number of workers.
+
+A trial enters the storage only when it has ended, in one transaction, so none is ever left RUNNING.
+Proposals and pruning see only earlier waves, in the order of `index`, and never the order of arrival.
+"""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import optuna
+from optuna.trial import TrialState
+
+from srlab.errors import SettingError
+from srlab.redaction import conceal, remember
+from srlab.sampling.batch import derive_seed
+from srlab.store.formats import FORMAT, FORMAT_TAG, check_format
+from srlab.store.location import Location
+from srlab.store.space import Choices, Params, Range, Space, distributions, to_labels, to_values
+
+__all__ = ["Choices", "Range", "Space", "Studies", "Trial", "best", "propose", "should_prune"]
+
+_STARTUP_TRIALS = 4
+
+
+@dataclass(frozen=True)
+class Trial:
+    index: int
+    params: Params
+    state: str = "COMPLETE"  # or PRUNED, or FAIL
+    value: float | None = None
+    curve: dict[int, float] = field(default_factory=dict)
+    run_id: str = ""
+
+
+def open_storage(location: Location) -> optuna.storages.RDBStorage:
+    uri = location.optuna_uri()
+    remember(uri)
+    # A server or a firewall may drop a connection that idles through a long trial.
+    options = {"connect_args": {"timeout": 60}} if uri.startswith("sqlite") else {"pool_pre_ping": True}
+    # A server's tables are made on first use.
+    with location.lock("store") if location.optuna_server else nullcontext():
+        return optuna.storages.RDBStorage(uri, engine_kwargs=dict(options))
+
+
+class Studies:
+    def __init__(self, location: Location) -> None:
+        self._location = location
+
+    @cached_property
+    def _storage(self) -> optuna.storages.RDBStorage:
+        optuna.logging.set_verbosity(optuna.logging.WARNING)
+        return open_storage(self._location)
+
+    def check(self) -> None:
+        try:
+            self._storage.get_all_studies()
+        except Exception as error:
+            advice = "; PostgreSQL needs srlab's 'postgres' extra" if isinstance(error, ImportError) else ""
+            cause = f"cannot be opened ({conceal(str(error))}){advice}"
+            raise SettingError("tracking.optuna_storage", cause) from None
+
+    def _open(self, name: str) -> optuna.Study:
+        study = optuna.create_study(
+            storage=self._storage, study_name=name, direction="minimize", load_if_exists=True
+        )
+        if FORMAT_TAG not in study.user_attrs:
+            study.set_user_attr(FORMAT_TAG, FORMAT)
+        check_format(study.user_attrs[FORMAT_TAG], f"the study '{name}'")
+        return study
+
+    def trials(self, name: str) -> list[Trial]:
+        found = {
+            t.user_attrs["index"]: Trial(
+                t.user_attrs["index"],
+                t.user_attrs.get("params", t.params),
+                t.state.name,
+                t.value,
+                t.intermediate_values,
+                t.user_attrs["run_id"],
+            )
+            for t in self._open(name).trials
+            if "index" in t.user_attrs
+        }
+        return [found[index] for index in sorted(found)]
+
+    def add(self, name: str, space: Space, trial: Trial) -> None:
+        if trial.index not in [known.index for known in self.trials(name)]:
+            self._open(name).add_trial(_frozen(trial, space))
+
+
+def _frozen(trial: Trial, space: Space) -> optuna.trial.FrozenTrial:
+    labels = to_labels(space, trial.params)
+    values = {} if labels == trial.params else {"params": trial.params}
+    return optuna.trial.create_trial(
+        state=TrialState[trial.state],
+        value=trial.value,
+        params=labels,
+        distributions=distributions(space),
+        intermediate_values=trial.curve,
+        user_attrs={"index": trial.index, "run_id": trial.run_id} | values,
+    )
+
+
+def _replay(space: Space, known: list[Trial], seed: int = 0) -> optuna.Study:
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    study = optuna.create_study(
+        sampler=optuna.samplers.TPESampler(seed=seed % 2**32, n_startup_trials=_STARTUP_TRIALS),
+        pruner=optuna.pruners.MedianPruner(n_startup_trials=2),
+    )
+    for trial in known:
+        # TPE ignores failures. As the worst of results, a divergence steers it away.
+        worst = Trial(trial.index, trial.params, value=float("inf"))
+        study.add_trial(_frozen(worst if trial.state == "FAIL" else trial, space))
+    return study
+
+
+def propose(space: Space, known: list[Trial], n: int, seed: int) -> list[Params]:
+    """TPE's next `n` points. Each wave has its own seed, or a resumed search would repeat itself."""
+    study = _replay(space, known, derive_seed(seed, "search", len(known)))
+    return [to_values(space, study.ask(distributions(space)).params) for _ in range(n)]
+
+
+def should_prune(space: Space, known: list[Trial], curve: dict[int, float]) -> bool:
+    """Whether a trial with these intermediate values is worse than the median of those completed."""
+    trial = _replay(space, known).ask()
+    for step, value in curve.items():
+        trial.report(value, step)
+    return trial.should_prune()
+
+
+def best(trials: list[Trial]) -> Trial | None:
+    complete = [trial for trial in trials if trial.state == "COMPLETE"]
+    return min(complete, key=lambda trial: trial.value or 0.0, default=None)

@@ -1,1 +1,0 @@
-"""Hamiltonians, lattices, field families and exact energies."""

@@ -1,0 +1,1 @@
+"""Objectives, the training state and its step, and the NetKet driver on top of them."""

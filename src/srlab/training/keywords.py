@@ -1,0 +1,95 @@
+"""`VMC_SR`'s keywords, in srlab's terms."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec
+
+import netket as nk
+
+from srlab.errors import InputError, require
+from srlab.regression.own_solver import LinearSolver, OwnSolver
+from srlab.rules import MARCH, SPRING, SR, WhitenedSR
+from srlab.rules.rule import Rule
+from srlab.rules.settings import Shift, SpellingError, at_step, check_shift
+from srlab.sampling.state import VariationalState
+
+Arguments = ParamSpec("Arguments")
+_INSTEAD = {
+    "preconditioner": "in place of preconditioner=nk.optimizer.SR(diag_shift=0.01), write diag_shift=0.01",
+    "jacobian_mode": "write mode=",
+    "shift": "write diag_shift=0.01, or rule=srlab.SR(shift=0.01)",
+}
+
+
+def other_spellings(init: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    @wraps(init)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        for name in kwargs.keys() & _INSTEAD.keys():
+            raise SpellingError(f"srlab.VMC takes no {name}: {_INSTEAD[name]}")
+        if "linear_solver_fn" in kwargs:
+            warnings.warn(
+                "NetKet has renamed linear_solver_fn to linear_solver.", FutureWarning, stacklevel=3
+            )
+            kwargs["linear_solver"] = kwargs.pop("linear_solver_fn")
+        init(*args, **kwargs)
+
+    return checked
+
+
+def chosen_rule(rule: Rule | None, diag_shift: Shift | None, momentum: Shift | None) -> Rule:
+    if rule is None:
+        return with_momentum(SR() if diag_shift is None else with_shift(SR(), diag_shift), momentum)
+    for name, value in (("diag_shift", diag_shift), ("momentum", momentum)):
+        if value is not None:
+            raise InputError(
+                f"give either rule or {name}, not both: a rule holds its own settings, "
+                "as in rule=srlab.SPRING(shift=0.01, momentum=0.8)"
+            )
+    return rule
+
+
+def with_shift(rule: Rule, shift: Shift) -> Rule:
+    check_shift(shift, "diag_shift")
+    return _with_field(rule, "shift", shift)
+
+
+def with_momentum(rule: Rule, momentum: Shift | None) -> Rule:
+    """SR with momentum is SPRING."""
+    if type(rule) is SR or (type(rule) is SPRING and rule.max_step is None):
+        return SR(shift=rule.shift) if momentum is None else SPRING(shift=rule.shift, momentum=momentum)
+    is_off = momentum is None and type(rule) in (SPRING, MARCH, WhitenedSR)  # they have other settings
+    return _with_field(rule, "momentum", 0.0 if is_off else momentum)
+
+
+def _with_field(rule: Rule, name: str, value: Shift | None) -> Rule:
+    if not (dataclasses.is_dataclass(rule) and name in {field.name for field in dataclasses.fields(rule)}):
+        raise InputError(
+            f"the rule {type(rule).__name__} has no field {name!r} to set; set driver.rule instead"
+        )
+    return dataclasses.replace(rule, **{name: value})
+
+
+def check_mode(mode: object) -> None:
+    require(
+        mode in (None, "real", "complex"),
+        "mode",
+        f"must be 'real' or 'complex', not {mode!r}; 'complex' also serves a holomorphic model",
+    )
+
+
+def prefers_kernel(vstate: VariationalState, use_ntk: bool | None) -> bool:
+    """Whether `VMC_SR` would solve in sample space."""
+    if isinstance(vstate, nk.vqs.FullSumState):
+        return False
+    return vstate.n_parameters > vstate.n_samples if use_ntk is None else use_ntk
+
+
+def own_solver(
+    solve: LinearSolver | None, use_ntk: bool, proj_reg: Shift | None, index: int
+) -> OwnSolver | None:
+    """None for NetKet's default, a Cholesky factorisation with a fallback, which is what srlab does anyway."""
+    if solve is None or solve is nk.optimizer.solver.cholesky_with_fallback:
+        return None
+    return OwnSolver(solve, use_ntk, at_step(0.0 if proj_reg is None else proj_reg, index, "proj_reg"))

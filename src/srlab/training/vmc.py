@@ -1,0 +1,181 @@
+"""The public driver, and its settings."""
+
+import netket as nk
+import optax
+
+from srlab.compute.compiled import release_if_crowded
+from srlab.compute.memory import budget_bytes
+from srlab.errors import require
+from srlab.regression.backends import default_backend
+from srlab.regression.own_solver import LinearSolver, OwnSolver
+from srlab.rules.contract import check_instance, first_state
+from srlab.rules.rule import Rule
+from srlab.rules.settings import Shift, check_count, check_positive, check_shift
+from srlab.sampling.state import StateSource, VariationalState
+from srlab.sampling.supported import check_operator, check_sampled
+from srlab.sampling.wavefunction import Wavefunction
+from srlab.training import keywords
+from srlab.training.steps import SteppingDriver, unsaved
+
+
+class VMC(SteppingDriver):
+    """Ground-state search. It takes the place of `netket.driver.VMC_SR`, and can use any srlab update rule.
+
+        parameters <- parameters + optimizer(the rule's direction)
+
+    A rule's first batch is `variational_state.samples`. Further batches come from independent chains
+    that persist between steps. Each step logs what `VMC_SR` does and, under `sr`, the shifts, weights, update
+    norm, batches drawn and seconds per phase. `flax.serialization` saves all that the next step depends on.
+
+    Args:
+        hamiltonian: a NetKet operator.
+        optimizer: any Optax optimizer; `optax.sgd` gives the usual SR.
+        variational_state: a `netket.vqs.MCState` or `FullSumState`.
+        diag_shift: a number or a schedule. It stands for `rule=SR(shift=diag_shift)`.
+        momentum: a number or a schedule. It stands for `rule=SPRING(shift=diag_shift, momentum=momentum)`.
+        rule: a built-in `Rule`, such as `SPRING`, `MSSR` or `AutoSR`, or one of your own, in place of those two.
+            With none of the three, it is SR at a shift of 1e-4.
+        mode: "real" leaves out the phase of psi, which suits a real wave function with signs. By default it is
+            "complex" if log psi is.
+        linear_solver: `solver(matrix, vector)`, as for `VMC_SR`. It then does all of the rule's solves, on a copy of
+            the matrix that is outside the memory budget.
+        proj_reg: only enters the matrix that a `linear_solver` gets. It lifts a null space in which no update lies.
+        use_ntk: whether a `linear_solver` gets the kernel or S. Without one, srlab takes the smaller.
+        on_the_fly: a hint, which changes nothing: `memory_gib` decides what is held.
+        chunk_size_bwd: likewise.
+        memory_gib: the budget of one accelerator, or on a CPU of the process. By default it is all that JAX may
+            allocate on the accelerator, or three quarters of the machine's memory.
+        precision: under a discrete operator, "mixed" runs a Metropolis sampler and the local energies in single
+            precision, and on a CPU a large Jacobian and its kernel where the shift allows. It is checked against
+            double precision every ten steps, and gives way to it where it overflows or is too coarse.
+
+    Example:
+        driver = srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, diag_shift=1e-2)
+        log = nk.logging.RuntimeLog()
+        driver.run(3, out=log)
+        print(log["Energy"].Mean[-1], log["sr"]["update_norm"].values[-1])
+    """
+
+    proj_reg: Shift | None = unsaved()
+    use_ntk: bool = unsaved()
+    on_the_fly: bool = unsaved()
+    chunk_size_bwd: int | None = unsaved()
+    _mode: str | None = unsaved()
+    _linear_solver: LinearSolver | None = unsaved()
+
+    @keywords.other_spellings
+    def __init__(
+        self,
+        hamiltonian: nk.operator.AbstractOperator,
+        optimizer: optax.GradientTransformation,
+        *,
+        variational_state: VariationalState,
+        diag_shift: Shift | None = None,
+        momentum: Shift | None = None,
+        rule: Rule | None = None,
+        mode: str | None = None,
+        linear_solver: LinearSolver | None = None,
+        proj_reg: Shift | None = None,
+        use_ntk: bool | None = None,
+        on_the_fly: bool | None = None,
+        chunk_size_bwd: int | None = None,
+        memory_gib: float | None = None,
+        precision: str = "double",
+    ) -> None:
+        rule = keywords.chosen_rule(rule, diag_shift, momentum)
+        _check_options(precision, memory_gib, linear_solver, proj_reg, chunk_size_bwd)
+        release_if_crowded()
+        source = StateSource(variational_state, hamiltonian, lead=True, mixed=precision == "mixed")
+        super().__init__(variational_state, optimizer, minimized_quantity_name="Energy")
+        self._source, self._budget, self._backend = source, budget_bytes(memory_gib), default_backend()
+        self._linear_solver, self.proj_reg = linear_solver, proj_reg
+        self.use_ntk = keywords.prefers_kernel(variational_state, use_ntk)
+        self.on_the_fly = self.use_ntk if on_the_fly is None else on_the_fly
+        self.chunk_size_bwd = chunk_size_bwd or variational_state.chunk_size
+        self.mode = mode
+        self._rule, self._rule_state = rule, first_state(rule, self._check_rule(rule))
+
+    @property
+    def rule(self) -> Rule:
+        """The update rule. One of the same class that is set here keeps the old one's state, such as its momentum."""
+        return self._rule
+
+    @rule.setter
+    def rule(self, rule: Rule) -> None:
+        n_parameters = self._check_rule(rule)
+        fresh, old = first_state(rule, n_parameters), first_state(self._rule, n_parameters)
+        shapes = [{name: value.shape for name, value in state.items()} for state in (fresh, old)]
+        if type(rule) is not type(self._rule) or shapes[0] != shapes[1]:
+            self._rule_state, self._next_rule_state = fresh, None
+        self._rule = rule
+
+    @property
+    def diag_shift(self) -> Shift | None:
+        """The rule's `shift`, which can be set. None for a rule that chooses its own."""
+        return getattr(self._rule, "shift", None)
+
+    @diag_shift.setter
+    def diag_shift(self, shift: Shift) -> None:
+        self.rule = keywords.with_shift(self._rule, shift)
+
+    @property
+    def momentum(self) -> Shift | None:
+        """The rule's `momentum`, or None. Setting it turns SR into SPRING, and None turns it back."""
+        return getattr(self._rule, "momentum", None)
+
+    @momentum.setter
+    def momentum(self, momentum: Shift | None) -> None:
+        self.rule = keywords.with_momentum(self._rule, momentum)
+
+    @property
+    def mode(self) -> str | None:
+        """Either "real" or "complex". It can be set."""
+        return self._mode or ("complex" if self._wavefunction().is_complex else "real")
+
+    @mode.setter
+    def mode(self, mode: str | None) -> None:
+        keywords.check_mode(mode)
+        self._mode = mode
+
+    @property
+    def hamiltonian(self) -> nk.operator.AbstractOperator:
+        """The operator that is minimised. It can be set."""
+        return self._source.hamiltonian
+
+    @hamiltonian.setter
+    def hamiltonian(self, hamiltonian: nk.operator.AbstractOperator) -> None:
+        check_operator(hamiltonian, self.state)
+        self._source.hamiltonian = hamiltonian
+
+    def _check_rule(self, rule: Rule) -> int:
+        """Returns the number of parameters."""
+        check_instance(rule)
+        if rule.n_batches > 1:
+            check_sampled(self.state, f"the rule {type(rule).__name__}")
+        psi = self._wavefunction()
+        self._footprint(rule, psi).check("memory_gib")
+        return psi.n_parameters
+
+    def _wavefunction(self) -> Wavefunction:
+        psi = self._streams().wavefunction()
+        return psi.replace(is_complex=False) if self._mode == "real" else psi
+
+    def _solver(self) -> OwnSolver | None:
+        return keywords.own_solver(self._linear_solver, self.use_ntk, self.proj_reg, self.step_count)
+
+
+def _check_options(
+    precision: str, memory_gib: object, linear_solver: object, proj_reg: object, chunk_size_bwd: object
+) -> None:
+    require(precision in ("double", "mixed"), "precision", f"must be 'double' or 'mixed', not {precision!r}")
+    require(
+        linear_solver is None or callable(linear_solver),
+        "linear_solver",
+        f"must be a function of a matrix and a vector, not {linear_solver!r}",
+    )
+    if memory_gib is not None:
+        check_positive(memory_gib, "memory_gib")
+    if proj_reg is not None:
+        check_shift(proj_reg, "proj_reg")
+    if chunk_size_bwd is not None:
+        check_count(chunk_size_bwd, "chunk_size_bwd", 1)
