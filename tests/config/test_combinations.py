@@ -1,8 +1,9 @@
+import re
+
 import pytest
+from commands import command
 
 from srlab.config.sweeps import combinations
-from srlab.errors import InputError
-from srlab.experiments.catalog import load
 
 
 def test_the_last_key_varies_fastest():
@@ -45,9 +46,8 @@ def test_a_name_is_never_split():
         ([f"k{i}=0,1" for i in range(40)], "1,099,511,627,776 combinations; .* 1,000"),
     ],
 )
-def test_a_bad_sweep_is_refused(overrides, message):
-    with pytest.raises(InputError, match=message):
-        combinations(overrides)
+def test_a_bad_sweep_is_refused(overrides, message, folder):
+    assert re.search(message, command("run", "-m", "tfim-train", *overrides, code=2))
 
 
 @pytest.mark.parametrize(
@@ -62,12 +62,10 @@ def test_a_bad_sweep_is_refused(overrides, message):
     ],
 )
 def test_a_comma_outside_a_sweep_points_to_one(override, message):
-    with pytest.raises(InputError, match=f"command line: .*{message}.*srlab run -m$"):
-        load("tfim-train", [override])
+    output = command("plan", "tfim-train", override, code=2)
+    assert re.search(f"command line: .*{message}.*srlab run -m$", output)
 
 
-def test_other_errors_do_not_point_to_a_sweep(read):
+def test_other_errors_do_not_point_to_a_sweep(refusal):
     for arguments in [("seed: 0,1",), ("", "system.size=[8, x]"), ("", "seed=x", "name=a,b")]:
-        with pytest.raises(InputError) as error:
-            read("extends: tfim-train\n" + arguments[0], *arguments[1:])
-        assert "run -m" not in str(error.value)
+        assert "run -m" not in refusal("extends: tfim-train\n" + arguments[0], *arguments[1:])

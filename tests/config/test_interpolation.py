@@ -1,12 +1,13 @@
 import json
+import re
+from operator import attrgetter
 
 import pytest
+from commands import command
 from hypothesis import given
 from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
-from srlab.config.keys import value_at
-from srlab.config.loading import load_system
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.redaction import revealed
@@ -31,6 +32,13 @@ def environment():
         ("train: {warmup: '${.steps}', steps: 5}", ["train.steps=1e3"], "train.warmup", 1000),
         ("", ["seed=${system.size.0}"], "seed", 8),
         ("seed: ${model.width}", [], "seed", 24),
+        (
+            "seed: ${system.size.0}",
+            ["system.size=${diagnostics.checkpoints}", "diagnostics.checkpoints=[6]"],
+            "seed",
+            6,
+        ),
+        ("seed: ${system.size[-1]}", ["system.size=['${model.width}']"], "seed", 24),
         ("seed: ${model.alpha}\nmodel: rbm", [], "seed", 2),
         ("seed: ${update.k}\nupdate: {name: '${oc.env:MY_UNSET,bagged}'}", [], "seed", 4),
         ("seed: ${oc.env:MY_N}", [], "seed", 12),
@@ -51,7 +59,7 @@ def environment():
     ],
 )
 def test_an_interpolation_sees_all_layers_and_the_defaults(content, overrides, key, value, read):
-    assert value_at(read(BASE + content, *overrides), key) == value
+    assert attrgetter(key)(read(BASE + content, *overrides)) == value
 
 
 def test_a_relative_key_climbs_out_of_a_list(read):
@@ -119,9 +127,9 @@ def test_no_other_resolver_is_called(read):
     assert not calls
 
 
-def chain(first, link, length):
+def chain(first, link, length, order=reversed):
     links = [f"    a{i + 1}: {link.replace('@', f'${{.a{i}}}')}\n" for i in range(length)]
-    return FACTORY + f"    a0: {first}\n" + "".join(reversed(links))
+    return FACTORY + f"    a0: {first}\n" + "".join(order(links))
 
 
 @pytest.mark.parametrize(
@@ -133,47 +141,36 @@ def chain(first, link, length):
         (FACTORY + "    a: ${model.widht}", r"line 5: model.args.a: '\$\{model.widht\}' names no key"),
         (BASE + "seed: ${train.steps}\ntrain:\n  steps: ${seed}", "line 2: .*seed -> train.steps -> seed"),
         (BASE + "name: a${name}", "line 2: name: a cycle"),
-        (BASE + "seed: ${seed}", r"line 2: seed: a cycle: '\$\{seed\}'"),
-        (FACTORY + "    a: ${model}", r"line 5: model.args.a: a cycle: '\$\{model\}'"),
+        (BASE + "seed: ${seed}", "line 2: seed: a cycle .*seed -> seed"),
+        (FACTORY + "    a: ${model}", "line 5: model.args.a: a cycle"),
         (BASE + "seed: ${oc.env:MY_UNSET}", "line 2: seed: the environment variable 'MY_UNSET' is not set"),
         (BASE + "seed: ${train.decay}", "line 2: seed: expected a number, not 'constant'"),
         (BASE + "seed: ${a b}", "line 2: seed: .* is not a valid interpolation"),
         (BASE + "name: a${train}", "line 2: name: .* a whole section"),
         (BASE + "train: {warmup: ${.steps}}", "line 2: not valid YAML: .*quote an interpolation"),
-        (chain("xx", "@@", 60), "model.args.a17: .*256 KiB"),
+        (chain("xx", "@@", 30), "model.args.a17: .*256 KiB"),
         (chain("1", str(["@"] * 25), 8).replace("${.a", "${..a"), "10,000 values"),
-        (chain("1", "@", 40), "chain of over 32"),
+        (chain("1", "@", 33), "chain of over 32"),
+        (chain("1", "@", 33, list), "chain of over 32"),
         (BASE + "name: " + "${seed}" * 1001, "at most 1,000 interpolations"),
     ],
     ids=lambda value: value[-25:],
 )
-def test_a_bad_interpolation_names_both_ends(content, message, read):
-    with pytest.raises(InputError, match=rf"mine\.yaml.*{message}"):
-        read(content)
+def test_a_bad_interpolation_names_both_ends(content, message, refusal):
+    assert re.search(rf"mine\.yaml.*{message}", refusal(content))
+
+
+@pytest.mark.parametrize("order", [list, reversed])
+def test_the_longest_chain_is_resolved(order, read):
+    assert read(chain("7", "@", 32, order)).model.args["a32"] == 7
 
 
 def test_the_system_alone_resolves_only_what_it_needs():
     overrides = ["system.size=${model.width}", "seed=${oc.env:MY_UNSET}"]
-    assert load_system(type(load("tfim-train")), "tfim-train", overrides).size == (16,)
+    assert command("exact", "tfim-train", *overrides) == command("exact", "tfim-train", "system.size=16")
 
 
-WORDS = [
-    "${",
-    "${",
-    "}",
-    "}",
-    ".",
-    "seed",
-    "model",
-    "system.size",
-    "name",
-    "oc.env:",
-    ",",
-    "[",
-    "]",
-    "0",
-    "\\",
-]
+WORDS = ["${", "${", "}", "}", ".", "seed", "model", "system.size", "name", "oc.env:", *",[]0\\"]
 
 
 @given(

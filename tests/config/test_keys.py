@@ -1,4 +1,3 @@
-import dataclasses
 import json
 import pickle
 
@@ -7,7 +6,6 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from omegaconf import OmegaConf, ReadonlyConfigError
 
-from srlab.config import loading
 from srlab.config.coercion import build, dump
 from srlab.config.keys import value_at, with_values
 from srlab.config.nodes import frozen
@@ -102,14 +100,12 @@ def test_frozen_data_is_read_only():
         config.train.steps = 2
 
 
-def test_dotted_keys_of_a_free_section_survive_merging(tmp_path):
-    space = ("space", dict[str, object] | None, None)
-    base = type(load("tfim-train"))
-    schema = dataclasses.make_dataclass("Schema", [space], bases=(base,), frozen=True, kw_only=True)
-    path = tmp_path / "mine.yaml"
-    path.write_text("extends: tfim-train\nspace: {update.shift: {low: 1e-6, high: 1}, update: [{name: sr}]}")
-    overrides = ["space={update.shift: {high: 2}, system.size: [[8], [16]]}", "space.model.width=[16,32]"]
-    assert loading.load(schema, str(path), overrides).space == {
+def test_dotted_keys_of_a_free_section_survive_merging(read):
+    content = (
+        "extends: tfim-train\nsearch: {space: {update.shift: {low: 1e-6, high: 1}, update: [{name: sr}]}}"
+    )
+    space = "search.space={update.shift: {high: 2}, system.size: [[8], [16]]}"
+    assert read(content, space, "search.space.model.width=[16,32]").search.space == {
         "update.shift": {"low": 1e-6, "high": 2},
         "update": [{"name": "sr"}],
         "system.size": [[8], [16]],

@@ -1,18 +1,20 @@
 import codecs
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import yaml
+from commands import command
 from hypothesis import given
 from hypothesis import strategies as st
 
 from srlab.config.coercion import dump
-from srlab.config.loading import presets
-from srlab.config.physics import Rbm
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
 
+PRESETS = sorted(path.stem for path in Path(__file__).parents[2].glob("conf/*.yaml"))
 CLEAN = """\
 extends: tfim-train
 name: mine
@@ -27,7 +29,7 @@ train:
 
 
 @pytest.mark.parametrize("scale", ["smoke", "desk", "paper"])
-@pytest.mark.parametrize("preset", presets())
+@pytest.mark.parametrize("preset", PRESETS)
 def test_every_preset_loads_and_its_resolved_form_loads_the_same(preset, scale, read):
     config = load(preset, [f"scale={scale}"])
     assert read(yaml.safe_dump(dump(config))) == config
@@ -53,8 +55,9 @@ def test_the_papers_settings():
     [
         codecs.BOM_UTF8 + CLEAN.encode(),
         CLEAN.encode("utf-16"),
-        CLEAN.encode("utf-16-be"),
-        ("# größer – für später\n" + CLEAN).encode("cp1252"),
+        codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+        "# größer – für später\n" + CLEAN,
+        CLEAN.replace(" ", "\N{NO-BREAK SPACE}"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("0.0001", "1e-4"),
         CLEAN.replace("0.0001", "1E-4"),
@@ -92,7 +95,9 @@ BOMB = "a0: &a0 [x, x, x, x]\n" + "".join(
             CLEAN.replace("[16]", "[15]"),
             "line 4: system.size: 15 is not a multiple .* nearest valid size is 16",
         ),
-        (CLEAN.replace("mine", "grö").encode("cp1252"), "line 2: a value is not valid UTF-8"),
+        (CLEAN.replace("mine", "grö").encode("cp1252"), "line 2: not UTF-8 text; save the file as UTF-8"),
+        ((CLEAN + "# größer").encode("cp1252"), "line 10: not UTF-8 text"),
+        (CLEAN.encode("utf-16-be"), "line 1: not UTF-8 text"),
         ("extends: mine.yaml", "a cycle"),
         ("extends: tfim-trian", "line 1: .*did you mean 'tfim-train'"),
         ("", "key: value"),
@@ -103,9 +108,8 @@ BOMB = "a0: &a0 [x, x, x, x]\n" + "".join(
     ],
     ids=lambda value: str(value)[-25:],
 )
-def test_a_bad_file_names_itself_the_place_and_the_cause(content, message, read):
-    with pytest.raises(InputError, match=rf"mine\.yaml.*{message}"):
-        read(content)
+def test_a_bad_file_names_itself_the_place_and_the_cause(content, message, refusal):
+    assert re.search(rf"mine\.yaml.*{message}", refusal(content))
 
 
 @pytest.mark.parametrize(
@@ -123,15 +127,15 @@ def test_a_bad_file_names_itself_the_place_and_the_cause(content, message, read)
     ],
 )
 def test_bad_overrides(overrides, message):
-    with pytest.raises(InputError, match=f"command line: .*{message}"):
-        load("tfim-ablation", overrides)
+    assert re.search(f"command line: .*{message}", command("plan", "tfim-ablation", *overrides, code=2))
 
 
 def test_a_new_choice_drops_only_the_keys_of_the_old_one():
     config = load(
         "j1j2-train", ["model.name=rbm", "system.name=shastry_sutherland", "train.ramp=[]", "update=mssr"]
     )
-    assert config.model == Rbm() and config.system.size == (4, 4) and not hasattr(config.update, "shift")
+    assert vars(config.model) == {"alpha": 2, "complex": None}
+    assert config.system.size == (4, 4) and not hasattr(config.update, "shift")
     assert load("tfim-train", ["update.shift=1e-3", "update.name=spring"]).update.shift == 1e-3
 
 

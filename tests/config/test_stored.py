@@ -6,7 +6,7 @@ from typing import get_args
 import pytest
 from commands import TINY
 
-from srlab.config.coercion import Choice, annotations, dump, marker
+from srlab.config.coercion import annotations, choice_in, dump
 from srlab.config.physics import Sampling
 from srlab.config.stored import essence, implied_for, restored
 from srlab.config.trials import at_point, followers
@@ -20,7 +20,7 @@ def sections(annotation):
         yield annotation
         inner = annotations(annotation).values()
     else:
-        choice = marker(annotation, Choice)
+        choice = choice_in(annotation)
         inner = choice.kinds.values() if choice else get_args(annotation)
     for each in inner:
         yield from sections(each)
@@ -105,6 +105,12 @@ def test_interpolations_follow_a_searched_key():
     named = load(TINY, [*SEARCH, "update.shift=${train.learning_rate}", "train.steps=${model.width}"])
     assert set(followers(named)) == {"update.shift"}
     assert not followers(load(TINY, [*SEARCH, "train.checkpoint_every=${.steps}"]))
+
+
+def test_a_trial_leaves_the_lists_of_the_searchs_own_config_alone():
+    config = load(TINY, ["experiment=tune_training", "model={factory: 'a:b', args: {x: ['${train.steps}']}}"])
+    assert at_point(config, {"train.steps": 4, "update.shift": 1}).model.args == {"x": [4]}
+    assert at_point(config, {"update.shift": 1}).model.args == config.model.args == {"x": [8]}
 
 
 @pytest.mark.parametrize(

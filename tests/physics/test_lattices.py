@@ -1,13 +1,15 @@
 """Heisenberg and Hubbard models, their sign rules and their symmetries."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
 import pytest
+from commands import command
 from scipy.sparse.linalg import eigsh
 
-from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.physics.networks.projection import Projected
 from srlab.physics.symmetries import symmetries
@@ -15,11 +17,7 @@ from srlab.stages.building import build_system
 
 
 def system(keys):
-    return build_system(config(f"{{{keys}}}").system)
-
-
-def config(system, model="{name: rbm}", ramp="[]"):
-    return load("tfim-train", [f"system={system}", f"model={model}", f"train.ramp={ramp}"])
+    return build_system(load("tfim-train", [f"system={{{keys}}}", "model=rbm"]).system)
 
 
 def ground_state(built):
@@ -145,10 +143,20 @@ def test_projecting_commutes_with_the_hamiltonian(keys):
         ("heisenberg, lattice: kagome, size: [2, 2]", "rbm", "{symmetry: translations_c4}", "C4 needs"),
         ("heisenberg, lattice: kagome, size: [2, 3]", "rbm", "{symmetry: space_group}", "equal sides"),
         ("heisenberg, size: [4, 4]", "backflow", "", "hubbard"),
+        ("heisenberg, lattice: triangular, size: [4, 4]", "gcnn", "", "periodic square lattice"),
+        ("j1j2, size: [4, 4], sector: full", "rvb", "", "sector 'zero'"),
+        (
+            "j1j2, size: [4, 4], graph: legacy_nnn_open_x",
+            "rbm",
+            "{symmetry: translations}",
+            "lacks translations",
+        ),
+        ("factory, factory: 'a:b'", "cnn", "", "built-in system's lattice"),
+        ("factory, factory: 'a:b'", "rbm", "{spin_inversion: true}", "symmetries are not known"),
         ("hubbard, size: [4], electrons: 2", "rbm", "", "up, down"),
         ("hubbard, size: [4], electrons: [2, 1]", "rbm", "{spin_inversion: true}", "as many spins up"),
     ],
 )
 def test_what_does_not_fit_is_refused(keys, model, ramp, message):
-    with pytest.raises(InputError, match=message):
-        config(f"{{name: {keys}}}", f"{{name: {model}}}", f"[{ramp}]")
+    settings = f"system={{name: {keys}}}", f"model={model}", f"train.ramp=[{ramp}]"
+    assert re.search(message, command("plan", "tfim-train", *settings, code=2))

@@ -1,13 +1,13 @@
 """A projection holds the lowest energy, or the one that `target` names, by dense diagonalisation."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.linalg
 from commands import TINY, command, run_here, runs
 
-from srlab.errors import InputError
 from srlab.experiments.catalog import load
-from srlab.experiments.runner import plan
 from srlab.physics.networks.projection import Projected
 from srlab.physics.sectors import in_sector
 from srlab.physics.symmetries import symmetries
@@ -20,10 +20,12 @@ RING = "{name: heisenberg, lattice: chain, size: [6]}"
 WHOLE = "{symmetry: space_group, spin_inversion: true}"
 
 
-def configured(system, phase, *more):
-    return load(
-        TINY, ["experiment=train", "system=hubbard", f"system={system}", f"train.ramp=[{phase}]", *more]
-    )
+def overrides(system, phase, *more):
+    return ["experiment=train", "system=hubbard", f"system={system}", f"train.ramp=[{phase}]", *more]
+
+
+def configured(*settings):
+    return load(TINY, overrides(*settings))
 
 
 def lowest_in_projection(config):
@@ -126,28 +128,16 @@ def test_a_target_is_in_the_physical_frame(rule):
     ],
 )
 def test_a_wave_function_that_cannot_be_the_state_is_refused(settings, message):
-    with pytest.raises(InputError, match=message):
-        plan(configured(RING, WHOLE, *settings))
+    assert re.search(message, command("plan", TINY, *overrides(RING, WHOLE, *settings), code=2))
 
 
 def test_without_theory_or_diagonalisation_trials_choose_once_and_say_so(folder, monkeypatch):
     monkeypatch.setattr(settling, "lowest", lambda *_: None)
     monkeypatch.setattr("srlab.stages.sector_trials._STEPS", 60)
     settling._sector.cache_clear()
-    line = [
-        TINY,
-        "experiment=train",
-        "system=hubbard",
-        f"system={RING}",
-        "train.ramp=[{symmetry: translations}]",
-    ]
-    line += [
-        "update=sr",
-        "update.shift=0.01",
-        "train.learning_rate=0.01",
-        "sampling.n_samples=128",
-        "compute.precision=double",
-    ]
+    update = "update={name: sr, shift: 0.01}", "train.learning_rate=0.01"
+    more = "sampling.n_samples=128", "compute.precision=double"
+    line = [TINY, *overrides(RING, "{symmetry: translations}", *update, *more)]
     try:
         output = command("run", *line)
         assert "momentum [3] in units of 2π/L (the lowest of 2 trials" in output and "afresh" not in output

@@ -4,16 +4,14 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from types import NoneType, UnionType
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from srlab.config.text import Data, Section, Text
+from srlab.config.text import Data, Keys, Section, Text
 from srlab.errors import SettingError, require, suggestion
 from srlab.redaction import guarded
-
-M = TypeVar("M")
 
 DERIVED = {"derived": True}  # marks a field that srlab works out, which is no key and is not stored
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -36,6 +34,14 @@ class Choice:
         return None if name is None else _normal(name, self.kinds)
 
 
+Count = Annotated[int, Bound(1)]
+Several = Annotated[int, Bound(2)]
+Whole = Annotated[int, Bound(0)]
+Positive = Annotated[float, Bound(0, inclusive=False)]
+NonNegative = Annotated[float, Bound(0)]
+ChosenName = Annotated[str, "the `name` of a `Choice`"]
+
+
 _type_hints = functools.cache(get_type_hints)
 
 
@@ -44,8 +50,45 @@ def annotations(kind: Any) -> dict[str, Any]:
     return {field.name: hints[field.name] for field in dataclasses.fields(kind) if field.metadata != DERIVED}
 
 
-def marker(annotation: object, kind: type[M]) -> M | None:
-    return next((m for m in getattr(annotation, "__metadata__", ()) if isinstance(m, kind)), None)
+def choice_in(annotation: object) -> Choice | None:
+    return next((m for m in getattr(annotation, "__metadata__", ()) if isinstance(m, Choice)), None)
+
+
+def bare(annotation: object) -> Any:
+    """The type of one value: without bounds, `| None` and lists. A `Choice` stays as it is."""
+    while get_origin(annotation) in (Annotated, Union, UnionType, tuple) and not choice_in(annotation):
+        annotation = get_args(annotation)[0]
+    return annotation
+
+
+def is_section(annotation: object) -> bool:
+    kind = bare(annotation)
+    return bool(choice_in(kind)) or dataclasses.is_dataclass(kind) or get_origin(kind) is dict
+
+
+def kind_of(annotation: object, value: Data) -> Any:
+    """The dataclass that the value is a section of, if that is known."""
+    annotation = bare(annotation)
+    if choice := choice_in(annotation):
+        return choice.kinds.get(choice.name_in(value) or "") if isinstance(value, dict) else None
+    return annotation if dataclasses.is_dataclass(annotation) else None
+
+
+def keys_of(annotation: object, section: Section) -> dict[str, Any]:
+    """The annotations of a section that is not built yet. What has no schema, as a factory's arguments, has none."""
+    kind = kind_of(annotation, section)
+    return ({"name": ChosenName} if choice_in(bare(annotation)) else {}) | (annotations(kind) if kind else {})
+
+
+def walk(annotation: object, value: Any, change: Callable[[Any, Any, Keys], object], path: Keys = ()) -> Any:
+    """A copy of the data, with `change(annotation, value, path)` in place of each value, from the top down."""
+    value = change(annotation, value, path)
+    if isinstance(value, dict):
+        hints = keys_of(annotation, value)
+        return {key: walk(hints.get(key), item, change, (*path, key)) for key, item in value.items()}
+    if isinstance(value, list):
+        return [walk(annotation, item, change, (*path, index)) for index, item in enumerate(value)]
+    return value
 
 
 def _normal(word: Data, choices: Collection[str]) -> str:
@@ -66,7 +109,7 @@ def _join(path: str, key: str) -> str:
 
 def build(annotation: Any, value: Any, key: str = "") -> Any:
     """Raises `SettingError` with the full dotted key. Nothing is interpolated, so stored data reads back as it is."""
-    if choice := marker(annotation, Choice):
+    if choice := choice_in(annotation):
         section = {"name": value} if isinstance(value, str) else value
         require(isinstance(section, dict), key, "expected a section with a name")
         name = choice.name_in(section)
@@ -74,8 +117,8 @@ def build(annotation: Any, value: Any, key: str = "") -> Any:
         kind = choice.kinds[_choose(name, choice.kinds, f"{key}.name")]
         return _section(kind, {k: v for k, v in section.items() if k != "name"}, key, ("name",))
     origin, arguments = get_origin(annotation), get_args(annotation)
-    if bound := marker(annotation, Bound):
-        result = build(arguments[0], value, key)
+    if origin is Annotated:
+        result, bound = build(arguments[0], value, key), arguments[1]
         limit = f"at least {bound.lowest}" if bound.inclusive else f"above {bound.lowest}"
         within = result >= bound.lowest if bound.inclusive else result > bound.lowest
         require(within, key, f"must be {limit}, not {result}")
@@ -101,15 +144,17 @@ def _section(kind: Any, section: Section, path: str, also: tuple[str, ...] = ())
         comma = " (a decimal comma? write 1.5)" if re.fullmatch(r"\d[\deE+-]*", key) else ""
         require(key in hints, _join(path, key), f"unknown key{comma}; {suggestion(key, [*hints, *also])}")
     for field in dataclasses.fields(kind):
-        has_default = (
-            field.default is not dataclasses.MISSING or field.default_factory is not dataclasses.MISSING
-        )
-        require(has_default or field.name in section, _join(path, field.name), "is missing")
+        is_given = field.name in section or _default(field) is not dataclasses.MISSING
+        require(is_given, _join(path, field.name), "is missing")
     values = {str(key): build(hints[key], value, _join(path, key)) for key, value in section.items()}
     try:
         return kind(**values)
     except SettingError as error:
         raise SettingError(_join(path, error.key), error.cause) from None
+
+
+def _default(field: dataclasses.Field[object]) -> object:
+    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
 
 
 def _scalar(kind: type, word: str, key: str) -> float:
@@ -148,13 +193,40 @@ def guess(value: Data, key: str = "") -> Data:
     return str(value) if isinstance(value, Text) else value
 
 
-def dump(value: Any, annotation: Any = None) -> Any:
-    """Plain data that `build` reads back."""
+def dump(value: Any, annotation: Any = None, usual: Callable[[type], Section] = lambda _: {}) -> Any:
+    """Plain data that `build` reads back. A key that has the `usual` value for its section is left out."""
     if isinstance(value, tuple):
-        return [dump(item, (get_args(annotation) or [None])[0]) for item in value]
+        return [dump(item, bare(annotation), usual) for item in value]
     if not dataclasses.is_dataclass(value):
         return value
-    choice = marker(annotation, Choice)
+    choice, omitted = choice_in(annotation), usual(type(value))
     names = [name for name, kind in choice.kinds.items() if kind is type(value)] if choice else []
-    keys = {key: dump(getattr(value, key), hint) for key, hint in annotations(type(value)).items()}
-    return ({"name": names[0]} if names else {}) | keys
+    keys = {key: dump(getattr(value, key), hint, usual) for key, hint in annotations(type(value)).items()}
+    kept = {key: item for key, item in keys.items() if (key, item) not in omitted.items()}
+    return {"name": names[0]} | kept if names else kept
+
+
+def with_defaults(annotation: object, value: Data) -> Data:
+    """A section with the keys that it leaves out. Any other value is returned as it is."""
+    choice = choice_in(bare(annotation))
+    section: Data = {"name": value} if choice and isinstance(value, str) else value
+    if not (isinstance(section, dict) and (kind := kind_of(annotation, section))):
+        return value
+    hints = annotations(kind)
+    defaults = {
+        field.name: dump(default, hints[field.name])
+        for field in dataclasses.fields(kind)
+        if field.name in hints and (default := _default(field)) is not dataclasses.MISSING
+    }
+    return defaults | section | ({"name": choice.name_in(section)} if choice else {})
+
+
+def typed(annotation: object, value: Data) -> Data:
+    """A single value as `build` will type it. A bad one is left for `build` to refuse."""
+    kind = bare(annotation)
+    with suppress(SettingError):
+        if kind is None:
+            return guess(value)
+        if value is not None:
+            return dump(build(kind, value), kind)
+    return str(value) if isinstance(value, str) and kind is not None else value

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from srlab.config.physics import Count, Positive
+from srlab.config.coercion import Count, Positive
 from srlab.config.slurm import Options, slurm_options
 from srlab.redaction import revealed
 

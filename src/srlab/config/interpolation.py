@@ -1,194 +1,189 @@
-"""Interpolations, evaluated by OmegaConf in rounds.
+"""Interpolations, evaluated by OmegaConf one at a time, each after those that it names.
 
-A round sees only what earlier rounds have finished, so each result is measured before anything is built on it.
-OmegaConf alone sets no limit, and would follow a doubling chain to its end.
+So each result is measured before anything is built on it. OmegaConf alone would follow a doubling chain to its end.
 """
 
 import re
 import warnings
-from collections.abc import Iterator
-from typing import cast
+from collections.abc import Collection
+from functools import cached_property, reduce
+from operator import getitem
+from typing import Any
 
 from omegaconf import DictConfig
 from omegaconf.errors import GrammarParseError, OmegaConfBaseException
 
-from srlab.config.coercion import annotations
-from srlab.config.nodes import Sealed, container, unseal
-from srlab.config.references import Reference, split
-from srlab.config.shapes import bare, inner_annotations, typed, with_defaults
-from srlab.config.text import MAX_BYTES, MAX_DEPTH, MAX_VALUES, Data, Section, Text, text
+from srlab.config.coercion import annotations, bare, typed, walk, with_defaults
+from srlab.config.nodes import Sealed, unseal
+from srlab.config.text import MAX_BYTES, MAX_DEPTH, MAX_VALUES, Data, Keys, Text, dotted, is_within, text
 from srlab.errors import SettingError, require
 from srlab.redaction import Secret, from_environment, revealed, variables_in
 
 MAX_INTERPOLATIONS = 1000
 MAX_CHAIN = 32
 
-Path = tuple[str | int, ...]
+_KEY = r"\$\{[^${}:]*\}"
 
 
-class _Pending(Sealed):
-    """A value with interpolations. It stands in the tree until they are known, and notes who asks for it."""
-
-    def __init__(self, value: Text, path: Path, annotation: object, asked: list["_Pending"]) -> None:
-        super().__init__(value)
-        self.source, self.path, self.annotation, self.asked = value, path, annotation, asked
-        self.key = ".".join(map(str, path))
-        self.pieces: list[str] = []
-        self.awaits: _Pending | None = None
-        self.failure = ""
-
-    def open(self) -> Data:
-        self.asked.append(self)
-        return ""
+def _environment(depth: int) -> str:
+    """A default may hold further interpolations, but no other braces: so no other resolver is reached."""
+    inner = f"|{_environment(depth - 1)}" if depth else ""
+    return rf"\$\{{\s*oc\.env\s*:(?:{_KEY}{inner}|[^{{}}])*+\}}"
 
 
-def resolve(schema: object, data: Section, only: Path = ()) -> Data:
-    """What `data` holds at `only`, interpolated. Raises `SettingError`.
+_CANDIDATE = re.compile(rf"(?<!\\)(\\*+)({_KEY}|{_environment(3)})")
+_FIRST_WORD = re.compile(r"\$\{\s*(oc\.env(?=\s*:)|\.|[^\s.\[}]*)")
 
-    Only `Text` is interpolated. The results are plain data, so they are never read again.
-    """
-    return _Resolver(schema, data).resolve(only)
+
+class Reference(str):
+    """One `${...}` for OmegaConf to evaluate."""
+
+
+def is_template(value: object) -> bool:
+    """Only `Text` is interpolated. Results are plain data, so they are never read again."""
+    return isinstance(value, Text) and "${" in value
+
+
+def resolve(schema: type, data: Data, only: Keys = ()) -> Any:
+    """What `data` holds at `only`, interpolated. Raises `SettingError`."""
+    resolver = _Resolver(schema, data)
+    resolver.settle(dotted(only), [])
+    resolved: Any = walk(schema, data, lambda _, value, path: resolver.results.get(path, value))
+    return reduce(lambda section, key: section.get(key), only, resolved)
 
 
 class _Resolver:
-    def __init__(self, schema: object, data: Section) -> None:
-        self.schema, self.roots = schema, {*annotations(schema), *data}
-        self.pending: dict[Path, _Pending] = {}
-        self.asked: list[_Pending] = []
+    def __init__(self, schema: type, data: Any) -> None:
+        self.schema, self.data = schema, data
+        self.openings = {"oc.env", ".", *annotations(schema), *data}
+        self.templates: dict[Keys, tuple[Text, list[str], object]] = {}  # as written, its pieces, its type
+        self.results: dict[Keys, Data] = {}
+        self.chains: dict[Keys, int] = {}  # the longest that ends at each result
         self.interpolations = self.values = self.characters = 0
-        self.data = cast(Section, self._scan(data, (), schema))
+        walk(schema, data, self._note)
 
-    def resolve(self, only: Path) -> Data:
-        for _ in range(MAX_CHAIN):
-            if not self._unfinished(only):
-                break
-            self._round(only)
-        for value in self._unfinished(only):
-            raise SettingError(value.key, f"is reached through a chain of over {MAX_CHAIN} interpolations")
-        return _descend(self.data, only)
+    def settle(self, key: str, trail: list[str]) -> int:
+        """Resolves the values that hold the key or lie in it, for which `trail` waits. Returns their longest chain."""
+        keys = {path: dotted(path) for path in self.templates}
+        needed = [path for path, own in keys.items() if not key or is_within(own, key) or is_within(key, own)]
+        return max((self._settle_one(path, trail) for path in needed), default=0)
 
-    def _unfinished(self, only: Path) -> list[_Pending]:
-        return [value for path, value in self.pending.items() if path[: len(only)] == only]
+    def _settle_one(self, path: Keys, trail: list[str]) -> int:
+        key = dotted(path)
+        if key in trail:
+            raise SettingError(
+                key, f"a cycle of interpolations: {' -> '.join([*trail[trail.index(key) :], key])}"
+            )
+        cause = f"is reached through a chain of over {MAX_CHAIN} interpolations"
+        require(len(trail) + self.chains.get(path, 1) <= MAX_CHAIN, key, cause)
+        if path not in self.chains:
+            source, pieces, annotation = self.templates[path]
+            before = [self.settle(target, [*trail, key]) for target in _targets(pieces, path)]
+            self.chains[path] = 1 + max(before, default=0)
+            parts = [
+                self._evaluate(piece, path) if isinstance(piece, Reference) else piece for piece in pieces
+            ]
+            self.results[path] = _joined(parts, source, annotation, path)
+            self._put(path, walk(annotation, self.results[path], _visible))
+        return self.chains[path]
 
-    def _scan(self, value: Data, path: Path, annotation: object) -> Data:
-        """A copy of the value. Those that hold an interpolation are noted as pending."""
-        hints = inner_annotations(annotation, value)
-        if isinstance(value, dict):
-            return {key: self._scan(item, (*path, key), hints.get(key)) for key, item in value.items()}
-        if isinstance(value, list):
-            return [self._scan(item, (*path, i), hints.get(i)) for i, item in enumerate(value)]
-        if isinstance(value, Text) and "${" in value:
-            pending = _Pending(value, path, annotation, self.asked)
-            is_text = bare(annotation) in (str, None)
-            pending.pieces = split(value, self.roots if is_text else None)
-            count = sum(piece.count("${") for piece in pending.pieces if isinstance(piece, Reference))
-            if not count:
-                return "".join(pending.pieces)
-            self.interpolations += count
-            cause = f"a config may have at most {MAX_INTERPOLATIONS:,} interpolations"
-            require(self.interpolations <= MAX_INTERPOLATIONS, pending.key, cause)
-            self.pending[path] = pending
+    def _note(self, annotation: object, value: Any, path: Keys) -> Data:
+        if is_template(value):
+            pieces = _split(value, self.openings if bare(annotation) in (str, None) else None)
+            if count := sum(piece.count("${") for piece in pieces if isinstance(piece, Reference)):
+                self.templates[path] = value, pieces, annotation
+                self.interpolations += count
+                cause = f"a config may have at most {MAX_INTERPOLATIONS:,} interpolations"
+                require(self.interpolations <= MAX_INTERPOLATIONS, dotted(path), cause)
+            else:
+                self.results[path] = "".join(pieces)
         return value
 
-    def _sealed(self, value: Data, path: Path, annotation: object) -> object:
-        """What interpolations see: typed values, and the schema's defaults."""
-        if path in self.pending:
-            return self.pending[path]
-        value = with_defaults(annotation, value)
-        hints = inner_annotations(annotation, value)
-        if isinstance(value, dict):
-            return {key: self._sealed(item, (*path, key), hints.get(key)) for key, item in value.items()}
-        if isinstance(value, list):
-            return [self._sealed(item, (*path, i), hints.get(i)) for i, item in enumerate(value)]
-        return Sealed(typed(annotation, value))
+    @cached_property
+    def _tree(self) -> DictConfig:
+        seen = walk(
+            self.schema, self.data, lambda kind, v, path: _visible(kind, self.results.get(path, v), path)
+        )
+        return DictConfig(seen, flags={"allow_objects": True})
 
-    def _round(self, only: Path) -> None:
-        tree = container(cast(Section, self._sealed(self.data, (), self.schema)))
-        ready = [v for v in self.pending.values() if v.awaits is None or v.awaits.path not in self.pending]
-        finished = [value for value in ready if self._attempt(tree, value)]
-        name = self.pending.get(("name",))
-        if not finished and name and name.failure and self._attempt(tree, name, keep_unknown=True):
-            finished = [name]
-        if not finished:
-            raise _diagnosis(self._unfinished(only))
-        for value in finished:
-            del self.pending[value.path]
+    def _put(self, path: Keys, value: object) -> None:
+        reduce(getitem, path[:-1], self._tree)[path[-1]] = value
 
-    def _attempt(self, tree: DictConfig, value: _Pending, keep_unknown: bool = False) -> bool:
-        value.awaits, value.failure = None, ""
-        parts: list[Data] = []
-        for piece in value.pieces:
-            self.asked.clear()
-            try:
-                parts.append(_evaluate(tree, value, piece) if isinstance(piece, Reference) else piece)
-            except OmegaConfBaseException as error:  # a later round may bring the key
-                cause = _cause(piece, error)
-                if not keep_unknown or "oc.env" in piece or cause.startswith("a cycle"):
-                    value.failure = cause
-                    return False
-                parts.append(str(piece))
-            if self.asked:
-                value.awaits = self.asked[0]
-                return False
-            if isinstance(piece, Reference):
-                self._measure(parts[-1], value)
-        parent = cast(dict[str | int, Data], _descend(self.data, value.path[:-1]))
-        parent[value.path[-1]] = _joined(parts, value)
-        return True
+    def _evaluate(self, reference: str, path: Keys) -> Data:
+        """The reference takes the value's place, so that a relative key starts from there."""
+        try:
+            with warnings.catch_warnings(action="ignore"):  # `${oc.env:NAME,}` is an empty default
+                self._put(path, str(reference))
+                found = unseal(reduce(getitem, path, self._tree))
+        except OmegaConfBaseException as error:
+            if path == ("name",) and "oc.env" not in reference:
+                return str(reference)
+            raise SettingError(dotted(path), _cause(reference, error)) from None
 
-    def _measure(self, result: Data, value: _Pending) -> None:
-        for item, depth in _walk(result, len(value.path)):
+        def measure(_: object, item: Data, place: Keys) -> Data:
             self.values += 1
             self.characters += len(item) if isinstance(item, str) else 0
-            if self.values > MAX_VALUES or self.characters > MAX_BYTES or depth > MAX_DEPTH:
+            if self.values > MAX_VALUES or self.characters > MAX_BYTES or len(place) > MAX_DEPTH:
                 limits = f"{MAX_VALUES:,} values, {MAX_BYTES // 1024} KiB of text or {MAX_DEPTH} levels"
-                raise SettingError(value.key, f"interpolations expand to over {limits}")
+                raise SettingError(dotted(path), f"interpolations expand to over {limits}")
+            return item
+
+        return walk(None, found, measure, path)
 
 
-def _evaluate(tree: DictConfig, value: _Pending, reference: str) -> Data:
-    """The reference takes the value's place for a moment, so that a relative key starts from there."""
-    parent, key = tree, value.path[-1]
-    for part in value.path[:-1]:
-        parent = parent[part]
-    try:
-        parent[key] = str(reference)
-        with warnings.catch_warnings(action="ignore"):  # `${oc.env:NAME,}` is an empty default
-            found = parent[key]
-    finally:
-        parent[key] = value
-    return unseal(found)
+def _visible(annotation: object, value: Data, _: Keys) -> object:
+    """What interpolations see: typed values, and the schema's defaults."""
+    value = with_defaults(annotation, value)
+    return value if isinstance(value, dict | list) else Sealed(typed(annotation, value))
 
 
-def _joined(parts: list[Data], value: _Pending) -> Data:
+def _split(value: str, openings: Collection[str] | None) -> list[str]:
+    """The value as literal text and `Reference`s. A backslash before a reference makes it text.
+
+    Where any text is valid, a `${...}` that starts with none of `openings` is text, as a shell's `${SLURM_JOB_ID}` is.
+    Elsewhere they are None, and a value with a `${` that is no interpolation is left for its type to refuse.
+    """
+    if openings is None and "${" in _CANDIDATE.sub("", value):
+        return [str(value)]
+    pieces: list[str] = []
+    start = 0
+    for match in _CANDIDATE.finditer(value):
+        slashes, candidate = match.groups()
+        if openings is None or _FIRST_WORD.findall(candidate)[0] in openings:
+            pieces.append(value[start : match.start()] + slashes[: len(slashes) // 2])
+            pieces.append(candidate if len(slashes) % 2 else Reference(candidate))
+            start = match.end()
+    return [piece for piece in [*pieces, value[start:]] if piece]
+
+
+def _targets(pieces: list[str], path: Keys) -> list[str]:
+    """The dotted keys that the references at `path` name. An index from the end stands for its whole list."""
+    targets = []
+    for key in re.findall(_KEY, "".join(piece for piece in pieces if isinstance(piece, Reference))):
+        key = re.split(r"[.\[]-\d", key[2:-1].strip())[0]
+        levels = len(key) - len(key.lstrip("."))
+        if parts := re.findall(r"[^.\[\]\\]+", key):
+            targets.append(dotted((*path[:-levels], *parts) if levels else parts))
+    return targets
+
+
+def _joined(parts: list[Data], source: Text, annotation: object, path: Keys) -> Data:
     """A key's value keeps its type. Other text is typed as if it had been written here."""
-    is_free = value.annotation is None  # as in a factory's arguments, where text may be a secret
-    is_shown = is_free or value.path == ("name",)
-    if len(parts) == 1 and not (isinstance(parts[0], str) and "oc.env" in value.source):
+    is_free = annotation is None  # as in a factory's arguments, where text may be a secret
+    is_shown = is_free or path == ("name",)
+    if len(parts) == 1 and not (isinstance(parts[0], str) and "oc.env" in source):
         return parts[0] if is_shown else revealed(parts[0])
     is_flat = not any(isinstance(part, dict) for part in parts)
-    require(is_flat, value.key, f"'{value.source}' puts a whole section into text")
+    require(is_flat, dotted(path), f"'{source}' puts a whole section into text")
     shown, whole = ("".join(map(str, each)) for each in (parts, revealed(parts)))
     if not is_free:
         return shown if is_shown else whole
-    result = typed(None, text(whole, "", value.source.quoted))
+    result = typed(None, text(whole, "", source.quoted))
     if not isinstance(result, str):
         return result
-    secret = from_environment(
-        whole, re.findall(r"oc\.env\s*:\s*['\"]?([\w.-]+)", value.source) + variables_in(shown)
-    )
+    names = re.findall(r"oc\.env\s*:\s*['\"]?([\w.-]+)", source) + variables_in(shown)
+    secret = from_environment(whole, names)
     return secret if isinstance(secret, Secret) else result
-
-
-def _descend(value: Data, path: Path) -> Data:
-    for part in path:
-        value = value.get(str(part)) if isinstance(value, dict) else cast(list[Data], value)[int(part)]
-    return value
-
-
-def _walk(value: Data, depth: int) -> Iterator[tuple[Data, int]]:
-    yield value, depth
-    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        yield from _walk(item, depth + 1)
 
 
 def _cause(reference: str, error: OmegaConfBaseException) -> str:
@@ -197,20 +192,6 @@ def _cause(reference: str, error: OmegaConfBaseException) -> str:
         return f"'{reference}' is not a valid interpolation: {message}"
     if variable := re.search(r"Environment variable ('.*') not found", message):
         return f"the environment variable {variable[1]} is not set; set it, or write ${{oc.env:NAME,default}}"
-    if re.search("Recursive interpolation|parent node", message):
-        return f"a cycle: '{reference}' is or holds this very key"
     if "oc.env" in reference:
         return f"'{reference}' cannot be resolved: {message}"
     return f"'{reference}' names no key"
-
-
-def _diagnosis(stuck: list[_Pending]) -> SettingError:
-    """Follows what the first value waits for, to a failure or around a cycle."""
-    trail, value = [], stuck[0]
-    while value.awaits and value not in trail:
-        trail.append(value)
-        value = value.awaits
-    if value.failure:
-        return SettingError(value.key, value.failure)
-    cycle = [*trail[trail.index(value) :], value]
-    return SettingError(value.key, f"a cycle of interpolations: {' -> '.join(v.key for v in cycle)}")

@@ -7,11 +7,11 @@ from functools import reduce
 from operator import getitem
 from typing import Any, TypeVar
 
-from srlab.config.coercion import build, dump
-from srlab.config.interpolation import Path, resolve
-from srlab.config.merging import as_layer, merge
+from srlab.config.coercion import build, dump, walk
+from srlab.config.interpolation import is_template, resolve
+from srlab.config.layers import as_layer, merge
 from srlab.config.schema import Config, Link
-from srlab.config.text import Data, Section, Text
+from srlab.config.text import Data, Keys, Section, Text, is_within
 from srlab.errors import require, suggestion
 
 C = TypeVar("C", bound=Config)
@@ -31,22 +31,19 @@ def data_with(config: Config, values: Mapping[str, object]) -> Data:
     for key in values:
         require(all(key.split(".")), key, "is not a key, such as train.steps")
     layer = as_layer((key.split("."), dump(value)) for key, value in values.items())
-    data = merge(type(config), [dump(config), layer])
-    templates = _intact(config, values)
-    for path, template in templates.items():
-        if _at(data, path) is not _ABSENT:  # a new choice may have dropped the key
-            _at(data, path[:-1])[path[-1]] = template
-    return resolve(type(config), data) if templates else data
+    schema, templates = type(config), _intact(config, values)
+    data = merge(schema, dump(config), layer)
+    return resolve(schema, walk(schema, data, lambda _, value, path: templates.get(path, value)))
 
 
-def linked(config: C, templates: Mapping[Path, Text]) -> C:
+def linked(config: C, templates: Mapping[Keys, Text]) -> C:
     """The config, knowing which of its values came from these interpolations."""
     data = dump(config)
     return replace(config, links=tuple(Link(path, text, _at(data, path)) for path, text in templates.items()))
 
 
-def templates_in(value: Data, path: Path = ()) -> Iterator[tuple[Path, Text]]:
-    if isinstance(value, Text) and "${" in value:
+def templates_in(value: Any, path: Keys = ()) -> Iterator[tuple[Keys, Text]]:
+    if is_template(value):
         yield path, value
     elif isinstance(value, dict | list):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
@@ -72,18 +69,17 @@ def value_at(config: Config, key: str) -> Data:
     return value
 
 
-def _intact(config: Config, values: Mapping[str, object]) -> dict[Path, Text]:
+def _intact(config: Config, values: Mapping[str, object]) -> dict[Keys, Text]:
     """The interpolations whose keys have not been given a value since, and get none now."""
     data = dump(config)
     return {
         link.path: link.template
         for link in config.links
-        if _at(data, link.path) == link.value
-        and not any(f"{link.key}.".startswith(f"{key}.") for key in values)
+        if _at(data, link.path) == link.value and not any(is_within(link.key, key) for key in values)
     }
 
 
-def _at(data: Any, path: Path) -> Any:
+def _at(data: Any, path: Keys) -> Any:
     with suppress(LookupError, TypeError):
         return reduce(getitem, path, data)
     return _ABSENT

@@ -9,12 +9,11 @@ from typing import TypeVar, cast, get_args
 from srlab.config.coercion import annotations, build
 from srlab.config.interpolation import resolve
 from srlab.config.keys import linked, templates_in
-from srlab.config.layers import combine, origin
-from srlab.config.merging import as_layer
+from srlab.config.layers import as_layer, combine, origin
 from srlab.config.physics import SystemSection
 from srlab.config.schema import Config, Scale
 from srlab.config.sweeps import alternatives
-from srlab.config.text import MAX_DEPTH, Data, Section, Text, parse, read_file, text
+from srlab.config.text import MAX_DEPTH, Data, Section, Text, is_within, parse, read_file, text
 from srlab.errors import InputError, SettingError, require, suggestion
 from srlab.redaction import redact
 
@@ -57,10 +56,8 @@ def _merged(schema: type[Config], source: str, overrides: Sequence[str]) -> Iter
         scale = _scale(schema, layers)
         layers = [layer for file in files for layer in _at_scale(file, scale)] + [typed]
         is_named = "name" in files[-1] or "name" in typed
-        default: Section = (
-            {} if is_named else {"name": path.stem if scale == "desk" else f"{path.stem}-{scale}"}
-        )
-        yield combine(schema, [*layers, default])
+        name = path.stem if scale == "desk" else f"{path.stem}-{scale}"
+        yield combine(schema, layers if is_named else [*layers, {"name": name}])
     except SettingError as error:
         place = origin(layers, error.key) or str(path)
         is_swept = place.startswith("command line") and any(_sweeps(o, error.key) for o in overrides)
@@ -75,7 +72,7 @@ def _scale(schema: type[Config], layers: list[Section]) -> str:
 
 def _sweeps(override: str, key: str) -> bool:
     """Whether the override gives several values to the key, or to a section or list that holds it."""
-    return f"{key}.".startswith(f"{override.partition('=')[0].strip()}.") and len(alternatives(override)) > 1
+    return is_within(key, override.partition("=")[0].strip()) and len(alternatives(override)) > 1
 
 
 def _locate(name: str, folder: Path) -> Path:

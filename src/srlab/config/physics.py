@@ -1,206 +1,24 @@
-"""The sections that say what is trained, and how."""
+"""The sections that say how a state is sampled and trained, and those of what is trained in one place."""
 
 import json
 import math
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal, get_args
 
-from srlab.config.coercion import Bound, Choice, dump
+from srlab.config.coercion import Bound, Choice, Count, Positive, Several, Whole, dump
+from srlab.config.factory import Factory
+from srlab.config.models import ModelSection as ModelSection
+from srlab.config.models import Vit as Vit
+from srlab.config.systems import Hubbard as Hubbard
+from srlab.config.systems import ShastrySutherland as ShastrySutherland
+from srlab.config.systems import SystemSection
+from srlab.config.systems import Tfim as Tfim
 from srlab.errors import require
 from srlab.rules import RULES, Rule
 
-Count = Annotated[int, Bound(1)]
-Several = Annotated[int, Bound(2)]
-Whole = Annotated[int, Bound(0)]
-Positive = Annotated[float, Bound(0, inclusive=False)]
-NonNegative = Annotated[float, Bound(0)]
-Group = Literal["identity", "translations", "translations_c4", "space_group"]  # each holds the one before
-
-
-@dataclass(frozen=True)
-class Tfim:
-    size: tuple[Several, ...]
-    field: tuple[float, ...] = (1.0,)
-    j: float = 1.0
-    periodic: bool = True
-
-    def __post_init__(self) -> None:
-        require(len(self.size) in (1, 2), "size", "must be [L] or [Lx, Ly]")
-        is_range = len(self.field) == 2 and self.field[1] - self.field[0] > 1e-9
-        require(len(self.field) == 1 or is_range, "field", "must be one number, or a range [lowest, highest]")
-
-
-@dataclass(frozen=True)
-class _Heisenberg:
-    size: tuple[Several, ...]
-    periodic: bool = True
-    units: Literal["pauli", "spin"] = "pauli"
-    sector: Literal["zero", "full"] = "zero"
-
-    @property
-    def n_sites(self) -> int:
-        return math.prod(self.size)
-
-    def __post_init__(self) -> None:
-        is_chain = getattr(self, "lattice", None) == "chain"
-        require(len(self.size) == 2 - is_chain, "size", "must be [L]" if is_chain else "must be [Lx, Ly]")
-        if getattr(self, "sign_rule", None) == "marshall" and self.periodic:
-            cause = "Marshall's rule needs two sublattices, so every periodic side must be even"
-            require(all(side % 2 == 0 for side in self.size), "sign_rule", cause)
-        odd = self.sector == "zero" and self.n_sites % 2
-        require(not odd, "sector", "an odd number of spins has no zero magnetisation; use 'full'")
-
-
-@dataclass(frozen=True)
-class J1J2(_Heisenberg):
-    j2: float = 0.5
-    graph: Literal["regular", "legacy_nnn_open_x"] = "regular"
-    sign_rule: Literal["none", "marshall"] = "none"
-
-
-@dataclass(frozen=True)
-class Heisenberg(_Heisenberg):
-    lattice: Literal["chain", "square", "triangular", "kagome"] = "square"
-    sign_rule: Literal["none", "marshall", "120"] = "none"
-
-    @property
-    def n_sites(self) -> int:
-        return math.prod(self.size) * (3 if self.lattice == "kagome" else 1)
-
-    def __post_init__(self) -> None:
-        fitting = "marshall" if self.lattice in ("chain", "square") else "120"
-        cause = f"a {self.lattice} lattice takes '{fitting}' or 'none'"
-        require(self.sign_rule in ("none", fitting), "sign_rule", cause)
-        super().__post_init__()
-        if self.lattice == "triangular" and self.periodic:
-            require(min(self.size) >= 3, "size", "a periodic triangular lattice needs sides of 3 or more")
-            cause = (
-                "the 120 degree rule needs three sublattices, so every periodic side must be a multiple of 3"
-            )
-            require(self.sign_rule == "none" or all(side % 3 == 0 for side in self.size), "sign_rule", cause)
-        require(
-            self.sign_rule != "120" or self.sector == "zero", "sector", "the 120 degree rule needs 'zero'"
-        )
-
-
-@dataclass(frozen=True)
-class Hubbard:
-    size: tuple[Several, ...]
-    electrons: tuple[Count, ...]
-    u: float = 8.0
-    t: float = 1.0
-    periodic: bool = True
-
-    def __post_init__(self) -> None:
-        require(len(self.size) in (1, 2), "size", "must be [L] or [Lx, Ly]")
-        require(len(self.electrons) == 2, "electrons", "must be [up, down]")
-        sites = math.prod(self.size)
-        require(max(self.electrons) < sites, "electrons", f"each spin needs fewer than the {sites} sites")
-
-
-@dataclass(frozen=True)
-class ShastrySutherland(_Heisenberg):
-    j_dimer: float = 0.8
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(all(side % 2 == 0 for side in self.size), "size", "both sides must be even to fit the dimers")
-
-
-@dataclass(frozen=True)
-class Factory:
-    factory: str
-    args: dict[str, Any] = field(default_factory=dict, hash=False)
-
-    def __post_init__(self) -> None:
-        require(
-            re.fullmatch(r"\w+(\.\w+)*:\w+", self.factory), "factory", "must look like my_module:function"
-        )
-
-    @property
-    def attribute(self) -> str:
-        return self.factory.partition(":")[2]
-
-
-@dataclass(frozen=True)
-class Rbm:
-    alpha: Count = 2
-    complex: bool | None = None
-
-
-@dataclass(frozen=True)
-class Vit:
-    patch: Count = 2
-    depth: Count = 2
-    width: Count = 24
-    heads: Count = 4
-    expansion: Count = 4
-    head_scale: Positive = 1.0
-    complex: bool | None = None
-    positions: bool | None = None  # settled as true where the system is no periodic grid
-
-    def __post_init__(self) -> None:
-        require(
-            self.width % self.heads == 0, "width", f"{self.width} is not a multiple of {self.heads} heads"
-        )
-
-
-@dataclass(frozen=True)
-class Cnn:
-    blocks: Count = 2
-    channels: Several = 16
-    kernel: Count = 3
-    head: Literal["mean", "product"] = "mean"
-    complex: bool | None = None
-
-    def __post_init__(self) -> None:
-        require(self.channels % 2 == 0, "channels", "must be even, as a complex number takes two")
-
-
-@dataclass(frozen=True)
-class Gcnn:
-    features: tuple[Count, ...] = (4, 4)
-    kernels: tuple[Count, ...] = (5, 3)
-
-    def __post_init__(self) -> None:
-        require(self.features, "features", "needs a number for each layer, and at least one")
-        require(len(self.kernels) == len(self.features), "kernels", "needs one side for each of the features")
-        require(all(side % 2 for side in self.kernels), "kernels", "must be odd, to have a centre")
-
-
-@dataclass(frozen=True)
-class Rvb:
-    period: Several = 2
-
-
-@dataclass(frozen=True)
-class Backflow:
-    width: Count = 64
-    depth: Count = 1
-
-
-_SYSTEMS: dict[str, type] = {
-    "tfim": Tfim,
-    "heisenberg": Heisenberg,
-    "j1j2": J1J2,
-    "shastry_sutherland": ShastrySutherland,
-    "hubbard": Hubbard,
-    "factory": Factory,
-}
-_MODELS: dict[str, type] = {
-    "rbm": Rbm,
-    "vit": Vit,
-    "cnn": Cnn,
-    "gcnn": Gcnn,
-    "rvb": Rvb,
-    "backflow": Backflow,
-    "factory": Factory,
-}
-SystemSection = Annotated[Tfim | Heisenberg | J1J2 | ShastrySutherland | Hubbard | Factory, Choice(_SYSTEMS)]
-ModelSection = Annotated[Rbm | Vit | Cnn | Gcnn | Rvb | Backflow | Factory, Choice(_MODELS)]
+GroupName = Literal["identity", "translations", "translations_c4", "space_group"]  # each holds the one before
 UpdateSection = Annotated[Rule | Factory, Choice(RULES | {"factory": Factory})]
 
 
@@ -215,25 +33,15 @@ def label_of(section: Any, annotation: object) -> str:
 
 
 def has_translations(system: SystemSection) -> bool:
-    regular = not isinstance(system, ShastrySutherland) and getattr(system, "graph", "regular") == "regular"
-    return regular and getattr(system, "periodic", False)
+    return system.facts.has_translations
 
 
 def is_family(system: SystemSection) -> bool:
-    return isinstance(system, Tfim) and len(system.field) == 2
-
-
-def operator_of(system: SystemSection) -> SystemSection:
-    """Equal for systems whose energies can be ranked. A sign rule or a sector leaves the Hamiltonian as it is."""
-    neutral: dict[str, Any] = {"sign_rule": "none", "sector": "full"}
-    return replace(system, **{key: value for key, value in neutral.items() if hasattr(system, key)})
+    return system.facts.is_family
 
 
 def grid_of(system: SystemSection) -> tuple[int, ...]:
-    """Its sides, if a configuration is one number for each point of them. Otherwise empty."""
-    if isinstance(system, Factory | Hubbard) or getattr(system, "lattice", None) == "kagome":
-        return ()
-    return system.size
+    return system.facts.grid
 
 
 @dataclass(frozen=True)
@@ -259,7 +67,7 @@ class Sampling:
 @dataclass(frozen=True)
 class Phase:
     start: Whole = 0
-    symmetry: Group = "identity"
+    symmetry: GroupName = "identity"
     n_samples: Annotated[int, Bound(4)] | None = None
     spin_inversion: bool = False
 
@@ -270,7 +78,7 @@ class Phase:
 
     def including(self, other: "Phase") -> "Phase":
         """With the other's projection too."""
-        symmetry = max(self.symmetry, other.symmetry, key=get_args(Group).index)
+        symmetry = max(self.symmetry, other.symmetry, key=get_args(GroupName).index)
         return replace(self, symmetry=symmetry, spin_inversion=self.spin_inversion or other.spin_inversion)
 
 
@@ -329,11 +137,8 @@ class Train:
             return self.learning_rate * (step + 1) / self.warmup
         if self.decay == "constant":
             return self.learning_rate
-        return (
-            self.learning_rate
-            * (1 + math.cos(math.pi * (step - self.warmup) / (self.steps - self.warmup)))
-            / 2
-        )
+        angle = math.pi * (step - self.warmup) / (self.steps - self.warmup)
+        return self.learning_rate * (1 + math.cos(angle)) / 2
 
     @property
     def checkpoints(self) -> list[int]:

@@ -4,40 +4,33 @@ import unicodedata
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeVar
 
-from srlab.config.coercion import DERIVED
+from srlab.config.coercion import DERIVED, Whole
 from srlab.config.compute import Compute, Jobs
-from srlab.config.physics import (
-    ModelSection,
-    Sampling,
-    SystemSection,
-    Target,
-    Train,
-    UpdateSection,
-    Vit,
-    Whole,
-)
+from srlab.config.models import ModelSection, Vit
+from srlab.config.physics import Sampling, Target, Train, UpdateSection
 from srlab.config.search import Search
 from srlab.config.stages import Diagnostics, Evaluation, Tune
-from srlab.config.text import Text
+from srlab.config.systems import SystemSection
+from srlab.config.text import Keys, Text, dotted
 from srlab.errors import require
 from srlab.physics.characters import Sector
 from srlab.rules import SR
 
 Scale = Literal["smoke", "desk", "paper"]
-Section = TypeVar("Section")
+Kind = TypeVar("Kind")
 MAX_NAME = 200
 
 
 class Link(NamedTuple):
     """An interpolation, and the value that it gave. A search resolves it again for each trial."""
 
-    path: tuple[str | int, ...]
+    path: Keys
     template: Text
     value: object
 
     @property
     def key(self) -> str:
-        return ".".join(map(str, self.path))
+        return dotted(self.path)
 
 
 @dataclass(frozen=True)
@@ -82,7 +75,7 @@ class Config:
             not (self.compute.distributed and several), "jobs", "cannot be combined with compute.distributed"
         )
 
-    def section(self, kind: type[Section]) -> Section:
+    def section(self, kind: type[Kind]) -> Kind:
         """An experiment's own section, by its type."""
         return next(value for value in vars(self).values() if type(value) is kind)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from srlab.config.physics import Count, NonNegative, Positive
+from srlab.config.coercion import Count, NonNegative, Positive
 from srlab.config.stages import check_range
 from srlab.errors import SettingError, require, suggestion
 

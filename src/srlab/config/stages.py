@@ -3,17 +3,9 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from srlab.config.coercion import Bound
-from srlab.config.physics import (
-    Count,
-    Factory,
-    NonNegative,
-    Positive,
-    Several,
-    UpdateSection,
-    Whole,
-    label_of,
-)
+from srlab.config.coercion import Bound, Count, NonNegative, Positive, Several, Whole
+from srlab.config.factory import Factory
+from srlab.config.physics import UpdateSection, label_of
 from srlab.errors import require
 from srlab.rules.shifts import PAPER_GRID, PAPER_QUANTILES, SpectrumKind
 

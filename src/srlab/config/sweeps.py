@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 
+from srlab.config.text import is_within
 from srlab.errors import InputError
 
 MAX_COMBINATIONS = 1000
@@ -18,7 +19,7 @@ def combinations(overrides: Sequence[str]) -> list[list[str]]:
     axes = [_axis(override) for override in overrides]
     keys = [_key(override) for override in overrides]
     for index, key in enumerate(keys):
-        later = [other for other in keys[index + 1 :] if f"{key}.".startswith(f"{other}.")]
+        later = [other for other in keys[index + 1 :] if is_within(key, other)]
         if later and len(axes[index]) > 1:
             raise InputError(f"command line: {key}: is swept, and then replaced by a later '{later[0]}='")
     count = math.prod(map(len, axes))

@@ -1,12 +1,12 @@
 """From a point of `search.space` to the config of its trial."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice, product
 
+from srlab.config.factory import Factory
 from srlab.config.keys import moved_by, value_at, with_values
-from srlab.config.physics import Factory, is_family, operator_of
 from srlab.config.schema import Config
 from srlab.config.search import Span
 from srlab.config.text import Section
@@ -63,7 +63,7 @@ def changes_hamiltonian(config: Config) -> str | None:
     """A searched key under which the trials' energies are those of different problems."""
 
     def problem(trial: Config) -> object:
-        return operator_of(trial.system), is_family(trial.system) and trial.evaluation.n_fields
+        return trial.system.operator(), trial.system.facts.is_family and trial.evaluation.n_fields
 
     corners = _corners(config)
     for key, values in corners.items():
@@ -103,16 +103,11 @@ def _picks(key: str) -> bool:
 
 def _variant(config: Config, corners: dict[str, list[object]], key: str) -> Config:
     errors = []
-    for point in _points(corners):
+    for values in islice(product(*corners.values()), _MAX_TRIED):
         try:
-            return at_point(config, point)
+            return at_point(config, dict(zip(corners, values, strict=True)))
         except SettingError as error:
             errors.append(error)
     blamed = errors[0].key if errors[0].key in corners else key
     cause = errors[0].cause if errors[0].key == blamed else f"{corners[key][0]} does not fit: {errors[0]}"
     raise SettingError(f"search.space.{blamed}", cause)
-
-
-def _points(corners: dict[str, list[object]]) -> Iterator[dict[str, object]]:
-    for values in islice(product(*corners.values()), _MAX_TRIED):
-        yield dict(zip(corners, values, strict=True))

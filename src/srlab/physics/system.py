@@ -1,6 +1,7 @@
 """A Hamiltonian, or a family of them, with what is needed to sample and to score it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -122,6 +123,13 @@ class System:
     def _sparse_per_field(self) -> spmatrix:
         assert self.field_term is not None
         return self.field_term.to_sparse()
+
+
+def system_with(operator: nk.operator.DiscreteOperator) -> System:
+    """A user's own Hamiltonian, in JAX's form if it has one."""
+    with suppress(AttributeError, NotImplementedError):
+        operator = operator.to_jax_operator()
+    return System(operator)
 
 
 def lowest_state(matrix: spmatrix | LinearOperator) -> tuple[float, Inexact[np.ndarray, " states"]]:

@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from srlab.config.physics import Count, Positive, Whole
+from srlab.config.coercion import Count, Positive, Whole
 from srlab.config.stages import check_distinct
 from srlab.errors import require
 from srlab.experiments.definition import Experiment

@@ -2,15 +2,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from srlab.config.checks import check_enumerable, check_saved
-from srlab.config.physics import (
-    Count,
-    ModelSection,
-    NonNegative,
-    Positive,
-    Rbm,
-    Several,
-    Whole,
-)
+from srlab.config.coercion import Count, NonNegative, Positive, Several, Whole
+from srlab.config.models import ModelSection, Rbm
 from srlab.config.schema import Config
 from srlab.config.stages import check_distinct
 from srlab.errors import require

@@ -1,11 +1,7 @@
 from dataclasses import dataclass
 
 from srlab.config.checks import check_diagnostics
-from srlab.config.physics import (
-    NonNegative,
-    Positive,
-    Several,
-)
+from srlab.config.coercion import NonNegative, Positive, Several
 from srlab.config.stages import QUANTILES_BY_K, check_distinct, check_quantiles
 from srlab.errors import require
 from srlab.experiments.definition import Experiment

@@ -1,15 +1,12 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from srlab.config.physics import (
-    ModelSection,
-    Sampling,
-    SystemSection,
-    Train,
-    Whole,
-)
+from srlab.config.coercion import Whole
+from srlab.config.models import ModelSection
+from srlab.config.physics import Sampling, Train
 from srlab.config.schema import Config
 from srlab.config.stages import check_distinct
+from srlab.config.systems import SystemSection
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
 from srlab.rules import MARCH, MSSR, SPRING, SR, AutoSR

@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from srlab.config.physics import Count, Whole
+from srlab.config.coercion import Count, Whole
 from srlab.experiments.definition import Experiment
 from srlab.experiments.update_cost.results import COST
 from srlab.stages.results import TRAIN

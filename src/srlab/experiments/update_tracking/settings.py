@@ -2,16 +2,11 @@ from dataclasses import dataclass, replace
 from typing import Annotated
 
 from srlab.config.checks import check_enumerable, check_sample_count
-from srlab.config.coercion import Bound
-from srlab.config.physics import (
-    ModelSection,
-    NonNegative,
-    Positive,
-    SystemSection,
-    Whole,
-)
+from srlab.config.coercion import Bound, NonNegative, Positive, Whole
+from srlab.config.models import ModelSection
 from srlab.config.schema import Config
 from srlab.config.stages import check_distinct
+from srlab.config.systems import SystemSection
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
 from srlab.rules import MSSR, SPRING, SR
@@ -19,7 +14,7 @@ from srlab.stages.results import TRAIN
 
 
 @dataclass(frozen=True)
-class Sweep:
+class SeedsAtRate:
     learning_rate: Positive
     seeds: tuple[Whole, ...]
 
@@ -29,7 +24,7 @@ class UpdateTracking:
     systems: tuple[SystemSection, ...] = ()
     models: tuple[ModelSection, ...] = ()
     n_samples: tuple[Annotated[int, Bound(4)], ...] = (512, 1024, 2048)
-    sweeps: tuple[Sweep, ...] = (Sweep(0.01, (0, 1)), Sweep(0.005, (0, 1, 2)))
+    sweeps: tuple[SeedsAtRate, ...] = (SeedsAtRate(0.01, (0, 1)), SeedsAtRate(0.005, (0, 1, 2)))
     momentum: NonNegative = 0.9  # SPRING's
 
     def __post_init__(self) -> None:

@@ -1,19 +1,11 @@
 from dataclasses import dataclass, replace
 
-from srlab.config.physics import (
-    Count,
-    ModelSection,
-    Positive,
-    Sampling,
-    SystemSection,
-    Target,
-    Train,
-    UpdateSection,
-    Whole,
-    is_family,
-)
+from srlab.config.coercion import Count, Positive, Whole
+from srlab.config.models import ModelSection
+from srlab.config.physics import Sampling, Target, Train, UpdateSection
 from srlab.config.schema import Config
 from srlab.config.stages import Evaluation
+from srlab.config.systems import SystemSection
 from srlab.errors import require, suggestion
 from srlab.experiments.definition import Experiment
 from srlab.rules import SPRING
@@ -38,7 +30,7 @@ class Peer:
 
 
 @dataclass(frozen=True)
-class Problem:
+class RaceProblem:
     label: str
     system: SystemSection
     reference: float
@@ -53,7 +45,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         require(self.reference != 0, "reference", "a relative error needs an energy that is not zero")
-        require(not is_family(self.system), "system", "a race needs one Hamiltonian, not a family")
+        require(not self.system.facts.is_family, "system", "a race needs one Hamiltonian, not a family")
         require(
             self.train.minutes is None, "train.minutes", "set varbench.minutes, which is the same for all"
         )
@@ -76,9 +68,12 @@ class Problem:
         )
 
 
+Problem = RaceProblem
+
+
 @dataclass(frozen=True)
 class Race:
-    problems: tuple[Problem, ...] = ()
+    problems: tuple[RaceProblem, ...] = ()
     only: tuple[str, ...] = ()
     minutes: Positive = 15.0
     seeds: tuple[Whole, ...] = ()
@@ -97,7 +92,7 @@ class Race:
         return self.minutes / 3
 
     @property
-    def chosen(self) -> list[Problem]:
+    def chosen(self) -> list[RaceProblem]:
         return [problem for problem in self.problems if problem.label in self.only or not self.only]
 
 

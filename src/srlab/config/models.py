@@ -1,0 +1,178 @@
+"""The models that a config can name. Each checks its keys and its system, and builds itself.
+
+Networks are imported by name when they are built, so that checking a config loads no JAX.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import numpy as np
+
+from srlab.config.coercion import Choice, Count, Positive, Several
+from srlab.config.factory import Factory
+from srlab.config.systems import Facts, Hubbard, SystemSettings
+from srlab.errors import require
+
+if TYPE_CHECKING:
+    from netket.hilbert import DiscreteHilbert
+
+    from srlab.physics.networks.adapters import Model
+
+
+@dataclass(frozen=True)
+class ModelSettings(ABC):
+    def check(self, system: SystemSettings) -> None:  # noqa: B027  (some models suit any system)
+        """Raises `SettingError` for a system that it does not suit."""
+
+    @abstractmethod
+    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
+        """A built-in model takes only the number of sites from `hilbert`."""
+
+
+def _network(name: str, *arguments: object, **keywords: object) -> "Model":
+    return resolve_name(f"srlab.physics.networks.{name}")(*arguments, **keywords)
+
+
+def _keywords(model: "Rbm | Vit | Cnn", system: SystemSettings) -> dict[str, object]:
+    """Its keys as its network takes them. `complex` follows the system unless it is given."""
+    keys = asdict(model)
+    del keys["complex"]
+    return keys | {"is_complex": system.facts.has_signs if model.complex is None else model.complex}
+
+
+def _check_translations(facts: Facts) -> None:
+    cause = "the network ignores every translation, and this system's ground state does not; use vit or rbm"
+    require(facts.has_translations or not facts.periodic, "model.name", cause)
+
+
+def _check_square(facts: Facts, model: str) -> None:
+    is_square = facts.is_grid and facts.has_equal_sides and not facts.is_hexagonal
+    cause = f"{model} needs one spin Hamiltonian on a periodic square lattice of equal sides"
+    require(is_square and facts.periodic and not facts.is_family, "model.name", cause)
+
+
+@dataclass(frozen=True)
+class Rbm(ModelSettings):
+    alpha: Count = 2
+    complex: bool | None = None
+
+    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
+        return _network("rbm:rbm", **_keywords(self, system))
+
+
+@dataclass(frozen=True)
+class Vit(ModelSettings):
+    patch: Count = 2
+    depth: Count = 2
+    width: Count = 24
+    heads: Count = 4
+    expansion: Count = 4
+    head_scale: Positive = 1.0
+    complex: bool | None = None
+    positions: bool | None = None  # settled as true where the system is no periodic grid
+
+    def __post_init__(self) -> None:
+        cause = f"{self.width} is not a multiple of {self.heads} heads"
+        require(self.width % self.heads == 0, "width", cause)
+
+    def check(self, system: SystemSettings) -> None:
+        patch = self.patch
+        for side in system.facts.grid:
+            nearest = max(patch, round(side / patch) * patch)
+            cause = f"{side} is not a multiple of model.patch = {patch}; the nearest valid size is {nearest}"
+            require(side % patch == 0, "system.size", cause)
+
+    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
+        shape = system.facts.grid or (hilbert.size,)
+        require(shape[0] % self.patch == 0, "model.patch", f"must divide the {shape[0]} sites")
+        return _network("vit:ViT", shape, **_keywords(self, system))
+
+
+@dataclass(frozen=True)
+class Cnn(ModelSettings):
+    blocks: Count = 2
+    channels: Several = 16
+    kernel: Count = 3
+    head: Literal["mean", "product"] = "mean"
+    complex: bool | None = None
+
+    def __post_init__(self) -> None:
+        require(self.channels % 2 == 0, "channels", "must be even, as a complex number takes two")
+
+    def check(self, system: SystemSettings) -> None:
+        require(system.facts.size, "model.name", "cnn needs a built-in system's lattice")
+        _check_translations(system.facts)
+
+    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
+        facts, sites = system.facts, np.arange(hilbert.size)
+        cells = math.prod(facts.size)
+        by_cell = sites.reshape(-1, cells).T if facts.has_fermions else sites.reshape(cells, -1)
+        members = tuple(map(tuple, by_cell.tolist()))
+        return _network("cnn:CNN", facts.size, members, facts.periodic, **_keywords(self, system))
+
+
+@dataclass(frozen=True)
+class Gcnn(ModelSettings):
+    features: tuple[Count, ...] = (4, 4)
+    kernels: tuple[Count, ...] = (5, 3)
+
+    def __post_init__(self) -> None:
+        require(self.features, "features", "needs a number for each layer, and at least one")
+        require(len(self.kernels) == len(self.features), "kernels", "needs one side for each of the features")
+        require(all(side % 2 for side in self.kernels), "kernels", "must be odd, to have a centre")
+
+    def check(self, system: SystemSettings) -> None:
+        _check_translations(system.facts)
+        _check_square(system.facts, "gcnn")
+
+    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
+        return _network("gcnn:GCNN", system.facts.size[0], self.features, self.kernels)
+
+
+@dataclass(frozen=True)
+class Rvb(ModelSettings):
+    period: Several = 2
+
+    def check(self, system: SystemSettings) -> None:
+        _check_square(system.facts, "rvb")
+        require(system.facts.has_zero_sz, "model.name", "rvb needs a Heisenberg model in the sector 'zero'")
+        side = system.facts.size[0]
+        require(side % self.period == 0, "model.period", f"must divide the side, {side}")
+
+    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
+        return _network("rvb:RVB", system.facts.size[0], self.period, system.facts.sign_rule == "marshall")
+
+
+@dataclass(frozen=True)
+class Backflow(ModelSettings):
+    width: Count = 64
+    depth: Count = 1
+
+    def check(self, system: SystemSettings) -> None:
+        require(isinstance(system, Hubbard), "model.name", "backflow is for system.name=hubbard")
+
+    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
+        assert isinstance(system, Hubbard)  # its orbitals start from that model's
+        hopping = system.size, system.electrons[::-1], system.t, system.periodic
+        return _network("backflow:BackflowDeterminant", *hopping, **asdict(self))
+
+
+@dataclass(frozen=True)
+class ModelFactory(Factory, ModelSettings):
+    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
+        return self.call("model", hilbert)
+
+
+_MODELS: dict[str, type] = {
+    "rbm": Rbm,
+    "vit": Vit,
+    "cnn": Cnn,
+    "gcnn": Gcnn,
+    "rvb": Rvb,
+    "backflow": Backflow,
+    "factory": ModelFactory,
+}
+ModelSection = Annotated[Rbm | Vit | Cnn | Gcnn | Rvb | Backflow | ModelFactory, Choice(_MODELS)]

@@ -1,0 +1,230 @@
+"""The systems that a config can name. Each checks its keys, declares its facts and builds itself.
+
+Builders are imported by name when they are called, so that checking a config loads no JAX.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass, replace
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple, Self
+
+from srlab.config.coercion import Choice, Count, Several
+from srlab.config.factory import Factory
+from srlab.errors import SettingError, require
+
+if TYPE_CHECKING:
+    from srlab.physics.system import System
+
+
+class Facts(NamedTuple):
+    """What models, projections and checks may ask of a system. Of a factory's, nothing is known."""
+
+    size: tuple[int, ...] = ()  # in cells
+    periodic: bool = False
+    is_grid: bool = False  # a configuration is one number for each cell
+    is_hexagonal: bool = False
+    is_uniform: bool = True  # every cell has the same bonds
+    is_family: bool = False
+    has_signs: bool = True  # so a model is complex by default
+    has_fermions: bool = False
+    can_invert_spins: bool = False
+    has_zero_sz: bool = False  # the space is that of spins with no magnetisation
+    sign_rule: str = "none"
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.size if self.is_grid else ()
+
+    @property
+    def has_translations(self) -> bool:
+        return self.periodic and self.is_uniform
+
+    @property
+    def has_equal_sides(self) -> bool:
+        return len(self.size) == 2 and self.size[0] == self.size[1]
+
+
+@dataclass(frozen=True)
+class SystemSettings(ABC):
+    @property
+    @abstractmethod
+    def facts(self) -> Facts: ...
+
+    @abstractmethod
+    def build(self) -> "System": ...
+
+    def check_built(self, system: "System") -> None:  # noqa: B027  (few systems have such a check)
+        """Raises `SettingError` if what `build` gave has no ground state."""
+
+    def operator(self) -> Self:
+        """Equal for systems whose energies can be ranked."""
+        return self
+
+
+@dataclass(frozen=True)
+class Tfim(SystemSettings):
+    size: tuple[Several, ...]
+    field: tuple[float, ...] = (1.0,)
+    j: float = 1.0
+    periodic: bool = True
+
+    def __post_init__(self) -> None:
+        require(len(self.size) in (1, 2), "size", "must be [L] or [Lx, Ly]")
+        is_range = len(self.field) == 2 and self.field[1] - self.field[0] > 1e-9
+        require(len(self.field) == 1 or is_range, "field", "must be one number, or a range [lowest, highest]")
+
+    @property
+    def facts(self) -> Facts:
+        facts = Facts(self.size, self.periodic, is_grid=True, has_signs=False, can_invert_spins=True)
+        return facts._replace(is_family=len(self.field) == 2)
+
+    def build(self) -> "System":
+        field = self.field if self.facts.is_family else self.field[0]
+        return resolve_name("srlab.physics.tfim:tfim")(self.size, field, self.periodic, self.j)
+
+
+@dataclass(frozen=True)
+class _Spins(SystemSettings):
+    """A Heisenberg model. `builder` is its function in `srlab.physics.heisenberg`, which takes the same keys."""
+
+    builder: ClassVar[str]
+    size: tuple[Several, ...]
+    periodic: bool = True
+    units: Literal["pauli", "spin"] = "pauli"
+    sector: Literal["zero", "full"] = "zero"
+
+    def _check(self, n_sides: int = 2) -> None:
+        require(len(self.size) == n_sides, "size", "must be [L]" if n_sides == 1 else "must be [Lx, Ly]")
+        if self.facts.sign_rule == "marshall" and self.periodic:
+            cause = "Marshall's rule needs two sublattices, so every periodic side must be even"
+            require(all(side % 2 == 0 for side in self.size), "sign_rule", cause)
+        cause = "an odd number of spins has no zero magnetisation; use 'full'"
+        require(self.sector == "full" or self.facts.can_invert_spins, "sector", cause)
+
+    @property
+    def facts(self) -> Facts:
+        is_even, is_zero = math.prod(self.size) % 2 == 0, self.sector == "zero"
+        return Facts(self.size, self.periodic, is_grid=True, can_invert_spins=is_even, has_zero_sz=is_zero)
+
+    def build(self) -> "System":
+        keys = asdict(self)
+        return resolve_name(f"srlab.physics.heisenberg:{self.builder}")(keys.pop("size"), **keys)
+
+    def operator(self) -> Self:
+        """A sign rule or a sector leaves the Hamiltonian as it is."""
+        unturned: dict[str, Any] = {} if self.facts.sign_rule == "none" else {"sign_rule": "none"}
+        return replace(self, sector="full", **unturned)
+
+
+@dataclass(frozen=True)
+class J1J2(_Spins):
+    builder = "j1j2"
+    j2: float = 0.5
+    graph: Literal["regular", "legacy_nnn_open_x"] = "regular"
+    sign_rule: Literal["none", "marshall"] = "none"
+
+    def __post_init__(self) -> None:
+        self._check()
+
+    @property
+    def facts(self) -> Facts:
+        return super().facts._replace(is_uniform=self.graph == "regular", sign_rule=self.sign_rule)
+
+
+@dataclass(frozen=True)
+class Heisenberg(_Spins):
+    builder = "heisenberg"
+    lattice: Literal["chain", "square", "triangular", "kagome"] = "square"
+    sign_rule: Literal["none", "marshall", "120"] = "none"
+
+    def __post_init__(self) -> None:
+        fitting = "120" if self.facts.is_hexagonal else "marshall"
+        cause = f"a {self.lattice} lattice takes '{fitting}' or 'none'"
+        require(self.sign_rule in ("none", fitting), "sign_rule", cause)
+        self._check(1 if self.lattice == "chain" else 2)
+        if self.lattice == "triangular" and self.periodic:
+            require(min(self.size) >= 3, "size", "a periodic triangular lattice needs sides of 3 or more")
+        if self.sign_rule == "120":
+            fits = self.lattice == "kagome" or not self.periodic or all(side % 3 == 0 for side in self.size)
+            cause = "needs three sublattices, so every periodic side must be a multiple of 3"
+            require(fits, "sign_rule", f"the 120 degree rule {cause}")
+            require(self.sector == "zero", "sector", "the 120 degree rule needs 'zero'")
+
+    @property
+    def facts(self) -> Facts:
+        return super().facts._replace(
+            is_grid=self.lattice != "kagome",
+            is_hexagonal=self.lattice in ("triangular", "kagome"),
+            sign_rule=self.sign_rule,
+        )
+
+
+@dataclass(frozen=True)
+class ShastrySutherland(_Spins):
+    builder = "shastry_sutherland"
+    j_dimer: float = 0.8
+
+    def __post_init__(self) -> None:
+        self._check()
+        require(all(side % 2 == 0 for side in self.size), "size", "both sides must be even to fit the dimers")
+
+    @property
+    def facts(self) -> Facts:
+        return super().facts._replace(is_uniform=False)
+
+
+@dataclass(frozen=True)
+class Hubbard(SystemSettings):
+    size: tuple[Several, ...]
+    electrons: tuple[Count, ...]
+    u: float = 8.0
+    t: float = 1.0
+    periodic: bool = True
+
+    def __post_init__(self) -> None:
+        require(len(self.size) in (1, 2), "size", "must be [L] or [Lx, Ly]")
+        require(len(self.electrons) == 2, "electrons", "must be [up, down]")
+        sites = math.prod(self.size)
+        require(max(self.electrons) < sites, "electrons", f"each spin needs fewer than the {sites} sites")
+
+    @property
+    def facts(self) -> Facts:
+        up, down = self.electrons
+        return Facts(self.size, self.periodic, has_fermions=True, can_invert_spins=up == down)
+
+    def build(self) -> "System":
+        hubbard = resolve_name("srlab.physics.hubbard:hubbard")
+        return hubbard(self.size, self.electrons, self.u, self.t, self.periodic)
+
+
+@dataclass(frozen=True)
+class SystemFactory(Factory, SystemSettings):
+    @property
+    def facts(self) -> Facts:
+        return Facts()
+
+    def build(self) -> "System":
+        operator = self.call("system")
+        cause = f"must return a discrete NetKet operator, not a {type(operator).__name__}"
+        require(
+            isinstance(operator, resolve_name("netket.operator:DiscreteOperator")), "system.factory", cause
+        )
+        return resolve_name("srlab.physics.system:system_with")(operator)
+
+    def check_built(self, system: "System") -> None:
+        if cause := resolve_name("srlab.physics.operators:flaw")(system.hamiltonian):
+            raise SettingError("system.factory", f"the operator of '{self.factory}' {cause}")
+
+
+_SYSTEMS: dict[str, type] = {
+    "tfim": Tfim,
+    "heisenberg": Heisenberg,
+    "j1j2": J1J2,
+    "shastry_sutherland": ShastrySutherland,
+    "hubbard": Hubbard,
+    "factory": SystemFactory,
+}
+SystemSection = Annotated[
+    Tfim | Heisenberg | J1J2 | ShastrySutherland | Hubbard | SystemFactory, Choice(_SYSTEMS)
+]
