@@ -7,7 +7,8 @@ import pytest
 
 from srlab.experiments.page.document import Document, folder_name
 from srlab.experiments.page.plots import literal, panels
-from srlab.experiments.page.statistics import over_checkpoints, paired_interval
+from srlab.experiments.page.scores import over_checkpoints
+from srlab.experiments.page.statistics import paired_interval
 
 NAMES = [
     'it\'s "quoted"',

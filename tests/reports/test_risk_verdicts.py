@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from srlab.experiments.exact_regression.pairs import Pair, why_unmatched
-from srlab.experiments.exact_regression.report_verdicts import judge
+from srlab.experiments.exact_regression.report import judge
 from srlab.experiments.page.document import Document
 
 ABOVE, BELOW, ACROSS = (2, 3, 2.5), (0.5, 0.4, 0.6), (2, 3, 0.9)

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 from srlab.experiments.ablation.claims import falling, u_shape
-from srlab.experiments.page.quantiles import ended_coincident
-from srlab.experiments.page.statistics import over_checkpoints, paired_interval
+from srlab.experiments.page.notices import ended_coincident
+from srlab.experiments.page.scores import over_checkpoints
+from srlab.experiments.page.statistics import paired_interval
 from srlab.experiments.page.tables import Table
 from srlab.experiments.page.wording import measured
 from srlab.store.store import RunInfo

@@ -39,11 +39,10 @@ class Claim(NamedTuple):
     text: str
     measured: str
     difference: Interval
-    verdict: str
 
-
-def verdict(difference: Interval) -> str:
-    return HOLDS if difference.high < 0 else REVERSED if difference.low > 0 else OPEN
+    @property
+    def verdict(self) -> str:
+        return HOLDS if self.difference.high < 0 else REVERSED if self.difference.low > 0 else OPEN
 
 
 def u_shape(residuals: pd.DataFrame) -> Claim:
@@ -52,17 +51,12 @@ def u_shape(residuals: pd.DataFrame) -> Claim:
     lowest, ends = means.idxmin(), (means.index[0], means.index[-1])
     if lowest in ends and len(means) > 2:  # an edge resolved below every inner shift is no U
         inner = means.iloc[1:-1].idxmin()
-        difference = paired_interval(residuals[inner] - residuals[lowest])
-        return Claim(
-            text,
-            f"Shift {number(inner)} minus the lowest, at the edge, {number(lowest)}",
-            difference,
-            verdict(difference),
-        )
+        measured = f"Shift {number(inner)} minus the lowest, at the edge, {number(lowest)}"
+        return Claim(text, measured, paired_interval(residuals[inner] - residuals[lowest]))
     sides = {end: paired_interval(residuals[lowest] - residuals[end]) for end in ends}
     weaker = max(sides, key=lambda end: sides[end].high)
     measured = f"The lowest, at {number(lowest)}, minus the less distinct end, {number(weaker)}"
-    return Claim(text, measured, sides[weaker], verdict(sides[weaker]))
+    return Claim(text, measured, sides[weaker])
 
 
 def falling(variances: pd.DataFrame) -> Claim:
@@ -75,7 +69,7 @@ def falling(variances: pd.DataFrame) -> Claim:
     ]
     start, end = rises[0] if rises else (shifts[0], shifts[-1])
     difference = paired_interval(variances[end] - variances[start])
-    return Claim(text, f"Shift {number(end)} minus {number(start)}", difference, verdict(difference))
+    return Claim(text, f"Shift {number(end)} minus {number(start)}", difference)
 
 
 def _ordering(rows: pd.DataFrame, score: str, lower: str, higher: str) -> Claim:
@@ -83,13 +77,8 @@ def _ordering(rows: pd.DataFrame, score: str, lower: str, higher: str) -> Claim:
     differences = wide[lower] - wide[higher]
     average = change(wide[lower].mean(), wide[higher].mean())
     measured = f"{average} on average, and lower at {(differences < 0).sum()} of {len(wide)}"
-    interval = paired_interval(differences)
-    return Claim(
-        f"{score.capitalize()}: {method(lower)} is below {method(higher)}",
-        measured,
-        interval,
-        verdict(interval),
-    )
+    text = f"{score.capitalize()}: {method(lower)} is below {method(higher)}"
+    return Claim(text, measured, paired_interval(differences))
 
 
 def _claims(tracked: Tracked, system: str) -> Iterator[Claim]:
@@ -130,13 +119,10 @@ def verdicts(tracked: Tracked, document: Document) -> None:
         headers={"mean": "Difference", "low": "95% from", "high": "to"},
     )
     against = _ordering(rows, "residual", "sr", "none")
+    is_as_released = system == "j1j2" and against.difference.mean > 0
+    note = " In the paper's released J1-J2 data it is higher too." if is_as_released else ""
     document.text(
-        f"Against making no update, standard SR's residual is {against.measured} checkpoints."
-        + (
-            " In the paper's released J1-J2 data it is higher too."
-            if system == "j1j2" and against.difference.mean > 0
-            else ""
-        )
+        f"Against making no update, standard SR's residual is {against.measured} checkpoints.{note}"
     )
     if "pooled" in set(rows["method"]):
         pooled = _ordering(rows, "residual", "pooled", "bagged_tuned")

@@ -11,7 +11,7 @@ from srlab.stages.results import ABLATE, SWEEP
 
 
 def ablation_rows(tracked: Tracked) -> pd.DataFrame:
-    return method_rows((found.labels, found.result.methods) for found in tracked.results(ABLATE))
+    return method_rows(tracked.results(ABLATE))
 
 
 def sweep_rows(tracked: Tracked, role: str = "sweep", curve: bool = False) -> pd.DataFrame:

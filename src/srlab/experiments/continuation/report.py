@@ -15,15 +15,8 @@ from srlab.stages.results import EVALUATE
 
 _METHODS = {"sr": ("SR", BLUE), "mssr": ("MS-SR", ORANGE)}
 _PUBLISHED = "a mean of -1.78e-5 per site, with the interval -7.05e-5 to 3.50e-5, on 8x8"
-_ENDPOINT = [
-    "energy",
-    "energy_error",
-    "summed_energy",
-    "autocorrelation_time",
-    "r_hat",
-    "v_score",
-    "n_samples",
-]
+_ENERGIES = ("energy", "energy_error", "summed_energy")
+_CHECKS = ("autocorrelation_time", "r_hat", "v_score", "n_samples")
 
 
 def _endpoints(tracked: Tracked) -> pd.DataFrame:
@@ -75,7 +68,7 @@ def pairs(tracked: Tracked, document: Document) -> None:
     row = interval._asdict() | {"includes_zero": "yes" if interval.includes_zero else "no"}
     document.table("interval", [row], "The paired 95% Student-t interval of the difference per site.")
     caption = "Each final state, total energies. Errors come from the scatter of whole chains."
-    document.table("endpoints", ends.filter(["seed", "method", *_ENDPOINT]), caption)
+    document.table("endpoints", ends.filter(["seed", "method", *_ENERGIES, *_CHECKS]), caption)
 
 
 def curves(tracked: Tracked, document: Document) -> None:
@@ -96,13 +89,8 @@ def curves(tracked: Tracked, document: Document) -> None:
         spread = np.r_[0, binned.std(axis=1)]
         ax.plot(x, mean, color=colour, label=label)
         ax.fill_between(x, mean - spread, mean + spread, color=colour, alpha=0.2, lw=0)
-        ax.plot(
-            settings.updates,
-            ends[ends["method"] == method]["energy"].mean() / sites,
-            "D",
-            color=colour,
-            mec="black",
-        )
+        end = ends[ends["method"] == method]["energy"].mean() / sites
+        ax.plot(settings.updates, end, "D", color=colour, mec="black")
         totals = pd.DataFrame([history.sum() for _, history in own]).mean()
         nominal = {"method": method, "steps": own[0][0].steps, "nominal_updates": settings.updates}
         costs.append(

@@ -1,21 +1,98 @@
 """Any training runs side by side: their curves, their endpoints, and medians over seeds."""
 
+import json
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from srlab.experiments.page import overlays
 from srlab.experiments.page.document import Document
-from srlab.experiments.page.groups import Group, differing, grouped, medians, spelled
 from srlab.experiments.page.plots import panels
-from srlab.experiments.page.statistics import Interval
+from srlab.experiments.page.statistics import Interval, paired_interval
 from srlab.experiments.page.trainings import FINAL, TrainingRun
 from srlab.experiments.page.wording import count, number
+from srlab.store.formats import RESOLVED_TAG
 
+_SCORES = ["energy", "relative_error", "energy_variance"]
 _COLUMNS = ("run", "run_id", "settings", "steps", "samples", "seconds", *FINAL, "source", "status")
 _SHOWN_KEYS = 3  # more would not fit as columns, and are listed in one
+
+
+@dataclass(frozen=True)
+class SeedGroup:
+    """Runs that differ only in their seed."""
+
+    label: str
+    runs: list[TrainingRun]
+
+    def shares_hamiltonian(self, other: "SeedGroup") -> bool:
+        return bool(self.runs[0].hamiltonians & other.runs[0].hamiltonians)
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """By seed. A divergence is the worst of results, and a run that has not ended is none."""
+        rows = [run.final() if run.status == "finished" else {} for run in self.runs]
+        seeds = [run.settings.get("seed", "") for run in self.runs]
+        scores = pd.DataFrame(rows, seeds, [*_SCORES, "summed_energy", "seconds"], float)
+        scores["energy"] = scores.pop("summed_energy").fillna(scores["energy"])
+        known = [key for key in _SCORES if key == "energy" or scores[key].notna().any()]
+        scores.loc[[run.status == "diverged" for run in self.runs], known] = np.inf
+        return scores
+
+
+def differing(runs: Sequence[TrainingRun]) -> list[str]:
+    """Keys with two values or more. One that only some runs have follows from another, such as a rule's name."""
+    keys = dict.fromkeys(key for run in runs for key in run.settings)
+    return [key for key in keys if len({run.settings[key] for run in runs if key in run.settings}) > 1]
+
+
+def spelled(run: TrainingRun, keys: Sequence[str]) -> str:
+    return ", ".join(f"{key}={run.settings[key]}" for key in keys if key in run.settings)
+
+
+def grouped(runs: Sequence[TrainingRun]) -> list[SeedGroup]:
+    """Labelled by the settings that differ or, where those do not tell them apart, by name."""
+    alike: dict[object, list[TrainingRun]] = {}
+    for run in runs:
+        settings = frozenset(item for item in run.settings.items() if item[0] != "seed")
+        built = json.loads(run.info.tags.get(RESOLVED_TAG, "{}")).get("built")
+        first = next(other for other in runs if other.hamiltonians & run.hamiltonians)
+        alike.setdefault((settings, built, id(first)), []).append(run)
+    members = []
+    for own in alike.values():
+        are_seeds = len({run.settings.get("seed") for run in own}) == len(own)
+        members += [own] if are_seeds else [[run] for run in own]
+    if len(members) == 1 and len(runs) > 1:
+        return [SeedGroup("all seeds", members[0])]
+    keys = [key for key in differing(runs) if key != "seed"]
+    labels = [spelled(own[0], keys) for own in members]
+    labels = [
+        x if x and labels.count(x) == 1 else own[0].name for x, own in zip(labels, members, strict=True)
+    ]
+    return [
+        SeedGroup(label if labels.count(label) == 1 else f"{label} ({own[0].record.run_id[:8]})", own)
+        for label, own in zip(labels, members, strict=True)
+    ]
+
+
+def medians(groups: Sequence[SeedGroup]) -> pd.DataFrame:
+    """One row a group, with its paired difference from the first group on the same system."""
+    rows = []
+    for group in groups:
+        baseline = next(other for other in groups if other.shares_hamiltonian(group))
+        energies = group.scores["energy"]
+        row = {"group": group.label, "runs": len(group.runs), "diverged": int(np.isinf(energies).sum())}
+        row |= group.scores.median().to_dict() | {"baseline": "", "pairs": 0}
+        differences = []
+        if baseline is not group:
+            differences = list(filter(np.isfinite, energies - baseline.scores["energy"]))
+            row |= {"baseline": baseline.label, "pairs": len(differences)}
+        rows.append(row | dict(zip(("difference", "low", "high"), paired_interval(differences), strict=True)))
+    return pd.DataFrame(rows)
 
 
 def compare(runs: Sequence[TrainingRun], document: Document) -> None:
@@ -116,20 +193,13 @@ def _medians(document: Document, table: pd.DataFrame) -> None:
     )
 
 
-def _seeds(document: Document, groups: Sequence[Group]) -> None:
+def _seeds(document: Document, groups: Sequence[SeedGroup]) -> None:
     scores = pd.concat([group.scores for group in groups])
     by_error = scores["relative_error"][np.isfinite(scores["energy"])].gt(0).all()
     figure, (ax,) = panels(height=4)
     figure.set_figwidth(min(11.0, 4 + 0.7 * len(groups)))
-    values = {
-        group.label: group.scores["relative_error" if by_error else "energy"].mask(
-            np.isinf(group.scores["energy"]), np.inf
-        )
-        for group in groups
-    }
+    metric, label = ("relative_error", "relative error of the energy") if by_error else ("energy", "energy")
+    values = {g.label: g.scores[metric].mask(np.isinf(g.scores["energy"]), np.inf) for g in groups}
     overlays.final_values(ax, values)
-    ax.set(
-        ylabel="relative error of the energy" if by_error else "energy",
-        yscale="log" if by_error else "linear",
-    )
+    ax.set(ylabel=label, yscale="log" if by_error else "linear")
     document.figure("endpoints", figure, "Each seed's final state, and the median.")

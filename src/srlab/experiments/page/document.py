@@ -17,7 +17,7 @@ from srlab.experiments.page.tables import Table
 from srlab.store.formats import fingerprint, write_atomically
 
 _FINDINGS = ".findings"
-Link = tuple[str, str, str]  # its label, the report's folder, and a note
+ReportLink = tuple[str, str, str]  # its label, the report's folder, and a note
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Block:
     kind: Literal["heading", "text", "list", "links", "code", "table", "figure"]
     text: str = ""
     name: str = ""
-    content: str | list[str] | list[Link] | Table | Figure | None = None
+    content: str | list[str] | list[ReportLink] | Table | Figure | None = None
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Document:
     def items(self, items: list[str]) -> None:
         self.blocks.append(Block("list", content=items))
 
-    def links(self, links: list[Link]) -> None:
+    def links(self, links: list[ReportLink]) -> None:
         self.blocks.append(Block("links", content=links))
 
     def code(self, title: str, text: str) -> None:

@@ -1,14 +1,13 @@
 """Several groups of training runs in one figure. The runs of a group are its seeds."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypedDict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.typing import LineStyleType
 
 from srlab.experiments.page.plots import COLOURS, literal, log_if_positive, panels
 from srlab.experiments.page.trainings import TrainingRun
@@ -19,14 +18,9 @@ CURVES_CAPTION = (
     "Estimates from the training batches, as running means over a 25th of each run: every run faintly, and the median "
     "over a group's seeds. A cross marks a divergence. In the seconds, the first step, which compiles, counts as a median one."
 )
-_DASHES: tuple[LineStyleType, ...] = ("-", "--", ":", "-.")
+_DASHES = ("-", "--", ":", "-.")
 _AXES = {"step": "step", "samples": "samples drawn", "seconds": "seconds of training"}
 _LABEL_LENGTH = 60
-
-
-class _Style(TypedDict):
-    color: str
-    linestyle: LineStyleType
 
 
 def curves(groups: Groups) -> Figure:
@@ -35,12 +29,12 @@ def curves(groups: Groups) -> Figure:
     by_error = all(history["relative_error"].notna().any() for history in histories)
     rows = {"relative_error": "|relative error of the energy|"} if by_error else {"energy": "energy"}
     rows["energy_variance"] = "variance of the local energy"
-    figure, axes = panels(len(_AXES), len(rows), height=3.0, sharex="col", sharey="row")
+    figure, axes = panels(len(_AXES) * len(rows), len(_AXES), height=3.0, sharex="col", sharey="row")
     for start, (metric, label) in zip((0, len(_AXES)), rows.items(), strict=True):
         row = axes[start : start + len(_AXES)]
         for ax, x in zip(row, _AXES, strict=True):
             for index, runs in enumerate(groups.values()):
-                _draw(ax, runs, x, metric, index)
+                _draw(ax, runs, x, metric, _style(index))
             ax.set(xlabel=_AXES[x])
             ax.ticklabel_format(axis="x", scilimits=(-3, 4))
             ax.label_outer()
@@ -60,13 +54,8 @@ def final_values(ax: Axes, groups: Mapping[str, pd.Series]) -> None:
     """Each seed's value and the group's median. An infinite value is a divergence, counted in the label."""
     labels = []
     for index, (label, values) in enumerate(groups.items()):
-        ax.plot(
-            index + np.linspace(-0.15, 0.15, len(values) + 2)[1:-1],
-            values,
-            "o",
-            ms=4,
-            color=_style(index)["color"],
-        )
+        places = index + np.linspace(-0.15, 0.15, len(values) + 2)[1:-1]
+        ax.plot(places, values, "o", ms=4, color=_style(index)["color"])
         ax.hlines(values.median(), index - 0.3, index + 0.3, color="black")
         lost = int(np.isinf(values).sum())
         labels.append(literal(label[:_LABEL_LENGTH]) + (f" ({lost} diverged)" if lost else ""))
@@ -74,11 +63,9 @@ def final_values(ax: Axes, groups: Mapping[str, pd.Series]) -> None:
     ax.set_xlim(-0.6, len(labels) - 0.4)
 
 
-def _style(index: int) -> _Style:
-    return {
-        "color": COLOURS[index % len(COLOURS)],
-        "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)],
-    }
+def _style(index: int) -> dict[str, Any]:
+    turn, colour = divmod(index, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
 
 
 def _smoothed(run: TrainingRun, metric: str) -> pd.Series:
@@ -86,28 +73,19 @@ def _smoothed(run: TrainingRun, metric: str) -> pd.Series:
     return values.abs() if metric == "relative_error" else values
 
 
-def _draw(ax: Axes, runs: Sequence[TrainingRun], x: str, metric: str, index: int) -> None:
+def _draw(ax: Axes, runs: Sequence[TrainingRun], x: str, metric: str, style: dict[str, Any]) -> None:
     xs, ys = [], []
     for run in (run for run in runs if len(run.history)):
-        where, values = (
-            run.history.index.to_series() if x == "step" else run.history[x],
-            _smoothed(run, metric),
-        )
-        ax.plot(where, values, lw=0.7, alpha=0.35, **_style(index))
+        where = run.history.index.to_series() if x == "step" else run.history[x]
+        values = _smoothed(run, metric)
+        ax.plot(where, values, lw=0.7, alpha=0.35, **style)
         if run.failure:
-            ax.plot(
-                where.iloc[-1], 0.98, "x", color=_style(index)["color"], transform=ax.get_xaxis_transform()
-            )
+            ax.plot(where.iloc[-1], 0.98, "x", color=style["color"], transform=ax.get_xaxis_transform())
         else:
             xs.append(where)
             ys.append(values)
     if xs:
-        ax.plot(
-            pd.concat(xs, axis=1).median(axis=1),
-            pd.concat(ys, axis=1).median(axis=1),
-            lw=1.6,
-            **_style(index),
-        )
+        ax.plot(pd.concat(xs, axis=1).median(axis=1), pd.concat(ys, axis=1).median(axis=1), lw=1.6, **style)
 
 
 def _scale(ax: Axes, groups: Groups, metric: str) -> None:

@@ -6,11 +6,25 @@ from pathlib import Path
 from statistics import median
 
 from srlab.experiments.page.document import Document, findings_in
-from srlab.experiments.page.literature import LITERATURE
 from srlab.experiments.page.plots import BLUE, GREY, ORANGE, RED, literal, panels
 from srlab.experiments.page.tracked import condition
 from srlab.store.run import SECONDS
 from srlab.store.store import RunInfo
+
+# Parameters per sample, as compiled by the paper's author for its first figure.
+LITERATURE = [  # first author, year, domain, ratios P / N_s, whether they are estimates
+    ("Carleo", 2017, "lattice", [0.1], True),
+    ("Saito", 2017.5, "lattice", [282 / 1000, 280 / 1000, 680 / 1000], False),
+    ("Choo", 2020, "electronic", [860 / 100000], False),
+    ("Zen", 2020, "lattice", [8384 / 10000], False),
+    ("Hibat-Allah", 2020, "lattice", [8000 / 200, 21000 / 500, 152000 / 500], True),
+    ("Pfau", 2020, "electronic", [700000 / 4096], False),
+    ("Gutierrez", 2022, "lattice", [1700 / 50000], False),
+    ("von Glehn", 2023, "electronic", [1635458 / 4096], False),
+    ("Rende", 2024, "lattice", [85400 / 6000, 187100 / 6000, 267720 / 6000, 994700 / 6000], False),
+    ("Chen", 2024, "lattice", [1000000 / 10000], False),
+    ("Sprague", 2024, "lattice", [67074 / 512, 1203074 / 512, 1264400 / 512], False),
+]
 
 
 def overview(runs: list[RunInfo], folders: dict[str, Path]) -> Document:
@@ -45,14 +59,8 @@ def _literature(document: Document, runs: list[RunInfo]) -> None:
     figure.set_figwidth(8.5)
     for author, year, domain, ratios, estimated in LITERATURE:
         marker, colour = ("o", BLUE) if domain == "lattice" else ("D", ORANGE)
-        ax.plot(
-            [year] * len(ratios),
-            ratios,
-            marker,
-            color=colour,
-            mfc="none" if estimated else colour,
-            label=domain,
-        )
+        fill = "none" if estimated else colour
+        ax.plot([year] * len(ratios), ratios, marker, color=colour, mfc=fill, label=domain)
         ax.annotate(author, (year, median(ratios)), (6, -3), textcoords="offset points", fontsize="small")
     own: dict[tuple[int, float], list[str]] = defaultdict(list)
     for run in runs:

@@ -11,20 +11,25 @@ from numpy.typing import ArrayLike
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, GREY, "#56b4e9")
 
-RESIDUAL, VARIANCE = (
-    r"held-out residual $\hat{\mathcal{E}}_{val}$",
-    r"multi-batch variance $\mathcal{V}_{mb}$",
-)
+SCORES = {
+    "residual": r"held-out residual $\hat{\mathcal{E}}_{val}$",
+    "variance": r"multi-batch variance $\mathcal{V}_{mb}$",
+}
 SHIFT = r"diagonal shift $\lambda$"
 
 Sharing = bool | Literal["row", "col"]
 
 
 def panels(
-    columns: int = 1, rows: int = 1, height: float = 3.3, sharex: Sharing = False, sharey: Sharing = False
+    count: int = 1, per_row: int = 0, height: float = 3.3, sharex: Sharing = False, sharey: Sharing = False
 ) -> tuple[Figure, list[Axes]]:
+    """In one row, unless there are more than `per_row`."""
+    columns = min(count, per_row or count)
+    rows = -(-count // columns)
     figure = Figure(figsize=(min(11.0, 1.6 + 4.0 * columns), height * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, sharex=sharex, sharey=sharey).ravel())
+    while len(axes) > count:
+        axes.pop().remove()
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(alpha=0.2)

@@ -1,25 +1,37 @@
-"""Held-out scores at the diagnosed checkpoints, as rows."""
+"""Held-out scores at the diagnosed checkpoints: their rows, their means, and how far to trust them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import asdict
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from srlab.experiments.page.document import Document
-from srlab.experiments.page.quantiles import COINCIDENT, coincide
-from srlab.experiments.page.tracked import Tracked
-from srlab.stages.results import Label, MethodScore
+from srlab.experiments.page.notices import COINCIDENT, coincide
+from srlab.experiments.page.tracked import Found, Tracked
 
 _MATERIAL = 0.1  # a correlation that lowers the variance of ten repeats by 2%
 
 
-def method_rows(checkpoints: Iterable[tuple[Mapping[str, Label], Mapping[str, MethodScore]]]) -> pd.DataFrame:
-    """One row per checkpoint and method, from each checkpoint's labels and scores."""
+def method_rows(checkpoints: Iterable[Found[Any]]) -> pd.DataFrame:
+    """One row per checkpoint and method, from results that have the `methods`' scores."""
     return pd.DataFrame(
-        {**labels, "method": method, **asdict(score)}
-        for labels, methods in checkpoints
-        for method, score in methods.items()
+        {**found.labels, "method": method, **asdict(score)}
+        for found in checkpoints
+        for method, score in found.result.methods.items()
     )
+
+
+def over_checkpoints(frame: pd.DataFrame, by: list[str], spread: Literal["se", "sd"] = "se") -> pd.DataFrame:
+    """Mean residual and variance. `sd` has the divisor n, and `se` is that over the root of n."""
+    groups = frame.groupby(by, sort=False)
+    columns = {}
+    for name in ("residual", "variance"):
+        deviation = groups[name].std(ddof=0).where(groups.size() > 1)
+        columns[name] = groups[name].mean()
+        columns[f"{name}_{spread}"] = deviation / np.sqrt(groups.size()) if spread == "se" else deviation
+    return pd.DataFrame(columns).reset_index()
 
 
 def target_note(tracked: Tracked) -> str:

@@ -10,7 +10,8 @@ import pandas as pd
 from srlab.experiments.page import wording
 
 _ERRORS = ("_se", "_sd", "_error")
-_LATEX = {c: rf"\{c}" for c in "&%$#_{}"} | {
+# pandas' own escaping leaves <, >, |, [ and * to LaTeX.
+_ESCAPES = {c: rf"\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -23,6 +24,7 @@ _LATEX = {c: rf"\{c}" for c in "&%$#_{}"} | {
     "∞": r"$\infty$",
     "\n": " ",
 }
+_LATEX = str.maketrans(_ESCAPES)
 
 
 @dataclass(frozen=True)
@@ -60,17 +62,9 @@ class Table:
         return self.frame.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
 
     def latex(self) -> str:
-        header, *rows = map(_latex_row, self.cells())
+        header, *rows = ([cell.translate(_LATEX) for cell in row] for row in self.cells())
         alignment = "".join("r" if self.is_numeric(column) else "l" for column in self.columns())
-        lines = [
-            rf"\begin{{tabular}}{{{alignment}}}",
-            r"\toprule",
-            header,
-            r"\midrule",
-            *rows,
-            r"\bottomrule",
-        ]
-        return "\n".join([*lines, r"\end{tabular}", ""])
+        return pd.DataFrame(rows, columns=header).to_latex(index=False, column_format=alignment)
 
     def _error_of(self, column: str) -> str | None:
         found = [column + suffix for suffix in _ERRORS if column + suffix in self.frame]
@@ -96,7 +90,3 @@ def _inert(value: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value
-
-
-def _latex_row(cells: Sequence[str]) -> str:
-    return " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in cells) + r" \\"

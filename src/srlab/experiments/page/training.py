@@ -9,9 +9,10 @@ from srlab.experiments.page.wording import count, measured, number
 from srlab.stages.results import EVALUATE, SECTOR_TAG, ByField
 from srlab.store.run import WARNINGS
 
-_LOGGED = ("energy", "energy_error", "energy_variance", "relative_error")
+_ENERGY = ("energy", "energy_error")
+_LOGGED = (*_ENERGY, "energy_variance", "relative_error")
 _ENDPOINT = (
-    *_LOGGED[:2],
+    *_ENERGY,
     "summed_energy",
     "exact_energy",
     "relative_error",
@@ -24,7 +25,7 @@ _ENDPOINT = (
 def curve(tracked: Tracked, document: Document) -> None:
     history = tracked.history(tracked.records("train")[0], *_LOGGED)
     document.heading("Training")
-    if sector := tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG):
+    if sector := _sector(tracked):
         document.text(f"The projection is on {sector}.")
     figure, (left, right) = panels(2)
     if history["relative_error"].notna().any():
@@ -82,28 +83,24 @@ def endpoint_findings(tracked: Tracked, document: Document) -> None:
     else:
         energy = measured(end.energy, end.energy_error, 8)
         document.found(f"After {length} the energy is {energy} in {tracked.units}{over}.")
-    if (
-        end.exact_energy is not None
-        and end.relative_error is not None
-        and (end.summed_energy is not None or not objection)
-    ):
-        document.found(
-            f"Its relative error from the exact {number(end.exact_energy, 8)} is {number(end.relative_error, 2)}."
-        )
-    if sector := tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG):
+    has_energy = end.summed_energy is not None or not objection
+    if has_energy and end.exact_energy is not None and end.relative_error is not None:
+        exact, error = number(end.exact_energy, 8), number(end.relative_error, 2)
+        document.found(f"Its relative error from the exact {exact} is {error}.")
+    if sector := _sector(tracked):
         document.found(f"The state is projected on {sector}.")
     if objection:
         document.found(f"The estimate from fresh chains is dropped, as {objection}.")
     else:
         variance, v_score = number(end.energy_variance), number(end.v_score, 2)
         document.found(f"The variance of the local energy is {variance}, a V-score of {v_score}.")
-    if (
-        end.lanczos_energy is not None
-        and end.lanczos_energy_error is not None
-        and not end.lanczos_objection(objection)
-    ):
-        stepped = measured(end.lanczos_energy, end.lanczos_energy_error, 8)
+    if end.lanczos_energy is not None and not end.lanczos_objection(objection):
+        stepped = measured(end.lanczos_energy, end.lanczos_energy_error or 0.0, 8)
         document.found(f"With one Lanczos step the energy is {stepped}. Every other figure is without it.")
+
+
+def _sector(tracked: Tracked) -> str | None:
+    return tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG)
 
 
 def _objection(tracked: Tracked) -> str | None:

@@ -18,16 +18,9 @@ from srlab.store.store import STAGE, RunInfo
 _SETTINGS = ("seed", "system", "model", "sampling", "update", "train", "precision")  # among a run's params
 _NOT_SETTINGS = ("name", "scale", "tracking", "jobs", "n_parameters")
 _SAME_OPERATOR = ("system.sign_rule", "system.sector")
-_METRICS = (
-    "energy",
-    "energy_error",
-    "energy_variance",
-    "relative_error",
-    "batches",
-    "samples",
-    "seconds/step",
-)
-FINAL = ("energy", "energy_error", "relative_error", "energy_variance", "summed_energy")
+_METRICS = ("energy", "energy_error", "relative_error", "energy_variance")
+_COSTS = ("batches", "samples", "seconds/step")
+FINAL = (*_METRICS, "summed_energy")
 
 
 @dataclass(frozen=True)
@@ -64,7 +57,7 @@ class TrainingRun:
 
         The first step counts as a median one: it compiles, unless another run of that process has already.
         """
-        history = self.tracked.history(self.record, *_METRICS).sort_index()
+        history = self.tracked.history(self.record, *_METRICS, *_COSTS).sort_index()
         seconds = history["seconds/step"].copy()
         if len(seconds) > 1:
             seconds.iloc[0] = seconds.iloc[1:].median()
@@ -76,13 +69,9 @@ class TrainingRun:
         """What it cost, and those of `FINAL` that are known: from its evaluation, or else from its last step."""
         last = self.history.iloc[-1].to_dict() if len(self.history) else {}
         known = vars(self.endpoint) if self.endpoint else {} if self.failure else last
-        sound = (
-            FINAL
-            if not self.objection
-            else ("summed_energy", "relative_error")
-            if known["summed_energy"]
-            else ()
-        )
+        sound: tuple[str, ...] = FINAL
+        if self.objection:
+            sound = ("summed_energy", "relative_error") if known["summed_energy"] else ()
         figures = {key: known[key] for key in sound if known.get(key) is not None}
         return figures | {key: last[key] for key in ("samples", "seconds") if key in last}
 
@@ -92,14 +81,9 @@ class TrainingRun:
         tags, params = self.info.tags, self.info.params
         marks: set[object] = {tags[HAMILTONIAN]} if HAMILTONIAN in tags else set()
         if tags.get(STAGE) == "script" or (marks and params.get("system.name") == "factory"):
-            return marks or {
-                frozenset(item for item in params.items() if item[0] != "seed")
-            }  # as format 1 has no mark
-        system = {
-            key: value
-            for key, value in params.items()
-            if key.startswith("system.") and key not in _SAME_OPERATOR
-        }
+            # Format 1 has no mark.
+            return marks or {frozenset(item for item in params.items() if item[0] != "seed")}
+        system = {k: v for k, v in params.items() if k.startswith("system.") and k not in _SAME_OPERATOR}
         is_family = "," in system.get("system.field", "")  # its energy is a mean over the evaluation's fields
         fields = is_family and self.tracked.stored_config.get("evaluation", {}).get("n_fields")
         return marks | {(frozenset(system.items()), fields)}
@@ -123,10 +107,8 @@ def trainings(tracked: Tracked) -> list[TrainingRun]:
     others = list(tracked.runs.values())
     if not records or tracked.info.tags[STAGE] == TRAIN.name:  # no manifest lists their evaluations
         records, others = records or _best_trials(tracked), tracked.store.tagged(STAGE, EVALUATE.name)
-    runs, whole = (
-        [_training(tracked, record, others) for record in records],
-        _settings(_flat(tracked.stored_config)),
-    )
+    runs = [_training(tracked, record, others) for record in records]
+    whole = _settings(_flat(tracked.stored_config))
     if len(runs) > 1:
         return [replace(run, name=f"{run.name}: {run.info.name}") for run in runs]
     if not runs and not tracked.is_complete:

@@ -6,8 +6,7 @@ import pandas as pd
 
 from srlab.experiments.page import wording
 from srlab.experiments.page.document import Document
-from srlab.experiments.page.scores import check_draws, method_rows, target_note
-from srlab.experiments.page.statistics import over_checkpoints
+from srlab.experiments.page.scores import check_draws, method_rows, over_checkpoints, target_note
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.page.wording import number
 from srlab.experiments.robustness.results import VARY
@@ -16,12 +15,8 @@ from srlab.stages.results import ABLATE, TUNE
 _ORACLE = ", lambda_single (oracle)"
 
 
-def _rows(tracked: Tracked) -> pd.DataFrame:
-    return method_rows((found.labels, found.result.methods) for found in tracked.results(VARY))
-
-
 def _means(tracked: Tracked) -> pd.DataFrame:
-    return over_checkpoints(_rows(tracked), ["method"], "sd").set_index("method")
+    return over_checkpoints(method_rows(tracked.results(VARY)), ["method"], "sd").set_index("method")
 
 
 def candidates(tracked: Tracked, document: Document) -> None:
@@ -43,7 +38,7 @@ def candidates(tracked: Tracked, document: Document) -> None:
         f"single-SR residual over all checkpoints. {target_note(tracked)}",
         headline=True,
     )
-    check_draws(tracked, document, _rows(tracked), "single")
+    check_draws(tracked, document, method_rows(tracked.results(VARY)), "single")
     table = pd.DataFrame({"k": first.ks})
     table["predicted"] = (
         means.loc["single", "residual"] - (1 - 1 / table["k"]) * means.loc["single", "variance"]

@@ -90,11 +90,8 @@ def _findings(document: Document, arenas: dict[str, pd.DataFrame], diverged: int
 
 
 def _final_states(document: Document, arenas: dict[str, pd.DataFrame]) -> None:
-    columns = min(len(arenas), 3)  # more would crowd the methods' names
-    figure, axes = panels(columns, -(-len(arenas) // columns), height=3.8)
-    for spare in axes[len(arenas) :]:
-        spare.remove()
-    for ax, (arena, own) in zip(axes, arenas.items(), strict=False):
+    figure, axes = panels(len(arenas), 3, height=3.8)  # more in a row would crowd the methods' names
+    for ax, (arena, own) in zip(axes, arenas.items(), strict=True):
         metric = _metric(own)
         overlays.final_values(
             ax, {_label(method): group[metric] for method, group in own.groupby("method", sort=False)}
@@ -113,25 +110,18 @@ def _against_auto(arena: str, runs: pd.DataFrame) -> list[dict[str, object]]:
     rows = []
     for method in methods:
         logs = np.log(usable[method] / usable["auto"]).dropna()
-        ratio, (paired, low, high) = (
-            wide[method].median() / wide["auto"].median(),
-            np.exp(paired_interval(logs)),
-        )
+        ratio = wide[method].median() / wide["auto"].median()
+        paired, low, high = np.exp(paired_interval(logs))
         labels = {"system": arena, "metric": metric, "method": method, "ratio_of_medians": ratio}
         rows.append(labels | {"paired_ratio": paired, "low": low, "high": high, "pairs": len(logs)})
     return rows
 
 
 def tuned(tracked: Tracked, document: Document) -> None:
-    rows = [
-        {
-            "system": f.labels["arena"],
-            "method": f.labels["method"],
-            **f.result.best.params,
-            "trials": len(f.result.trials),
-        }
-        for f in tracked.results(SEARCH)
-    ]
+    rows = []
+    for found in tracked.results(SEARCH):
+        labels = {"system": found.labels["arena"], "method": found.labels["method"]}
+        rows.append({**labels, **found.result.best.params, "trials": len(found.result.trials)})
     document.heading("Tuned settings")
     caption = (
         "Optuna's choices, made on seeds of their own. The other methods use the config's learning rate."

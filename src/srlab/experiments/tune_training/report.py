@@ -16,7 +16,6 @@ from srlab.experiments.page.wording import count, number
 from srlab.stages.results import SEARCH
 
 _MARKS = {"COMPLETE": ("o", BLUE, "complete"), "PRUNED": ("v", GREY, "pruned"), "FAIL": ("x", RED, "failed")}
-_PER_ROW = 3
 
 
 def _cell(value: object) -> object:
@@ -41,10 +40,8 @@ def trials(tracked: Tracked, document: Document) -> None:
         {"trial": t.index, "state": t.state, **{k: _cell(v) for k, v in t.params.items()}, objective: t.value}
         for t in found.trials
     )
-    settings, digits = (
-        ", ".join(f"{k} = {_text(v)}" for k, v in best.params.items()),
-        6 if objective == "energy" else 3,
-    )
+    settings = ", ".join(f"{key} = {_text(value)}" for key, value in best.params.items())
+    digits = 6 if objective == "energy" else 3
     numbers = {f"best/{key}": value for key, value in best.params.items() if isinstance(value, int | float)}
     first = found.trials[0].value
     against = f", against {number(first, digits)} for trial 0" if best.index and first is not None else ""
@@ -77,9 +74,9 @@ def _scatter(
     tracked: Tracked, document: Document, table: pd.DataFrame, objective: str, best: int | None
 ) -> None:
     keys, search = list(table.columns[2:-1]), tracked.config.search
-    dimensions, columns = search.named_ranges() | search.dimensions(), min(len(keys), _PER_ROW)
-    figure, axes = panels(columns, -(-len(keys) // columns), sharey=True)
-    for ax, key in zip(axes, keys, strict=False):
+    dimensions = search.named_ranges() | search.dimensions()
+    figure, axes = panels(len(keys), 3, sharey=True)
+    for ax, key in zip(axes, keys, strict=True):
         dimension = dimensions[key]
         if isinstance(dimension, Span):
             x = table[key]
@@ -91,8 +88,6 @@ def _scatter(
             ax.set_xlim(-0.5, len(dimension) - 0.5)
         _draw(ax, table.assign(x=x, y=table[objective]), best)
         ax.set(xlabel=literal(key if "." in key else key.replace("_", " ")))
-    for ax in axes[len(keys) :]:
-        ax.set_visible(False)
     axes[0].set(ylabel=objective.replace("_", " "))
     axes[0].ticklabel_format(axis="y", useOffset=False)
     if objective == "energy_variance":

@@ -24,10 +24,8 @@ def costs(tracked: Tracked, document: Document) -> None:
         rows.pivot(index=["seed", "repetition"], columns="method", values=k)
         for k in ("seconds", "fingerprints")
     )
-    medians, ratios = (
-        seconds.groupby("seed").median(),
-        seconds.div(seconds["sr"], axis=0).groupby("seed").median(),
-    )
+    medians = seconds.groupby("seed").median()
+    ratios = seconds.div(seconds["sr"], axis=0).groupby("seed").median()
     table = []
     for method in _METHODS:
         own, times = rows[rows["method"] == method], medians[method]

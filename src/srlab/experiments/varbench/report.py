@@ -10,7 +10,7 @@ from srlab.experiments.page.document import Document
 from srlab.experiments.page.plots import BLUE, GREEN, GREY, ORANGE, literal, panels
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.page.trainings import TrainingRun, trainings
-from srlab.experiments.varbench.settings import Problem, Race
+from srlab.experiments.varbench.settings import Race, RaceProblem
 from srlab.stages.results import CLOCK
 
 _NAMES = {"srlab": "srlab", "netket": "NetKet", "sprint": "srlab's sprint"}
@@ -18,7 +18,7 @@ _COLOURS = {"srlab": BLUE, "netket": ORANGE, "sprint": GREEN}
 _WINDOW = 1 / 30  # of the time, over which a curve is averaged
 
 
-def _curve(run: TrainingRun, problem: Problem, seconds: float) -> pd.Series:
+def _curve(run: TrainingRun, problem: RaceProblem, seconds: float) -> pd.Series:
     """The relative error by the clock. Each point averages only steps that came before it."""
     history = run.tracked.history(run.record, CLOCK, "energy").dropna().sort_index()
     errors = (history["energy"] - problem.reference) / abs(problem.reference)
@@ -27,7 +27,7 @@ def _curve(run: TrainingRun, problem: Problem, seconds: float) -> pd.Series:
     return pd.Series(means.to_numpy(), history[CLOCK].to_numpy(), dtype=float)
 
 
-def _outcome(run: TrainingRun, problem: Problem, seconds: float) -> dict[str, object]:
+def _outcome(run: TrainingRun, problem: RaceProblem, seconds: float) -> dict[str, object]:
     """A run that diverged has an infinite error, so that it counts in the medians."""
     labels, end, curve = run.record.labels, run.endpoint, _curve(run, problem, seconds)
     row: dict[str, object] = {key: labels[key] for key in ("system", "method", "seed")}
@@ -112,14 +112,11 @@ def _against_netket(document: Document, runs: pd.DataFrame, medians: pd.Series) 
     document.table("against_netket", rows, caption, headers=headers)
 
 
-def _figure(document: Document, runs: pd.DataFrame, problems: dict[str, Problem]) -> None:
+def _figure(document: Document, runs: pd.DataFrame, problems: dict[str, RaceProblem]) -> None:
     systems = list(runs.groupby("system", sort=False))
-    columns = min(2, len(systems))
-    figure, axes = panels(columns, -(-len(systems) // columns), height=3.8)
-    for ax, (label, own) in zip(axes, systems, strict=False):
+    figure, axes = panels(len(systems), 2, height=3.8)
+    for ax, (label, own) in zip(axes, systems, strict=True):
         _draw(ax, own, problems[str(label)])
-    for ax in axes[len(systems) :]:
-        ax.set_visible(False)
     document.figure(
         "varbench",
         figure,
@@ -128,7 +125,7 @@ def _figure(document: Document, runs: pd.DataFrame, problems: dict[str, Problem]
     )
 
 
-def _draw(ax: Axes, runs: pd.DataFrame, problem: Problem) -> None:
+def _draw(ax: Axes, runs: pd.DataFrame, problem: RaceProblem) -> None:
     for method, own in runs.groupby("method", sort=False):
         colour = _COLOURS[str(method)]
         for index, run in enumerate(own.itertuples()):
