@@ -7,6 +7,7 @@ from pathlib import Path
 import netket as nk
 import numpy as np
 import pytest
+import submitit  # noqa: F401  (its first import resets logging, which inside a command closes the captured stderr)
 from commands import TINY, command
 from scipy.integrate import simpson
 
@@ -20,6 +21,27 @@ def exact(system):
     return json.loads(command("exact", TINY, "system=hubbard", f"system={system}", "--json"))
 
 
+# Source: VarBench (github.com/varbench/varbench); the legacy graph's is from NetKet's Lanczos.
+@pytest.mark.parametrize(
+    ("system", "energy"),
+    [
+        ("{name: tfim, size: [10], field: 1}", -12.784906442999322),
+        ("{name: tfim, size: [32], field: 0.5}", -34.03342111916819),
+        ("{name: tfim, size: [32], field: 1}", -40.76003249419223),
+        ("{name: j1j2, size: [4, 4]}", -33.83169340557936),
+        ("{name: j1j2, size: [4, 4], units: spin, graph: legacy_nnn_open_x}", -9.099945247046445),
+    ],
+)
+def test_published_energies(system, energy):
+    assert exact(system)["energy"] == pytest.approx(energy, abs=1e-9)
+
+
+def test_strong_dimers_are_exact_singlets():
+    assert exact("{name: shastry_sutherland, size: [4, 4], j_dimer: 2}")["energy"] == pytest.approx(
+        -3 * 2 * 8
+    )
+
+
 def test_the_energy_per_site_counts_sites_and_not_orbitals():
     assert exact("{name: hubbard, size: [2, 3], electrons: [3, 2], u: 0}")[
         "energy_per_site"
@@ -29,7 +51,7 @@ def test_the_energy_per_site_counts_sites_and_not_orbitals():
 @pytest.mark.parametrize(("j", "low", "high"), [(-1, -1, 1), (-1, -0.3, 4), (1, -2, 0.5)])
 def test_a_familys_energies_hold_over_a_kink(j, low, high):
     family = tfim((5,), (low, high), j=j)
-    fixed, moving = family.hamiltonian.to_dense(), family.field_term.to_dense()
+    fixed, moving = family.sparse.toarray(), family.field_term.to_sparse().toarray()
     sides = [np.linspace(low, 0, 401), np.linspace(0, high, 401)]
     dense = [np.linalg.eigvalsh(fixed + fields[:, None, None] * moving)[:, 0] for fields in sides]
     np.testing.assert_allclose(family.exact_energies(np.concatenate(sides)), np.concatenate(dense), rtol=1e-8)

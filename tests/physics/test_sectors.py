@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import scipy.linalg
+import submitit  # noqa: F401  (its first import resets logging, which inside a command closes the captured stderr)
 from commands import TINY, command, run_here, runs
 
 from srlab.experiments.catalog import load

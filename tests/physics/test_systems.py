@@ -3,24 +3,9 @@ import numpy as np
 import pytest
 
 from srlab.physics import lattice
-from srlab.physics.heisenberg import j1j2, shastry_sutherland
+from srlab.physics.heisenberg import j1j2
 from srlab.physics.system import System
 from srlab.physics.tfim import tfim
-
-
-# Source: VarBench (github.com/varbench/varbench); the legacy graph's is from NetKet's Lanczos.
-@pytest.mark.parametrize(
-    ("build", "energy"),
-    [
-        (lambda: tfim((10,), 1.0), -12.784906442999322),
-        (lambda: tfim((32,), 0.5), -34.03342111916819),
-        (lambda: tfim((32,), 1.0), -40.76003249419223),
-        (lambda: j1j2((4, 4)), -33.83169340557936),
-        (lambda: j1j2((4, 4), units="spin", graph="legacy_nnn_open_x"), -9.099945247046445),
-    ],
-)
-def test_published_energies(build, energy):
-    assert build().exact_energies(None)[0] == pytest.approx(energy, abs=1e-9)
 
 
 @pytest.mark.parametrize("periodic", [True, False])
@@ -33,7 +18,7 @@ def test_chains_against_dense_diagonalisation(n, j, h, periodic):
     bonds = range(n if periodic and n > 2 else n - 1)
     matrix = -j * sum(on(z, i) @ on(z, (i + 1) % n) for i in bonds) - h * sum(on(x, i) for i in range(n))
     system = tfim((n,), h, periodic, j)
-    np.testing.assert_allclose(system.hamiltonian.to_dense(), matrix, atol=1e-12)
+    np.testing.assert_allclose(system.sparse.toarray(), matrix, atol=1e-12)
     assert system.exact_energies(None)[0] == pytest.approx(np.linalg.eigvalsh(matrix)[0])
 
 
@@ -57,10 +42,6 @@ def test_bond_counts_of_the_paper():
     )
     assert len(lattice.diagonal_bonds((4, 4), (False, True))) == 24
     assert sorted(site for bond in lattice.dimer_bonds((4, 4), True) for site in bond) == list(range(16))
-
-
-def test_strong_dimers_are_exact_singlets():
-    assert shastry_sutherland((4, 4), j_dimer=2.0).exact_energies(None)[0] == pytest.approx(-3 * 2.0 * 8)
 
 
 def test_an_open_rectangle_matches_netket():
