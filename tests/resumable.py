@@ -79,9 +79,9 @@ def kill(script, flushed=True):
         script()
     (dead,) = resume._OPEN.values()
     if flushed:
-        dead._script.run.flush()
+        dead.run.flush()
     with mock.patch.multiple(Store, log=mock.DEFAULT, write=mock.DEFAULT, set_status=mock.DEFAULT):
-        dead.abandon()
+        dead.fail(SystemExit())
 
 
 def runs(name="script"):

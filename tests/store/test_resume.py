@@ -123,21 +123,40 @@ def unguarded_end(self, end=resume.Resumable.end):
     held.close()
 
 
-def test_a_changed_later_call_branches_and_both_runs_stay_whole(capsys):
+def test_a_changed_later_call_starts_a_new_run_and_leaves_the_old_one(capsys):
     first, other = staged("script", Watch()), staged("whole", Watch(), rate=0.02)
-    assert staged("script", watch := Watch(), rate=0.02) == other != first and watch.seen == [0, 1, 2]
-    assert "call 3 of `run`: the optimizer" in capsys.readouterr().err
+    (old,), (whole,) = runs(), runs("whole")
+    before = stored(old), checkpoints(old)
+    kill(lambda: staged("script", Watch(2), rate=0.02))
+    said = capsys.readouterr().err
+    assert "call 3 of `run`: the optimizer" in said and f"its steps before 8 in run {old.id}" in said
+    for steps in ([1, 2], []):
+        assert staged("script", watch := Watch(), rate=0.02) == other != first and watch.seen == steps
     old, new = runs()
-    assert_same_log(new)
-    assert new.tags["srlab.branched_from"] == old.id
+    assert stored(new)[0]["energy"] == stored(whole)[0]["energy"][8:] and new.finished
+    assert (new.tags["srlab.branched_from"], new.params["n_samples"]) == (old.id, "32")
+    assert bits(srlab.load("script", state=state()).state) == other[0]
+    assert (stored(old), checkpoints(old)) == before and old.finished
     assert staged("script", watch := Watch()) == first and watch.seen == [] and len(runs()) == 2
+
+
+def test_a_longer_call_trains_afresh_if_another_followed_it():
+    def script(name, steps, watch):
+        log, driver = logger(name), noisy()
+        run(driver, steps, log, watch)
+        return bits(run(driver, 1, log, watch))
+
+    short = script("script", 1, Watch())
+    assert script("script", 2, watch := Watch()) == script("whole", 2, Watch()) and watch.seen == [0, 1, 2]
+    assert_same_log(runs()[1])
+    assert script("script", 1, watch := Watch()) == short and watch.seen == []
 
 
 def test_more_steps_go_on_and_fewer_get_their_own_state(capsys):
     expected = {steps: bits(run(noisy(), steps, logger(f"whole {steps}"))) for steps in (4, 8)}
     run(noisy(), 5)
     assert bits(run(noisy(), 8, None, watch := Watch())) == expected[8] and watch.seen == [5, 6, 7]
-    assert bits(run(noisy(), 4, None, watch := Watch())) == expected[4] and watch.seen == [3]
+    assert bits(run(noisy(), 4, None, watch := Watch())) == expected[4] and watch.seen == [0, 1, 2, 3]
     assert "the number of steps (4, not 8)" in capsys.readouterr().err
     assert [stored(info)[0] for info in runs()] == [stored(runs(f"whole {n}")[0])[0] for n in (8, 4)]
 

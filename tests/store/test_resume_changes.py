@@ -71,6 +71,8 @@ def test_a_script_without_a_seed_is_told_how_to_continue(capsys):
     with pytest.raises(InputError, match="has no run"):
         run(noisy(), 6, logger(resume="0" * 32))
     assert bits(run(noisy(state(seed=2)), 6, logger(resume=killed), watch := Watch())) == whole
+    with pytest.raises(InputError, match="cannot be continued to step 2"):
+        run(noisy(state(seed=2)), 2, logger(resume=killed))
     assert watch.seen == [3, 4, 5] and [info.finished for info in runs()] == [True, True]
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from srlab.errors import InputError, require
@@ -78,8 +79,9 @@ class SavedScript:
         """Of one step's checkpoints, the state in which a call ended comes before the next call's start."""
         points = sorted(self._saved(), key=lambda point: (-point.step, point.call, not point.stopped))
         for point in points:
-            if self._asked in (None, point.step) and (packed := self._journal.load(point)):
-                return point.step, packed.unpack()["driver"]["state"]
+            with suppress(DamagedError):
+                if self._asked in (None, point.step) and (packed := self._journal.load(point)):
+                    return point.step, packed.unpack()["driver"]["state"]
         raise DamagedError(f"the checkpoint of '{self._info.name}' is damaged")
 
 

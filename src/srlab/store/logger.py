@@ -1,7 +1,6 @@
 """A NetKet logger that sends a user's own script to the store."""
 
-from collections.abc import Callable, Hashable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Integral
 from typing import NamedTuple
@@ -13,11 +12,9 @@ from jax.typing import ArrayLike
 from netket.utils import struct
 
 from srlab.errors import require
-from srlab.redaction import guarded
-from srlab.store.exits import closed_on_exit, undisturbed
+from srlab.store.exits import undisturbed
 from srlab.store.resume import Resumable
 from srlab.store.script import Script
-from srlab.store.selection import active_run_id, select_run
 
 
 class _Ended(NamedTuple):
@@ -62,14 +59,9 @@ class MLflowLog(nk.callbacks.AbstractCallback):
         >>> driver.run(300, out=srlab.MLflowLog("chain", params={"h": 1.0}, experiment="ising"))
     """
 
-    _name: str = struct.field(pytree_node=False, serialize=False)
-    _params: dict[Hashable, str] = struct.field(pytree_node=False, serialize=False)
-    _fresh: Callable[[str | None], Resumable] | None = struct.field(pytree_node=False, serialize=False)
+    _script: Script = struct.field(pytree_node=False, serialize=False)
+    _fresh: Callable[[], Script] = struct.field(pytree_node=False, serialize=False)
     _ended: _Ended | None = struct.field(pytree_node=False, serialize=False)
-    _experiment: str | None = struct.field(pytree_node=False, serialize=False)
-    _script: Script | None = struct.field(pytree_node=False, serialize=False)
-    _resumable: Resumable | None = struct.field(pytree_node=False, serialize=False)
-    _open: ExitStack = struct.field(pytree_node=False, serialize=False)
 
     def __init__(
         self,
@@ -84,17 +76,17 @@ class MLflowLog(nk.callbacks.AbstractCallback):
         if experiment is not None:
             valid = isinstance(experiment, str) and experiment.strip() and len(experiment) <= 250
             require(valid, "experiment", "needs a name of 1 to 250 characters")
-        self._name, self._experiment, self._script, self._open = name, experiment, None, ExitStack()
-        self._params = {key: str(value) for key, value in guarded(dict(params or {})).items()}
-        self._resumable = self._fresh = self._ended = None
         is_id = isinstance(resume, str) and resume.isascii() and resume.isalnum()
         require(resume is None or is_id, "resume", f"must be a run's id, not {resume!r}")
         require(resume is None or checkpoint_every is not None, "resume", "needs checkpoint_every")
-        if (every := checkpoint_every) is not None:
+        given, self._ended = (name, dict(params or {}), experiment), None
+        if (every := checkpoint_every) is None:
+            self._script, self._fresh = Script(*given), partial(Script, *given)
+        else:
             valid = isinstance(every, Integral) and not isinstance(every, bool) and every > 0
             require(valid, "checkpoint_every", f"must be a positive whole number of steps, not {every!r}")
-            self._fresh = partial(Resumable, name, dict(params or {}), self._params, experiment, int(every))
-            self._resumable = self._fresh(resume)
+            self._script = Resumable(*given, int(every), resume)
+            self._fresh = partial(Resumable, *given, int(every), None)
 
     @property
     def callback_order(self) -> int:
@@ -102,51 +94,25 @@ class MLflowLog(nk.callbacks.AbstractCallback):
         return 11
 
     def on_run_start(self, step: ArrayLike, driver: nk.driver.AbstractDriver) -> None:
-        self._fail(SystemExit())  # NetKet tells no callback of one, so the last call may be open
+        self._script.fail(SystemExit())  # NetKet tells no callback of one, so the last call may be open
         if self._ended and not self._ended.leads_to(_Ended.of(driver)):
-            self._script, self._resumable = None, self._fresh and self._fresh(None)
+            self._script = self._fresh()
         self._ended = _Ended.of(driver)
-        if self._resumable:
-            self._resumable.start(driver)
-        elif jax.process_index() == 0:
-            self._start(driver)
-
-    @undisturbed()
-    def _start(self, driver: nk.driver.AbstractDriver) -> None:
-        script = self._script
-        if script is None or (script.run.is_guest and script.run.id != active_run_id()):
-            run = select_run(self._name, self._experiment)
-            script = self._script = Script(run, self._params, run.store.info(run.id).params)
-        run = script.run
-        run.store.acquire(run.id, self._name)  # tells other processes that the store is in use
-        self._open.callback(run.store.release, run.id)
-        self._open.enter_context(closed_on_exit(self._fail))
-        self._open.enter_context(script.working(driver))
-        script.start_clock()
+        self._script.start(driver)
 
     @undisturbed()
     def on_step_end(
         self, step: ArrayLike, log_data: dict[str, object], driver: nk.driver.AbstractDriver
     ) -> None:
         self._ended = _Ended.of(driver)
-        if self._resumable:
-            self._resumable.log(step, log_data, driver)
-        elif self._script is not None:
-            self._script.log(step, log_data, driver)
+        self._script.log(step, log_data, driver)
 
     @undisturbed()
     def on_run_end(self, step: ArrayLike, driver: nk.driver.AbstractDriver) -> None:
         self._ended = _Ended.of(driver)
-        if self._resumable:
-            self._resumable.end()
-        self._open.close()
+        self._script.end()
 
     @undisturbed()
     def on_run_error(self, step: ArrayLike, error: BaseException, driver: nk.driver.AbstractDriver) -> None:
         self._ended = self._ended and _Ended.of(driver)
-        self._fail(error)
-
-    def _fail(self, error: BaseException) -> None:
-        if self._resumable:
-            self._resumable.fail(error)
-        self._open.__exit__(type(error), error, error.__traceback__)
+        self._script.fail(error)

@@ -2,24 +2,23 @@
 
 import json
 import threading
-from collections.abc import Hashable, Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import cache
+from typing import Any, NamedTuple
 
 import netket as nk
 from jax.typing import ArrayLike
 
 from srlab.store import plain, settings
 from srlab.store.callbacks import Callbacks
-from srlab.store.exits import closed_on_exit, undisturbed
-from srlab.store.formats import RESOLVED_TAG, fingerprint
+from srlab.store.exits import undisturbed
+from srlab.store.formats import RESOLVED_TAG, DamagedError, fingerprint
 from srlab.store.internals import Driver, Loop
-from srlab.store.journal import Call, Journal, Point
-from srlab.store.lineage import Lineage, start_of
-from srlab.store.plans import CALLBACK, CLOCK, Action, Plan
-from srlab.store.progress import Progress
-from srlab.store.script import Script
-from srlab.store.selection import select_store
+from srlab.store.journal import CALLBACK, CLOCK, Journal, Point, RunCall
+from srlab.store.reuse import Resumption, ScriptRuns
+from srlab.store.script import Script, select_store
 from srlab.store.store import PARENT
 from srlab.store.trees import Packed
 
@@ -27,25 +26,15 @@ from srlab.store.trees import Packed
 _OPEN: dict[tuple[int, str], "Resumable"] = {}
 
 
-class Resumable:
-    """One state's calls of `run`, one after the other."""
-
+class Resumable(Script):
     def __init__(
-        self,
-        name: str,
-        params: Mapping[str, object],
-        texts: Mapping[Hashable, str],
-        experiment: str | None,
-        every: int,
-        resume: str | None,
+        self, name: str, params: Mapping[str, object], experiment: str | None, every: int, resume: str | None
     ) -> None:
-        self._name, self._experiment, self._every, self._resume = name, experiment, every, resume
-        self._params, self._texts = settings.of_params(params), texts
-        self._lineage: Lineage | None = None
-        self._script: Script | None = None
-        self._after = ""
-        self._open = ExitStack()
-        self._progress: Progress | None = None
+        super().__init__(name, params, experiment)
+        self.every, self._resume, self._param_hashes = every, resume, settings.of_params(params)
+        self._runs: ScriptRuns
+        self._parent: str | None = None
+        self._saver: _Saver | None = None
 
     def start(self, driver: Driver) -> None:
         settings.require_resumable(driver)
@@ -53,108 +42,181 @@ class Resumable:
         own = Packed.of(loop.capture())  # refuses what cannot be saved, before anything is stored
         code, walk = settings.of_driver(driver)
         callbacks = Callbacks(loop.actors, driver, walk)
-        described = code | callbacks.settings() | self._params | settings.of_start(own)
-        lineage = self._lock(described)
-        index = lineage.previous.index + 1 if lineage.previous else 0
-        first = max(self._script.next_step if self._script else 0, loop.start)
-        call = Call(index, described, self._after, first, first + max(loop.n_steps, 0))
-        log_of = cache(lambda journal: journal.log(index) if loop.has_loggers else None)
+        hashes = code | callbacks.settings() | self._param_hashes | settings.of_start(own)
+        self._lock(hashes)
+        call = self._runs.next_call(hashes, max(self.next_step, loop.start), max(loop.n_steps, 0))
+        log_of = cache(lambda journal: journal.log(call.index))
 
         def load(journal: Journal, point: Point) -> Packed | None:
-            state, log = journal.load(point), log_of(journal)
-            has_log = log is None or all(step in log for step in range(first, point.step))
-            return (
-                state
-                if state and state.callbacks and callbacks.accepts(state.callbacks) and has_log
-                else None
-            )
+            try:
+                state = journal.load(point)
+            except DamagedError:
+                journal.run.warn(f"Checkpoint {point.step} was damaged, and is passed over.")
+                return None
+            if loop.has_loggers and not set(range(call.first, point.step)) <= set(log_of(journal)):
+                return None
+            return state if state and state.callbacks and callbacks.accepts(state.callbacks) else None
 
-        plan = lineage.place(call, load)
+        journal, found = self._runs.place(call, load)
         with undisturbed():
-            self._enter(lineage, driver, plan, code)
-            if plan is None:
-                self._progress_of(loop, callbacks, call).begin(first, own, is_saved=False)
-                return
-            self._restore(lineage, loop, callbacks, call, plan)
-        if log := log_of(plan.journal):
-            loop.refill(
-                [(log[step][0], plain.decode(log[step][1])) for step in range(first, plan.point.step)]
-            )
+            self._enter(journal, driver, found, code)
+            self.next_step = found.step if found else call.first
+            self.stored_until = journal.logged() if found else 0
+            if found:
+                self._restore(loop, callbacks, found)
+            if not (found and found.ended):
+                self._saver = _Saver(self, loop, callbacks, journal, call)
+                self._saver.begin(found.state if found else own, is_saved=bool(found))
+        if found and loop.has_loggers:
+            entries = [log_of(journal)[step] for step in range(call.first, found.step)]
+            loop.refill([(step, plain.decode(logged)) for step, logged in entries])
 
     def log(self, step: ArrayLike, log_data: Mapping[str, object], driver: Driver) -> None:
-        if self._script and self._progress:
-            self._script.log(step, log_data, driver)
-            self._progress.log(driver.step_count, log_data)
+        if self._saver:
+            super().log(step, log_data, driver)
+            self._saver.log(driver.step_count, log_data)
 
     def end(self) -> None:
+        saver, self._saver = self._saver, None
         with self._open:
-            if progress := self._progress:
-                self._progress, stopper = None, progress.loop.stopper()
-                kind = CLOCK if isinstance(stopper, nk.callbacks.Timeout) else CALLBACK
-                self._ended(progress.end(None if stopper is None else kind))
+            if saver:
+                self._runs.previous = saver.end()
 
     def fail(self, error: BaseException) -> None:
-        progress, self._progress = self._progress, None
+        saver, self._saver = self._saver, None
         try:
             with suppress(Exception):  # the first error is the one to show
-                if progress:
-                    self._ended(progress.interrupt())
+                if saver:
+                    self._runs.previous = saver.interrupt()
         finally:
-            self._open.__exit__(type(error), error, error.__traceback__)
+            super().fail(error)
 
-    def abandon(self) -> None:
-        self.fail(SystemExit())
-
-    def _lock(self, described: dict[str, str]) -> Lineage:
-        """Under `resume`, the first call's `described` gets the start of that run."""
-        if (lineage := self._lineage) is None:
-            store, parent = select_store(self._experiment)
-            if self._resume:
-                described |= start_of(store, self._resume, described)
-            lineage = Lineage(store, self._name, described, parent)
-        slot = threading.get_ident(), lineage.key
+    def _lock(self, hashes: dict[str, str]) -> None:
+        """Keeps other processes from this script's runs."""
+        if self.run is None:
+            store, self._parent = select_store(self._experiment)
+            self._runs = ScriptRuns(store, self._name, hashes, self._resume)
+        slot = threading.get_ident(), self._runs.key
         if slot in _OPEN:
-            _OPEN[slot].abandon()
-        lineage.store.acquire(lineage.key, self._name)
-        self._open.callback(lineage.store.release, lineage.key)
+            _OPEN[slot].fail(SystemExit())
+        self._hold(self._runs.store, self._runs.key)
         _OPEN[slot] = self
         self._open.callback(_OPEN.pop, slot)
-        self._open.enter_context(closed_on_exit(self.fail))
-        return lineage
 
-    def _enter(self, lineage: Lineage, driver: Driver, plan: Plan | None, code: dict[str, str]) -> None:
-        assert lineage.journal is not None
-        run, self._lineage = lineage.journal.run, lineage
-        self._script = self._script or Script(run, self._texts, described={})
-        self._script.run = run
-        if plan and plan.action is Action.RESTORE and not plan.is_last:
-            self._script.pass_over(driver)  # the run's status is that of its last call
+    def _enter(
+        self, journal: Journal, driver: Driver, found: Resumption | None, code: dict[str, str]
+    ) -> None:
+        if (run := journal.run) is not self.run:
+            self._use(run, {})
+        if found and not found.is_last:  # the run's status is that of its last call
+            self._new_params(driver)
             return
-        self._open.enter_context(self._script.working(driver))
+        self._work(run, driver)
         tags = {RESOLVED_TAG: json.dumps({"built": fingerprint(code)})}
-        run.store.log(run.id, tags=tags | ({PARENT: lineage.parent} if lineage.parent else {}))
+        run.store.log(run.id, tags=tags | ({PARENT: self._parent} if self._parent else {}))
 
-    def _restore(self, lineage: Lineage, loop: Loop, callbacks: Callbacks, call: Call, plan: Plan) -> None:
-        assert plan.state and plan.state.callbacks and self._script and lineage.journal
-        callbacks.restore(plan.state.callbacks)
-        loop.restore(plan.state.unpack())
-        run, step = f"run {lineage.journal.run.id}", plan.point.step
-        if plan.action is not Action.RESTORE:
-            lineage.say(f"resumes {run} at step {step}.")
-            self._progress_of(loop, callbacks, call).begin(step, plan.state, is_saved=True)
-            return
-        if plan.is_last:
-            lineage.say(f"is restored from {run} at step {step}, without training.")
-        loop.take_no_steps()
-        self._script.next_step = step
-        self._ended(plan.stored)
+    def _restore(self, loop: Loop, callbacks: Callbacks, found: Resumption) -> None:
+        assert found.state.callbacks is not None
+        callbacks.restore(found.state.callbacks)
+        loop.restore(found.state.unpack())
+        where = f"run {found.journal.run.id} at step {found.step}"
+        if found.ended:
+            loop.take_no_steps()
+            self._runs.previous = found.ended
+        if found.is_last:
+            self._runs.say(
+                f"is restored from {where}, without training." if found.ended else f"resumes {where}."
+            )
 
-    def _progress_of(self, loop: Loop, callbacks: Callbacks, call: Call) -> Progress:
-        assert self._script and self._lineage and self._lineage.journal
-        self._progress = Progress(loop, callbacks, self._lineage.journal, self._script, call, self._every)
-        return self._progress
 
-    def _ended(self, call: Call) -> None:
-        assert self._lineage is not None
-        self._lineage.previous = call
-        self._after = fingerprint([call.after, call.settings, call.last])
+class _Held(NamedTuple):
+    step: int
+    state: Packed
+    memory: list[object] | None  # the callbacks'; None once one has swapped a part of the driver
+
+
+class _Saver:
+    """One call's checkpoints. It holds the last whole step, as an interrupt leaves the driver somewhere within one."""
+
+    def __init__(
+        self, script: Resumable, loop: Loop, callbacks: Callbacks, journal: Journal, call: RunCall
+    ) -> None:
+        self._script, self._loop, self._callbacks = script, loop, callbacks
+        self._journal, self._call = journal, call
+        self._entries: dict[int, object] = {}  # of the log, since the last checkpoint
+
+    def begin(self, state: Packed, is_saved: bool) -> None:
+        self._whole = _Held(self._script.next_step, state, self._callbacks.memory())
+        self._saved = self._whole.step if is_saved else None
+        self._save()  # without a seed, no other process could make this state
+        self._journal.note(self._call)
+        self._loop.after_each_step(self._stepped)
+        self._script.start_clock()
+
+    def log(self, step: int, log_data: Mapping[str, object]) -> None:
+        """After the script has logged the step. An entry that cannot be stored leaves a gap."""
+        if plain.is_plain(entries := _as_logged(log_data)):
+            self._entries[self._script.next_step - 1] = [step, plain.encode(entries)]
+
+    def end(self) -> RunCall:
+        call = replace(self._call, last=self._script.next_step)
+        if (stopper := self._loop.stopper()) is None:
+            self._save()
+            self._journal.note(call)
+        else:
+            call = replace(call, stopper=CLOCK if isinstance(stopper, nk.callbacks.Timeout) else CALLBACK)
+            self._write(self._held(steps_ahead=0), stopped=True)
+            self._journal.note(call)  # before the last step's checkpoint, from which it would go on
+            if self._whole.step < self._script.next_step:
+                self._whole = self._held(steps_ahead=1)
+            self._save()
+        if call.index and self._saved != call.first:  # the call before it ends in much the same state
+            self._journal.remove(Point(call.index, call.first))
+        return call
+
+    def interrupt(self) -> RunCall:
+        self._save()
+        self._script.next_step = max(self._script.next_step, self._script.stored_until)
+        return self._call
+
+    @undisturbed()
+    def _stepped(self) -> None:
+        # The driver counts a step only after the callbacks have seen its end.
+        self._whole = self._held(steps_ahead=1)
+        if self._whole.step % self._script.every == 0:
+            self._save()
+        self._script.start_clock()
+
+    def _held(self, steps_ahead: int) -> _Held:
+        memory = None if self._loop.replaced() else self._callbacks.memory()
+        return _Held(self._script.next_step, Packed.of(self._loop.capture(steps_ahead)), memory)
+
+    def _save(self) -> None:
+        if self._whole.step != self._saved:
+            self._write(self._whole)
+            self._saved = self._whole.step
+
+    def _write(self, held: _Held, stopped: bool = False) -> None:
+        callbacks = None if held.memory is None else self._callbacks.stored(held.memory)
+        if callbacks is None:
+            swapped = self._loop.replaced()
+            what = f"changed the driver's {swapped[0]}" if swapped else "keeps more than plain data"
+            self._journal.run.warn(
+                f"A callback {what}, which no checkpoint holds. A restart goes on from before that."
+            )
+        self._journal.keep_log(self._call.index, self._entries)
+        self._entries = {}
+        self._journal.save(
+            Point(self._call.index, held.step, stopped), replace(held.state, callbacks=callbacks)
+        )
+
+
+def _as_logged(value: Any) -> Any:
+    """With only what NetKet's loggers take from each object."""
+    if isinstance(value, Mapping):
+        return {key: _as_logged(item) for key, item in value.items()}
+    if isinstance(value, nk.stats.OnlineStats):
+        return value.get_stats()
+    if hasattr(value, "to_dict") and not hasattr(value, "to_compound"):
+        return _as_logged(value.to_dict())
+    return value

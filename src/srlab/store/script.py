@@ -1,50 +1,65 @@
-"""A script's tracked run, over any number of drivers."""
+"""A script's tracked run: where it goes, by MLflow's conventions, and what its drivers put in it."""
 
+import os
+import sys
 import time
+import warnings
 from collections.abc import Hashable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import ExitStack
+from dataclasses import replace
 from numbers import Real
 
+import jax
 import netket as nk
 import numpy as np
 from jax.typing import ArrayLike
 
+from srlab.redaction import guarded
 from srlab.sampling.wavefunction import count_coordinates
 from srlab.store.digests import digest
-from srlab.store.formats import HAMILTONIAN
+from srlab.store.exits import closed_on_exit, undisturbed
+from srlab.store.formats import FORMAT, FORMAT_TAG, HAMILTONIAN
 from srlab.store.internals import hamiltonian_of
 from srlab.store.journal import EVERY_STEP
+from srlab.store.location import Location
 from srlab.store.names import Name
 from srlab.store.repair import TIME
 from srlab.store.run import RESULT, Run
+from srlab.store.info import GUEST
+from srlab.store.store import PARENT, STAGE, Store
 from srlab.store.values import read
 
 
 class Script:
-    def __init__(self, run: Run, params: Mapping[Hashable, str], described: Mapping[str, str]) -> None:
-        """`described` has the params that someone else gave the run."""
-        self.run, self._params = run, params
+    """One state's calls of `run`, over any number of drivers."""
+
+    def __init__(self, name: str, params: Mapping[str, object], experiment: str | None) -> None:
+        self._name, self._experiment = name, experiment
+        self._params = {key: str(value) for key, value in guarded(dict(params)).items()}
+        self.run: Run | None = None
         self.next_step = 0
         self.stored_until = 0  # the steps before it were logged by a process that was killed
-        self._described: dict[Hashable, str] = dict(described.items())
-        self._is_first = True
-        self._clock = time.perf_counter()
+        self._open = ExitStack()
 
-    def working(self, driver: nk.driver.AbstractDriver) -> AbstractContextManager[None]:
-        self.run.save(RESULT, _sizes(driver))
-        if (hamiltonian := hamiltonian_of(driver)) is not None:
-            self.run.store.log(self.run.id, tags={HAMILTONIAN: digest(hamiltonian)})
-        return self.run.working(self._news(_describe(driver)))
-
-    def pass_over(self, driver: nk.driver.AbstractDriver) -> None:
-        """In place of `working`, for a driver whose steps the run has already."""
-        self._news(_describe(driver))
+    @undisturbed()
+    def start(self, driver: nk.driver.AbstractDriver) -> None:
+        if jax.process_index():
+            return
+        run = self.run
+        if run is None or (run.is_guest and run.id != _active_run_id()):
+            run, self.next_step = _select_run(self._name, self._experiment), 0
+            self._use(run, run.store.info(run.id).params)
+        self._hold(run.store, run.id)  # tells other processes that the store is in use
+        self._work(run, driver)
+        self.start_clock()
 
     def start_clock(self) -> None:
         self._clock = time.perf_counter()
 
     def log(self, step: ArrayLike, log_data: Mapping[str, object], driver: nk.driver.AbstractDriver) -> None:
         """Steps only rise: a new driver's follow the last one's, and times are counted."""
+        if self.run is None:
+            return
         logged = read(log_data)  # waits for the step's results, so it comes before the clock is read
         given = {name.alias or "/".join(map(str, name.path)): x for name, x in logged.numbers.items()}
         extras: dict[str, complex] = {EVERY_STEP: time.perf_counter() - self._clock}
@@ -59,13 +74,35 @@ class Script:
             self.run.record(numbers.items(), self.next_step, logged.arrays)
         self.next_step += 1
         for name in logged.left_out:
-            self.run.warn(
-                f"The log's entry {'/'.join(map(str, name.path))!r} holds no numbers, and is left out."
-            )
+            entry = "/".join(map(str, name.path))
+            self.run.warn(f"The log's entry {entry!r} holds no numbers, and is left out.")
         self.start_clock()
 
-    def _news(self, described: dict[str, str]) -> dict[Hashable, object]:
+    def end(self) -> None:
+        self._open.close()
+
+    def fail(self, error: BaseException) -> None:
+        self._open.__exit__(type(error), error, error.__traceback__)
+
+    def _use(self, run: Run, described: Mapping[str, str]) -> None:
+        """`described` has the params that someone else gave the run."""
+        self.run, self._is_first = run, True
+        self._described: dict[Hashable, str] = dict(described.items())
+
+    def _hold(self, store: Store, key: str) -> None:
+        store.acquire(key, self._name)
+        self._open.callback(store.release, key)
+        self._open.enter_context(closed_on_exit(self.fail))
+
+    def _work(self, run: Run, driver: nk.driver.AbstractDriver) -> None:
+        run.save(RESULT, _sizes(driver))
+        if (hamiltonian := hamiltonian_of(driver)) is not None:
+            run.store.log(run.id, tags={HAMILTONIAN: digest(hamiltonian)})
+        self._open.enter_context(run.working(self._new_params(driver)))
+
+    def _new_params(self, driver: nk.driver.AbstractDriver) -> dict[Hashable, object]:
         """A param cannot change, so a later value is filed under the step from which it holds."""
+        described = _describe(driver)
         now: dict[Hashable, str] = {}
         for key, value in self._params.items():
             now[f"user.{key}" if described.get(str(key), value) != value else key] = value
@@ -76,6 +113,52 @@ class Script:
             key: value for key, value in now.items() if before.get(key, value if is_first else None) != value
         }
         return {**(now if is_first else {}), f"from_step_{self.next_step}": changed}
+
+
+def _active_run_id() -> str | None:
+    """The run that the user opened, or that `mlflow run` opened for them."""
+    mlflow = sys.modules.get("mlflow")  # a script that has not imported it has opened none
+    active = mlflow and mlflow.active_run()
+    return active.info.run_id if active else os.environ.get("MLFLOW_RUN_ID") or None
+
+
+def _select_run(name: str, experiment: str | None) -> Run:
+    store, active = select_store(experiment)
+    if active is None:
+        return Run(store, store.create(name, {STAGE: "script"}))
+    host = store.info(active)
+    if STAGE in host.tags or "energy" in host.metrics:  # two curves would merge
+        return Run(store, store.create(name, {STAGE: "script", PARENT: active}))
+    store.log(active, tags={FORMAT_TAG: str(FORMAT), STAGE: "script", GUEST: name})
+    return Run(store, active, is_guest=True)
+
+
+def select_store(experiment: str | None) -> tuple[Store, str | None]:
+    """The store, set to the experiment, and the active run if it is in that experiment."""
+    active = _active_run_id()
+    chosen = os.environ.get("MLFLOW_EXPERIMENT_ID")  # where `mlflow.set_experiment` leaves its choice
+    store = Store(_location(follows_mlflow=bool(active or chosen)))
+    if active and not (host := store.info(active)).deleted:
+        hosts_experiment = store.experiment_name(host.experiment_id)
+        if experiment in (None, hosts_experiment):
+            return Store(store.location, hosts_experiment or "srlab"), active
+    if chosen and not experiment and not (experiment := store.experiment_name(chosen)):
+        warnings.warn(
+            f"MLflow's active experiment {chosen} is not in this store, and is ignored", stacklevel=2
+        )
+    return Store(store.location, experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME") or "srlab"), None
+
+
+def _location(follows_mlflow: bool) -> Location:
+    """An id belongs to the store that MLflow itself uses, which without a URI is not srlab's."""
+    location = Location.here()
+    if location.mlflow_server or not follows_mlflow:
+        return location
+    import mlflow
+
+    uri = mlflow.get_tracking_uri()
+    in_use = uri.startswith("file:") or location.mlflows_default.exists()
+    return replace(location, mlflow_server=uri) if in_use else location
 
 
 def _n_samples(driver: nk.driver.AbstractDriver) -> int:
