@@ -90,9 +90,9 @@ def runs(name="script"):
 
 def stored(info):
     """Each metric's rows, with any repeats, and each array."""
-    store = Store(Location.here())
+    client = mlflow.MlflowClient(f"sqlite:///{Path.cwd()}/mlruns/mlflow.db")
     rows = {
-        key: sorted((m.step, str(m.value)) for m in store._client.get_metric_history(info.id, key))
+        key: sorted((m.step, str(m.value)) for m in client.get_metric_history(info.id, key))
         for key in info.metrics
         if not key.startswith(("seconds", "wallclock"))
     }

@@ -19,10 +19,11 @@ if TYPE_CHECKING:
     from srlab.config.compute import Compute
     from srlab.experiments.page.document import Document
     from srlab.stages.context import Context
-    from srlab.store.store import Store
 
 _REPORTS = Path("reports")
 _FOLDER = click.Path(file_okay=False, path_type=Path)
+_PORT = click.IntRange(1, 65535)
+_STORAGE = ("mlflow", "sqlalchemy", "sqlite3", "optuna")
 
 
 def _takes_config(command: Callable[..., None]) -> Callable[..., None]:
@@ -70,13 +71,6 @@ def _publish(context: "Context", members: Sequence[str] = ()) -> None:
             document = publish(store, store.info(run_id), _REPORTS)
         _show(document, _REPORTS / folder_name(document.title))
         write_overview(store, _REPORTS)
-
-
-def _open_store() -> "Store":
-    from srlab.store.location import Location
-    from srlab.store.store import Store
-
-    return Store(Location.here().require_existing())
 
 
 @_srlab.command()
@@ -165,18 +159,15 @@ def exact(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
 def report(runs: tuple[str, ...], out: Path) -> None:
     """Rebuild reports from the store alone, each in OUT/<name>/. RUN is a name or an id; the default is all."""
     from srlab.experiments.page.document import folder_name
-    from srlab.experiments.page.tracked import experiments, find
     from srlab.experiments.reporting import compose, write_overview
+    from srlab.store.lookup import RunIndex
 
-    store = _open_store()
-    known = experiments(store)
-    for info in [
-        find(store, known, word) for word in runs or dict.fromkeys(run.name for run in known) or [""]
-    ]:
-        document, folder = compose(store, info), out / folder_name(info.name)
+    index = RunIndex()
+    for info in [index.find(word) for word in runs or index.latest or [""]]:
+        document, folder = compose(index.store, info), out / folder_name(info.name)
         document.write(folder)
         _show(document, folder)
-    click.echo(f"\nIndex: {write_overview(store, out)}")
+    click.echo(f"\nIndex: {write_overview(index.store, out)}")
 
 
 @_srlab.command()
@@ -184,12 +175,11 @@ def report(runs: tuple[str, ...], out: Path) -> None:
 @click.option("--out", type=_FOLDER, default=_REPORTS / "compare", show_default=True)
 def compare(runs: tuple[str, ...], out: Path) -> None:
     """Compare tracked runs, in OUT/index.html and OUT/compare.csv. RUN is an id, or a name for all its runs."""
-    from srlab.experiments.page.tracked import experiments, find_all
     from srlab.experiments.reporting import compose_comparison
+    from srlab.store.lookup import RunIndex
 
-    store = _open_store()
-    known = experiments(store)
-    document = compose_comparison(store, [run for word in runs for run in find_all(store, known, word)])
+    index = RunIndex()
+    document = compose_comparison(index.store, [run for word in runs for run in index.find_all(word)])
     document.write(out)
     _show(document, out)
 
@@ -198,51 +188,39 @@ def compare(runs: tuple[str, ...], out: Path) -> None:
 def list_all() -> None:
     """List the presets and the tracked experiments."""
     from srlab.config.loading import presets
-    from srlab.experiments.page.tracked import experiments
     from srlab.store.location import Location
-    from srlab.store.store import Store
+    from srlab.store.lookup import RunIndex
 
     click.echo("Presets, each with scale=smoke, desk or paper:")
     for name, path in presets().items():
         click.echo(f"  {name:20}{path.read_text().splitlines()[0].lstrip('# ')}")
-    runs = experiments(Store(location)) if (location := Location.here()).exists else []
+    runs = RunIndex().runs if Location.here().exists else []
     click.echo("\nTracked experiments:" + ("" if runs else " none"))
     for info in runs:
         click.echo(f"  {info.id}  {info.status:9} {info.name}")
 
 
-def _port_option(default: int) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    return click.option("--port", type=click.IntRange(1, 65535), default=default, show_default=True)
-
-
 @_srlab.command()
-@_port_option(5000)
+@click.option("--port", type=_PORT, default=5000, show_default=True)
 def ui(port: int) -> None:
     """Serve the MLflow UI for this store, on loopback."""
-    from srlab.store.location import Location
     from srlab.store.servers import serve_mlflow
 
-    serve_mlflow(Location.here(), port)
+    serve_mlflow(port)
 
 
 @_srlab.command()
-@_port_option(8080)
+@click.option("--port", type=_PORT, default=8080, show_default=True)
 def studies(port: int) -> None:
     """Serve the Optuna dashboard for this store, on loopback."""
-    from srlab.store.location import Location
     from srlab.store.servers import serve_optuna
 
-    serve_optuna(Location.here(), port)
+    serve_optuna(port)
 
 
 def _is_about_storage(error: Exception) -> bool:
     """A full disk or an unreachable server is no bug, and needs no traceback."""
-    return isinstance(error, OSError) or type(error).__module__.split(".")[0] in (
-        "mlflow",
-        "sqlalchemy",
-        "sqlite3",
-        "optuna",
-    )
+    return isinstance(error, OSError) or type(error).__module__.split(".")[0] in _STORAGE
 
 
 def main() -> None:

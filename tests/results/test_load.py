@@ -11,14 +11,12 @@ import netket as nk
 import numpy as np
 import optax
 import pytest
-from commands import TINY, energies
+from commands import TINY, command, energies
 from loading import FACTORIES, SMALL, checkpoint, interrupt, last, perform, summed_energy
 from omegaconf import DictConfig, ReadonlyConfigError
 
 import srlab
 from srlab.errors import InputError, NumericalError
-from srlab.experiments.combinations import load_sweep
-from srlab.experiments.multirun import sweep
 from srlab.sampling.wavefunction import flatten
 from srlab.store.run import Run
 
@@ -60,6 +58,9 @@ def test_config_and_metrics_need_no_jax_and_no_matplotlib(store):
     [
         ("bass", {}, "did you mean 'base'"),
         ("base", {"step": 3}, "the saved steps are: 2, 4"),
+        ("base@3", {}, "the saved steps are: 2, 4"),
+        ("base@2", {"step": 4}, "names another"),
+        ("0123abcd", {}, "no tracked experiment"),
         ("base", {"step": "2"}, "whole number"),
         ("base", {"field": 1.0}, "not a family"),
         ("base", {"trust": "no"}, "True or False"),
@@ -79,11 +80,12 @@ def test_no_store_is_made(folder):
 
 def test_an_extended_run_loads_where_each_experiment_ended(store):
     ids = perform(TINY, *SMALL, "name=longer ${seed}", "train.steps=6")
-    for word, step in (("base", 4), ("longer ${seed}", 6), (ids["train"], 6)):
+    words = {"base": 4, "longer ${seed}": 6, ids["train"]: 6, ids["train"][:8]: 6, ids["parent"][:8]: 6}
+    for word, step in words.items():
         run = srlab.load(word)
         assert (run.step, len(run.metrics), run.config.train.steps) == (step, step, step)
     assert srlab.load(ids["parent"]).config.name == "longer ${seed}"
-    early = srlab.load("base", step=2).state
+    early = srlab.load("base@2").state
     np.testing.assert_array_equal(flatten(early.parameters), checkpoint(store, ids["train"], 2).coordinates)
 
 
@@ -109,8 +111,8 @@ def test_a_damaged_checkpoint_is_passed_over(store):
 
 
 def test_several_training_runs_are_picked_by_id(store):
-    with sweep(load_sweep(TINY, [*SMALL, "name=both", "update.shift=1e-3,1e-2"])):
-        ids = [info.id for info in store.tagged("srlab.stage", "train")]
+    command("run", "-m", TINY, *SMALL, "name=both", "update.shift=1e-3,1e-2")
+    ids = [info.id for info in store.tagged("srlab.stage", "train")]
     run = srlab.load("both")
     with pytest.raises(InputError, match=rf"(?s)2 training runs.*{ids[0]}.*1e-3.*{ids[1]}.*1e-2"):
         run.state  # noqa: B018

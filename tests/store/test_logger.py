@@ -17,10 +17,10 @@ import pytest
 
 import srlab
 from srlab.errors import InputError
-from srlab.experiments.page.tracked import experiments
 from srlab.store.location import Location
+from srlab.store.lookup import RunIndex
 from srlab.store.run import Run
-from srlab.store.store import PARENT, Store
+from srlab.store.store import PARENT
 
 HILBERT = nk.hilbert.Spin(0.5, 2)
 H = nk.operator.Ising(HILBERT, nk.graph.Chain(2, pbc=False), h=1.0)
@@ -70,13 +70,13 @@ def own_database(name):
     """A copy of an empty one, as making it takes seconds."""
     empty = Location(Path("empty").absolute())
     empty.mlflow_uri()
-    return f"sqlite:///{empty.database.rename(Path(name).absolute())}"
+    return f"sqlite:///{empty.embedded.database.rename(Path(name).absolute())}"
 
 
 def listed():
     """What `srlab list` finds."""
-    store = Store(Location.here().require_existing())
-    return store, experiments(store)
+    index = RunIndex()
+    return index.store, index.runs
 
 
 def only_run():
@@ -186,7 +186,7 @@ def test_each_driver_continues_the_steps_and_records_what_changed(state):
 @pytest.mark.parametrize(("error", "status"), [(optuna.TrialPruned, "FINISHED"), (ValueError, "FAILED")])
 def test_pruning_is_no_failure(state, error, status):
     def stop(step, log_data, driver):
-        assert Location.here().layout.is_live()
+        assert Location.here().embedded.is_live()
         if step == 1:
             raise error
         return True
@@ -194,7 +194,7 @@ def test_pruning_is_no_failure(state, error, status):
     with pytest.raises(error):
         Idle(state).run(3, out=srlab.MLflowLog("trial"), callback=stop)
     _, info, metrics = only_run()
-    assert info.status == status and metrics["energy"] == {0: -1} and not Location.here().layout.is_live()
+    assert info.status == status and metrics["energy"] == {0: -1} and not Location.here().embedded.is_live()
     assert (info.tags.get("srlab.trial") == "PRUNED") == (status == "FINISHED")
 
 

@@ -37,7 +37,7 @@ def here(folder):
 
 
 def sql(location, statement, *values):
-    with closing(sqlite3.connect(location.database)) as database, database:
+    with closing(sqlite3.connect(location.embedded.database)) as database, database:
         return database.execute(statement, values).fetchall()
 
 
@@ -60,7 +60,7 @@ def mark(location, version):
 
 def test_the_stores_own_uri_is_the_same_store(here, tmp_path_factory):
     by_uri = Location(here.folder, BY_URI)
-    from_afar = Location(tmp_path_factory.mktemp("afar") / "mlruns", f"sqlite:///{here.database}")
+    from_afar = Location(tmp_path_factory.mktemp("afar") / "mlruns", f"sqlite:///{here.embedded.database}")
     run_ids = [saved_run(Store(location)) for location in (by_uri, here, from_afar)]
     for location in (here, by_uri, from_afar):
         assert location.lock("x").lock_file == here.lock("x").lock_file
@@ -86,10 +86,12 @@ def test_a_store_made_by_uri_opens_without_it_and_can_be_moved(here, folder):
 
 @pytest.mark.parametrize("uri", [None, BY_URI])
 def test_artifacts_that_a_rewritten_path_left_behind_are_recovered(here, uri):
-    run_id, place = made_by_uri(here), here.artifacts.as_uri()
+    run_id, place = made_by_uri(here), here.embedded.artifacts.as_uri()
     sql(here, "UPDATE experiments SET artifact_location = ? WHERE experiment_id = 1", place)
     sql(here, "UPDATE runs SET artifact_uri = ?", f"{place}/{run_id}/artifacts")
-    older, newer = (home / run_id / "artifacts" / "twice" for home in (here.folder / "1", here.artifacts))
+    older, newer = (
+        home / run_id / "artifacts" / "twice" for home in (here.folder / "1", here.embedded.artifacts)
+    )
     newer.parent.mkdir(parents=True)
     older.write_text("older")
     newer.write_text("newer")
@@ -112,21 +114,20 @@ def test_a_reader_by_another_path_leaves_a_live_runs_paths(here, folder):
     mount.symlink_to(here.folder)
     with claim(store, "test", "live", "live") as run:
         run.save("result.json", {"energy": -1})
-        before = here.database.read_bytes()
+        before = here.embedded.database.read_bytes()
         assert Run(Store(Location(mount)), run.id).load() == {"energy": -1}
-        assert here.database.read_bytes() == before
+        assert here.embedded.database.read_bytes() == before
 
 
 def test_another_version_with_the_same_tables_touches_no_database(here, monkeypatch):
     with claim(Store(here), "test", "live", "live"):
         mark(here, "3.18.1")
-        before = here.database.stat().st_ino, here.database.read_bytes()
+        before = here.embedded.database.stat().st_ino, here.embedded.database.read_bytes()
         monkeypatch.setattr(subprocess, "run", None)
         Store(here).tagged(STAGE, "test")
-        assert "3.18.1" in (here.folder / "store.json").read_text()
-    Store(here)
-    assert (here.database.stat().st_ino, here.database.read_bytes()) == before
-    assert metadata.version("mlflow") in (here.folder / "store.json").read_text()
+    assert (here.embedded.database.stat().st_ino, here.embedded.database.read_bytes()) == before
+    marker = json.loads((here.folder / "store.json").read_text())
+    assert (marker["mlflow"], marker["format"]) == (metadata.version("mlflow"), 1)
 
 
 @pytest.fixture
@@ -139,22 +140,22 @@ def outdated(here):
     config.set_main_option("sqlalchemy.url", here.mlflow_uri())
     command.downgrade(config, "-1")
     mark(here, "3.0.0")
-    assert schema.revision(f"sqlite:///{here.database}") == schema.known_revisions()[1]
+    assert schema.revision(f"sqlite:///{here.embedded.database}") == schema.known_revisions()[1]
     return store, run_id
 
 
 @pytest.mark.slow
 def test_older_tables_are_migrated_in_place_once_no_run_is_live(here, outdated):
     store, run_id = outdated
-    inode, before = here.database.stat().st_ino, here.database.read_bytes()
+    inode, before = here.embedded.database.stat().st_ino, here.embedded.database.read_bytes()
     store.acquire("live", "live")
     with pytest.raises(InputError, match=r"a run is using it.*MLflow 3\.0\.0"):
         Store(here)
-    assert here.database.read_bytes() == before
+    assert here.embedded.database.read_bytes() == before
     store.release("live")
     assert_readable(here, run_id)
     assert schema.revision(here.mlflow_uri()) == schema.known_revisions()[0]
-    assert here.database.stat().st_ino == inode and not list(here.folder.glob(".*"))
+    assert here.embedded.database.stat().st_ino == inode and not list(here.folder.glob(".*"))
     store.log(run_id, tags={"opened": "before the migration"})
     assert "opened" in Store(here).info(run_id).tags
 
@@ -168,10 +169,10 @@ def test_a_write_during_migration_is_not_lost(here, outdated, monkeypatch):
 
 
 def test_a_users_own_database_is_never_migrated(here, outdated, folder):
-    own = Path(shutil.copy(here.database, folder / "own.db"))
+    own = Path(shutil.copy(here.embedded.database, folder / "own.db"))
     with pytest.raises(InputError, match="mlflow db upgrade"):
         Store(Location(here.folder, f"sqlite:///{own}"))
-    assert own.read_bytes() == here.database.read_bytes()
+    assert own.read_bytes() == here.embedded.database.read_bytes()
 
 
 def test_newer_tables_are_refused(here):
@@ -181,8 +182,7 @@ def test_newer_tables_are_refused(here):
         Store(here)
 
 
-@pytest.mark.slow
-def test_a_damaged_template_is_made_again_and_no_open_file_is_renamed(here, folder, monkeypatch):
+def test_new_stores_are_apart_and_no_open_file_is_renamed(folder, monkeypatch):
     replace = Path.replace
 
     def as_on_windows(path, target):
@@ -190,17 +190,9 @@ def test_a_damaged_template_is_made_again_and_no_open_file_is_renamed(here, fold
         return replace(path, target)
 
     monkeypatch.setattr(Path, "replace", as_on_windows)
-    Store(here)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
-    template = (
-        folder / "srlab/templates" / f"mlflow-{metadata.version('mlflow')}-{schema.known_revisions()[0]}.db"
-    )
-    template.parent.mkdir(parents=True)
-    template.write_bytes(here.database.read_bytes()[:10000])
     first, second = Location(folder / "first"), Location(folder / "second")
     saved_run(Store(first))
-    first.optuna_uri()
-    monkeypatch.setattr(schema, "_empty_database", None)
+    Studies(first).check()
     assert_readable(second, saved_run(Store(second)))
     assert sql(second, "SELECT count(*) FROM runs") == [(1,)]
     assert Store(second)._client.get_experiment("0").artifact_location == (second.folder / "0").as_uri()
@@ -223,7 +215,7 @@ def test_a_users_file_store_sees_nothing_malformed(here, srlab_came_first, monke
 
 
 @pytest.mark.parametrize("stored", [np.float64, np.float32, float])
-def test_times_in_the_step_column_are_repaired(here, stored):
+def test_times_in_the_step_column_are_repaired_once(here, stored, monkeypatch):
     store = Store(here)
     run_id = store.create("ground state, then evolution", {STAGE: "script"})
     store.log(run_id, [("energy", -1.0, 0, 0), ("energy", -2.0, 1, 1)])
@@ -235,6 +227,9 @@ def test_times_in_the_step_column_are_repaired(here, stored):
             for table in ("metrics", "latest_metrics"):
                 columns = "key, value, timestamp, step, is_nan, run_uuid"
                 sql(here, f"INSERT OR REPLACE INTO {table} ({columns}) VALUES (?, ?, ?, ?, ?, ?)", *row)
+    mark(here, metadata.version("mlflow"))
+    Store(here)
+    monkeypatch.setattr("srlab.store.embedded.repair_steps", None)
     repaired = Store(here).metrics(run_id)
     assert math.isnan(repaired["Generator"].pop(4))
     assert repaired == {

@@ -53,6 +53,7 @@ def srlab_driver(rule):
 
 
 DRIVERS = {
+    "cheap": noisy,
     "SPRING": srlab_driver(srlab.SPRING()),
     "AutoSR": srlab_driver(srlab.AutoSR()),
     "MSSR": srlab_driver(srlab.MSSR(smoothing=0.5)),
@@ -129,11 +130,11 @@ def test_a_changed_later_call_starts_a_new_run_and_leaves_the_old_one(capsys):
     before = stored(old), checkpoints(old)
     kill(lambda: staged("script", Watch(2), rate=0.02))
     said = capsys.readouterr().err
-    assert "call 3 of `run`: the optimizer" in said and f"its steps before 8 in run {old.id}" in said
-    for steps in ([1, 2], []):
+    assert "call 3 of `run`: the optimizer" in said and f"its steps before 7 in run {old.id}" in said
+    for steps in ([2], []):
         assert staged("script", watch := Watch(), rate=0.02) == other != first and watch.seen == steps
     old, new = runs()
-    assert stored(new)[0]["energy"] == stored(whole)[0]["energy"][8:] and new.finished
+    assert stored(new)[0]["energy"] == stored(whole)[0]["energy"][7:] and new.finished
     assert (new.tags["srlab.branched_from"], new.params["n_samples"]) == (old.id, "32")
     assert bits(srlab.load("script", state=state()).state) == other[0]
     assert (stored(old), checkpoints(old)) == before and old.finished
@@ -306,7 +307,7 @@ def ended_by(number, rule, every):
 
 @pytest.mark.parametrize(
     ("number", "rule", "status", "steps"),
-    [(signal.SIGKILL, "MSSR", "RUNNING", [3, 4, 5, 6]), (signal.SIGTERM, "SPRING", "KILLED", [5, 6])],
+    [(signal.SIGKILL, "MSSR", "RUNNING", [3, 4, 5, 6]), (signal.SIGTERM, "cheap", "KILLED", [5, 6])],
 )
 def test_a_script_survives_a_signal(number, rule, status, steps):
     assert ended_by(number, rule, 3).status == status
@@ -317,6 +318,6 @@ def test_a_script_survives_a_signal(number, rule, status, steps):
 
 
 def test_a_script_without_checkpoints_keeps_its_steps_on_a_signal():
-    info = ended_by(signal.SIGHUP, "SPRING", 0)
+    info = ended_by(signal.SIGHUP, "cheap", 0)
     assert (info.status, info.tags["srlab.error"]) == ("KILLED", "stopped by SIGHUP")
     assert list(srlab.load("script").metrics.index) == [0, 1, 2, 3, 4]

@@ -146,7 +146,8 @@ def test_the_whole_pipeline_on_a_labs_servers(postgres, tmp_path_factory, monkey
     served, work, elsewhere = (tmp_path_factory.mktemp(name) for name in ("served", "work", "elsewhere"))
     with mlflow_server(served, uris.with_driver(f"{postgres}/mlflow"), free_port()) as uri:
         env = {"MLFLOW_TRACKING_URI": uri}
-        output = srlab(work, "run", TINY, f"tracking.optuna_storage={postgres}/optuna", env=env)
+        overrides = "diagnostics.n_checkpoints=1", f"tracking.optuna_storage={postgres}/optuna"
+        output = srlab(work, "run", TINY, *overrides, env=env)
         monkeypatch.chdir(elsewhere)
         monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
         output += command("report")

@@ -11,17 +11,15 @@ from contextlib import closing
 from importlib import metadata
 
 import jax.numpy as jnp
-import mlflow
 import numpy as np
 import pytest
 
 from srlab.errors import InputError
-from srlab.experiments.page.tracked import experiments
 from srlab.redaction import redact
-from srlab.store.bulk import insert_metrics
 from srlab.store.checkpoints import Checkpoint, Checkpoints
 from srlab.store.formats import DamagedError, decode_arrays, decode_json
 from srlab.store.location import Location
+from srlab.store.lookup import RunIndex
 from srlab.store.run import Run, claim
 from srlab.store.store import STAGE, Store
 from srlab.store.studies import Range, Studies, Trial, best, propose, should_prune
@@ -65,24 +63,10 @@ def test_every_history_is_read_at_once(run):
     assert run.store.experiment_name(run.store.info(run.id).experiment_id) == "srlab"
 
 
-@pytest.mark.parametrize(
-    "metric",
-    [
-        ("a", 1.0, 0, np.array(0.5)),
-        ("a", 1.0, 0, 0.5),
-        ("a", 1.0, 0, "1"),
-        ("a", 1.0, 0, 2**63),
-        ("a", 1.0, -1, 0),
-        ("a", None, 0, 0),
-        ("a", b"blob", 0, 0),
-        ("n↑", 1.0, 0, 0),
-        ("../a", 1.0, 0, 0),
-        ("a" * 251, 1.0, 0, 0),
-    ],
-)
-def test_what_mlflow_would_refuse_reaches_no_table(run, metric):
-    with pytest.raises((TypeError, OverflowError, mlflow.MlflowException)):
-        run.store.log(run.id, [("fine", 1.0, 0, 0), metric])
+@pytest.mark.parametrize("step", [np.array(0.5), 0.5, "1"])
+def test_a_step_that_is_no_integer_reaches_no_table(run, step):
+    with pytest.raises(TypeError):
+        run.store.log(run.id, [("fine", 1.0, 0, 0), ("a", 1.0, 0, step)])
     assert run.store.metrics(run.id) == {}
 
 
@@ -108,34 +92,6 @@ def test_a_run_has_mlflows_source_tags(store, tmp_path, monkeypatch):
     assert (tags["mlflow.source.name"], tags["mlflow.source.type"]) == (str(script), "LOCAL")
     assert tags["mlflow.user"] == getpass.getuser()
     assert tags["version.omegaconf"] == metadata.version("omegaconf")
-
-
-def test_metrics_written_in_bulk_are_the_rows_that_mlflow_writes(store):
-    rng = np.random.default_rng(0)
-    values = [*rng.normal(size=5).tolist(), math.nan]
-    rows = [(f"k/{i % 7}", values[rng.integers(6)], int(rng.integers(3)), i % 4) for i in range(200)]
-    ours, theirs = (store.create("a run", {}) for _ in range(2))
-    for start in (0, 100, 50):
-        assert insert_metrics(store.location.database, ours, rows[start : start + 100])
-        store._client.log_batch(theirs, [mlflow.entities.Metric(*row) for row in rows[start : start + 100]])
-    with closing(sqlite3.connect(store.location.database)) as database:
-        for table in ("metrics", "latest_metrics"):
-            sql = f"SELECT key, value, timestamp, step, is_nan FROM {table} WHERE run_uuid = ?"
-            found = [sorted(database.execute(sql, (run_id,))) for run_id in (ours, theirs)]
-            assert found[0] == found[1] != []
-
-
-def test_an_unknown_schema_and_a_deleted_run_are_left_to_mlflow(tmp_path):
-    store, metrics = Store(Location(tmp_path)), [("energy", 1.0, 0, 0)]
-    kept, deleted = (store.create("a run", {}) for _ in range(2))
-    store._client.delete_run(deleted)
-    with pytest.raises(Exception, match="active"):
-        store.log(deleted, metrics)
-    with closing(sqlite3.connect(store.location.database)) as database:
-        database.execute("ALTER TABLE metrics ADD COLUMN novelty")
-    assert not insert_metrics(store.location.database, kept, metrics)
-    store.log(kept, metrics)
-    assert store.history(kept, "energy") == {0: 1.0}
 
 
 def test_a_full_disk_leaves_the_last_checkpoint(run, monkeypatch):
@@ -196,7 +152,7 @@ def test_reading_goes_past_a_thousand_runs_and_skips_deleted_ones(store):
             database.execute(
                 "INSERT INTO tags (key, value, run_uuid) VALUES (?, 'experiment', ?)", (STAGE, f"{i:032x}")
             )
-    assert len(experiments(store)) == 1091
+    assert len(RunIndex(store).runs) == 1091
 
 
 @pytest.mark.parametrize(

@@ -37,5 +37,5 @@ def test_choices_and_integers_come_back_as_they_were_given(tmp_path):
     assert [repr(sorted(t.params.items())) for t in stored] == [
         repr(sorted(t.params.items())) for t in trials[:8]
     ]
-    shown = optuna.load_study(study_name="mixed", storage=Location(tmp_path).optuna_uri()).trials[0]
+    shown = optuna.load_study(study_name="mixed", storage=f"sqlite:///{tmp_path}/optuna.db").trials[0]
     assert shown.distributions["nested"].choices == ("[2, 2]", '{"name": "sr"}', 0.5)

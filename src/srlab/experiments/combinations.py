@@ -13,13 +13,13 @@ from srlab.store.formats import fingerprint
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Combinations:
     name: str
     keys: list[str]  # those that vary
     configs: dict[str, Config]  # by the overrides that vary
 
 
-def load_sweep(source: str, overrides: Sequence[str]) -> Sweep:
+def load_sweep(source: str, overrides: Sequence[str]) -> Combinations:
     """Members that would share a name, or have the sweep's, are told apart by their overrides."""
     lines = combinations(overrides)
     varying = [i for i, column in enumerate(zip(*lines, strict=True)) if len(set(column)) > 1]
@@ -41,7 +41,7 @@ def load_sweep(source: str, overrides: Sequence[str]) -> Sweep:
     if len(names) < len(configs) or is_named:
         configs = {label: _renamed(config, label or "1") for label, config in configs.items()}
     keys = [lines[0][i].partition("=")[0].strip() for i in varying]
-    return Sweep(name if is_named else _shortened(f"{name}-sweep"), keys, configs)
+    return Combinations(name if is_named else _shortened(f"{name}-sweep"), keys, configs)
 
 
 def _check_members(configs: dict[str, Config]) -> None:

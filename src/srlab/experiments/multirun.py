@@ -7,7 +7,7 @@ from functools import partial
 from srlab.config.coercion import dump
 from srlab.config.schema import Config
 from srlab.errors import InputError, RunError
-from srlab.experiments.combinations import Sweep
+from srlab.experiments.combinations import Combinations
 from srlab.experiments.pinning import pinned
 from srlab.experiments.runner import (
     check_servers,
@@ -28,7 +28,7 @@ from srlab.store.run import claim
 
 
 @contextmanager
-def sweep(settings: Sweep) -> Iterator[tuple[Context, list[Record]]]:
+def sweep(settings: Combinations) -> Iterator[tuple[Context, list[Record]]]:
     """Runs it, and holds its lock while the caller writes the reports."""
     configs = {label: pinned(config) for label, config in settings.configs.items()}
     calls = [(config, _plan(label, config)) for label, config in configs.items()]

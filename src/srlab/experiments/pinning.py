@@ -1,6 +1,5 @@
 """`train.init`, from the name that a user gives to `<training run's id>@<step>`, which never changes its meaning."""
 
-import re
 from dataclasses import replace
 
 from srlab.config.coercion import build, dump
@@ -8,10 +7,11 @@ from srlab.config.schema import Config
 from srlab.config.text import Data
 from srlab.errors import InputError, RunError, SettingError
 from srlab.experiments.catalog import restore
-from srlab.experiments.page.tracked import Tracked, experiments, find
+from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.sources import only, same_trajectory, sources
 from srlab.stages.context import open_store
 from srlab.store.location import Location
+from srlab.store.lookup import RunIndex
 from srlab.store.store import Store
 
 
@@ -41,16 +41,14 @@ def store_of(config: Config) -> Store:
 
 
 def _pin(config: Config, word: str) -> str:
-    store = store_of(config)
-    known, name, step = experiments(store), word, None
-    if (match := re.fullmatch(r"(.+)@([0-9]+)", word)) and all(run.name != word for run in known):
-        name, step = match[1], int(match[2])
+    index, usable = RunIndex(store_of(config)), []
+    name, step = index.split(word)
     if config.name == name or config.name.startswith(f"{name} "):  # or a member of a sweep of that name
-        namesakes = [Tracked(store, run, restore) for run in known if run.name == name]
+        namesakes = [Tracked(index.store, run, restore) for run in index.named(name)]
         if earlier := _as_before(namesakes, config, step):
             return earlier
-        known = [each.info for each in namesakes if sources(each)] or known
-    tracked = Tracked(store, find(store, known, name), restore)
+        usable = list(filter(sources, namesakes))
+    tracked = usable[-1] if usable else Tracked(index.store, index.find(name), restore)
     source = only(tracked, sources(tracked))
     if step is None:
         step = source.last_good_step()

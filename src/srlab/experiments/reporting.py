@@ -14,11 +14,12 @@ from srlab.experiments.page import comparison, training
 from srlab.experiments.page.document import Document, folder_name
 from srlab.experiments.page.notices import notices
 from srlab.experiments.page.overview import overview
-from srlab.experiments.page.tracked import MissingError, Tracked, condition, experiments
+from srlab.experiments.page.tracked import MissingError, Tracked, condition
 from srlab.experiments.page.trainings import trainings
 from srlab.rules import Rule
 from srlab.stages.revisions import differences, recorded
 from srlab.store.formats import DamagedError
+from srlab.store.lookup import RunIndex
 from srlab.store.run import Run
 from srlab.store.store import PARENT, RunInfo, Store
 
@@ -78,7 +79,7 @@ def publish(store: Store, info: RunInfo, out: Path) -> Document:
 
 
 def write_overview(store: Store, out: Path) -> Path:
-    runs = experiments(store)
+    runs = RunIndex(store).runs
     ids = {run.id for run in runs}
     runs = [run for run in runs if run.tags.get(PARENT) not in ids]  # a sweep links to its own members
     folders = {run.name: out / folder_name(run.name) for run in runs}

@@ -15,7 +15,7 @@ from srlab.store.store import PARENT, STAGE, RunInfo, Store
 
 
 @dataclass(frozen=True)
-class Source:
+class SourceRun:
     """A training run, as far as it belongs to one experiment: another may have taken it past `end`."""
 
     store: Store
@@ -52,7 +52,7 @@ class Source:
         return None
 
 
-def sources(tracked: Tracked) -> list[Source]:
+def sources(tracked: Tracked) -> list[SourceRun]:
     """Its training runs. A finished search stands for its best trial, and a script has none."""
     store, stage = tracked.store, tracked.info.tags[STAGE]
     if stage == "script":
@@ -70,7 +70,7 @@ def sources(tracked: Tracked) -> list[Source]:
     return [source for source in distinct.values() if not store.info(source.run_id).deleted]
 
 
-def only(tracked: Tracked, found: list[Source]) -> Source:
+def only(tracked: Tracked, found: list[SourceRun]) -> SourceRun:
     name = tracked.info.name
     if not found:
         cause = "a script's run holds only metrics" if tracked.info.tags[STAGE] == "script" else None
@@ -93,20 +93,20 @@ def same_trajectory(one: Config, other: Config) -> bool:
     return essence(one) == essence(other)
 
 
-def _whole(store: Store, info: RunInfo) -> Source:
-    return Source(store, info.id, info.name, condition(info))
+def _whole(store: Store, info: RunInfo) -> SourceRun:
+    return SourceRun(store, info.id, info.name, condition(info))
 
 
-def _named(source: Source, member: str) -> Source:
+def _named(source: SourceRun, member: str) -> SourceRun:
     return source if source.name.startswith(member) else replace(source, name=f"{member}: {source.name}")
 
 
-def _recorded(run: TrainingRun) -> Source:
+def _recorded(run: TrainingRun) -> SourceRun:
     end = run.record.steps or int(run.settings.get("train.steps", 0)) or None
-    return Source(run.tracked.store, run.record.run_id, run.name, run.status, end)
+    return SourceRun(run.tracked.store, run.record.run_id, run.name, run.status, end)
 
 
-def _so_far(tracked: Tracked) -> list[Source]:
+def _so_far(tracked: Tracked) -> list[SourceRun]:
     """An experiment that never wrote its manifest. Its own run may be the child of an earlier one."""
     store, children = tracked.store, list(tracked.runs.values())
     for search in [child for child in children if child.tags.get(STAGE) == SEARCH.name]:
@@ -120,7 +120,7 @@ def _so_far(tracked: Tracked) -> list[Source]:
         # It may also have diverged in the evaluation that follows its last step.
         status = "diverged" if condition(tracked.info) == "diverged" and not found.keys() - {own.id} else None
         end = None if config.train.minutes else config.train.steps
-        found[own.id] = Source(store, own.id, tracked.info.name, status or condition(own), end)
+        found[own.id] = SourceRun(store, own.id, tracked.info.name, status or condition(own), end)
     return list(found.values())
 
 

@@ -1,6 +1,7 @@
 """`srlab.load`. NetKet is imported only when a state or a Hamiltonian is asked for."""
 
 import warnings
+from contextlib import suppress
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING
@@ -8,22 +9,29 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from omegaconf import DictConfig
 
-from srlab.errors import InputError, require
+from srlab.config.coercion import dump
+from srlab.config.nodes import frozen
+from srlab.config.text import Data, Section
+from srlab.errors import InputError, RunError, require
 from srlab.experiments.catalog import restore
-from srlab.experiments.page.tracked import Tracked, experiments, find
-from srlab.experiments.sources import Source, only, sources
+from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.sources import SourceRun, only, same_trajectory, sources
 from srlab.results.options import Options
-from srlab.results.records import config_of, metrics_of, revisions
 from srlab.results.script import SavedScript
-from srlab.stages.revisions import differences
-from srlab.store.location import Location
-from srlab.store.store import STAGE, Store
+from srlab.rules import AutoSR, Rule
+from srlab.stages.results import TRAIN
+from srlab.stages.revisions import Revisions, differences, recorded, revisions_of
+from srlab.stages.saved import SECTIONS, Saved
+from srlab.store.lookup import RunIndex
+from srlab.store.store import STAGE
 
 if TYPE_CHECKING:
     import netket as nk
 
     from srlab.physics.networks.adapters import Model
     from srlab.physics.system import System
+
+_WORDS: dict[str, Data] = {"True": True, "False": False, "true": True, "false": False}
 
 
 def load(
@@ -61,15 +69,18 @@ def load(
     is_step = step is None or (isinstance(step, Integral) and not isinstance(step, bool))
     require(is_step, "step", f"must be a whole number, not {step!r}")
     options = Options(field, trust, model, hamiltonian, state)
-    store = Store(Location.here().require_existing())
-    return Result(Tracked(store, find(store, experiments(store), run), restore), step, options)
+    index = RunIndex()
+    name, at = index.split(run)
+    require(None in (at, step) or at == step, "step", f"is {step}, but '{run}' names another")
+    return Result(Tracked(index.store, index.find(name), restore), step if at is None else at, options)
 
 
 class Result:
     """What `srlab.load` returns. Each part is read when it is first used, and then kept."""
 
     def __init__(self, tracked: Tracked, step: int | None, options: Options) -> None:
-        self._tracked, self._sources, self._options, self._step = tracked, sources(tracked), options, step
+        self._tracked, self._options, self._step = tracked, options, step
+        self._sources = sources(tracked)
         self._script = SavedScript(tracked, step) if tracked.info.tags[STAGE] == "script" else None
         cause = "is for a script's run; this one knows its own model"
         require(options.state is None or self._script, "state", cause)
@@ -117,10 +128,10 @@ class Result:
     @property
     def revisions(self) -> dict[str, int]:
         """The revisions of the training stage and of the update rule that made the run."""
-        return revisions(self._source.saved)[0]
+        return _revisions(self._source.saved)[0]
 
     @property
-    def _source(self) -> Source:
+    def _source(self) -> SourceRun:
         if self._script:
             raise InputError(
                 f"'{self._tracked.info.name}' is a script's run, with no Hamiltonian or revisions"
@@ -145,11 +156,21 @@ class Result:
 
     @cached_property
     def _config(self) -> DictConfig:
-        return config_of(self._tracked, self._sources)
+        return _Config(frozen(_settings(self._tracked, self._sources)), flags={"readonly": True})
 
     @cached_property
     def _metrics(self) -> pd.DataFrame:
-        return metrics_of(self._tracked, self._sources, self._step)
+        """A run that was extended later is cut to this experiment's length, or to a later `step`."""
+        store, frames = self._tracked.store, {}
+        if not self._sources:
+            return _by_step(store.metrics(self._tracked.info.id) if self._script else {})
+        # Of two cuts of a run, the longer stays.
+        for source in sorted(self._sources, key=lambda each: each.end or 0):
+            end = max(source.end, self._step or 0) - 1 if source.end else None
+            frames[source.run_id] = _by_step(store.metrics(source.run_id)).loc[:end]
+        if len(self._sources) > 1:
+            return pd.concat(frames, names=["run"]).sort_index()
+        return frames[self._sources[0].run_id]
 
     def _check(self) -> None:
         """Fixes the step, as a live run goes on, and says what a user would not expect."""
@@ -163,5 +184,58 @@ class Result:
             if cause := source.shortfall(self._step):
                 warnings.warn(f"{cause}; loading its last good checkpoint, step {self._step}", stacklevel=4)
         self._options.check(source.saved.config)
-        if changed := differences(*revisions(source.saved)):
+        if changed := differences(*_revisions(source.saved)):
             warnings.warn(f"'{source.name}' was trained by {changed}", stacklevel=4)
+
+
+class _Config(DictConfig):
+    """`config.update` is the section. A mapping's method of that name has no use on a read-only one."""
+
+    @property
+    def update(self) -> object:  # type: ignore[override]
+        return self.__getattr__("update")
+
+
+def _settings(tracked: Tracked, found: list[SourceRun]) -> Section:
+    """An experiment's own config, but a search's has the settings of the trial that it stands for."""
+    whole = dump(tracked.config) if tracked.stored_config else {}
+    whole |= {"jobs": tracked.stored_config["jobs"]} if "jobs" in tracked.stored_config else {}
+    with suppress(RunError):  # without a checkpoint, a training run's params are all there is
+        if len(found) == 1 and not (whole and same_trajectory(tracked.config, found[0].saved.config)):
+            own = _own_config(found[0])
+            own |= {key: whole.get(key, {}) | own[key] for key in ("train", "compute")}
+            return {"name": tracked.info.name} | whole | own
+    return whole or {key: _typed(text) for key, text in sorted(tracked.info.params.items())}
+
+
+def _own_config(source: SourceRun) -> dict[str, Section]:
+    """Only the keys that its trajectory depends on: a training run does not record the others."""
+    config = dump(source.saved.config)
+    own = {key: config[key] for key in ("seed", *SECTIONS)}
+    del own["train"]["checkpoint_every"]
+    if source.end and not source.saved.config.train.minutes:
+        own["train"]["steps"] = source.end
+    return own | {"compute": {"precision": config["compute"]["precision"]}}
+
+
+def _typed(text: str) -> Data:
+    """MLflow keeps params as text. What Python would print just so is a number again."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            if str(kind(text)) == text:
+                return kind(text)
+    return _WORDS.get(text, text)
+
+
+def _by_step(metrics: dict[str, dict[int, float]]) -> pd.DataFrame:
+    return pd.DataFrame(metrics, dtype=float).sort_index().rename_axis("step")
+
+
+def _revisions(saved: Saved) -> tuple[Revisions, Revisions]:
+    """Those that made the run, and today's. Those of a rule's factory are not known today."""
+    rule = saved.config.update
+    now = revisions_of([TRAIN], [rule] if isinstance(rule, Rule) else [])
+    then = dict.fromkeys(now, 1) | recorded(saved.info)
+    if type(rule) is AutoSR and saved.checkpoints.began_without(["gains"]):
+        then["AutoSR"] = 0  # it has the fingerprint of revision 1
+    return then, now

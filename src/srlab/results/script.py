@@ -3,6 +3,7 @@
 import copy
 import warnings
 from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from srlab.errors import InputError, require
@@ -21,14 +22,13 @@ class SavedScript:
     def __init__(self, tracked: Tracked, step: int | None) -> None:
         self._info, self._journal = tracked.info, Journal(Run(tracked.store, tracked.info.id))
         self._points, self._asked = self._journal.points(), step
-        self._chosen: tuple[int, Tree] | None = None
         if step is not None and step not in (steps := sorted({point.step for point in self._saved()})):
             known = ", ".join(map(str, steps))
             raise InputError(f"step {step} of '{self._info.name}' is not saved; the saved steps are: {known}")
 
     @property
     def step(self) -> int:
-        return self._choose()[0]
+        return self._chosen[0]
 
     def state(self, like: "nk.vqs.VariationalState | None") -> "nk.vqs.VariationalState":
         """A copy of `like` with the saved variables and the saved chains or, if those do not fit, its own burnt in."""
@@ -37,7 +37,7 @@ class SavedScript:
 
         from srlab.sampling.chain_states import burn_in, restore_chains, save_chains
 
-        saved = self._choose()[1]
+        saved = self._chosen[1]
         advice = f"a script's run has no model; build yours and pass it, as in load({self._info.name!r}, state=vstate)"
         require(like is not None, "state", advice)
         cause = f"must be a NetKet variational state, not a {type(like).__name__}"
@@ -63,26 +63,22 @@ class SavedScript:
             raise InputError(f"'{self._info.name}' has no saved state: {cause}")
         return self._points
 
-    def _choose(self) -> tuple[int, "Tree"]:
-        if self._chosen is None:
-            self._chosen = self._read()
-            step = self._chosen[0]
-            if self._asked is None and (not self._info.finished or step < self._points[-1].step):
-                cause = "has a damaged checkpoint" if self._info.finished else "is unfinished"
-                warnings.warn(
-                    f"'{self._info.name}' {cause}; loading its last good checkpoint, step {step}",
-                    stacklevel=2,
-                )
-        return self._chosen
-
-    def _read(self) -> tuple[int, "Tree"]:
+    @cached_property
+    def _chosen(self) -> tuple[int, "Tree"]:
         """Of one step's checkpoints, the state in which a call ended comes before the next call's start."""
-        points = sorted(self._saved(), key=lambda point: (-point.step, point.call, not point.stopped))
-        for point in points:
+        name, finished = self._info.name, self._info.finished
+        for point in sorted(self._saved(), key=lambda point: (-point.step, point.call, not point.stopped)):
             with suppress(DamagedError):
                 if self._asked in (None, point.step) and (packed := self._journal.load(point)):
-                    return point.step, packed.unpack()["driver"]["state"]
-        raise DamagedError(f"the checkpoint of '{self._info.name}' is damaged")
+                    break
+        else:
+            raise DamagedError(f"the checkpoint of '{name}' is damaged")
+        if self._asked is None and (not finished or point.step < self._points[-1].step):
+            cause = "has a damaged checkpoint" if finished else "is unfinished"
+            warnings.warn(
+                f"'{name}' {cause}; loading its last good checkpoint, step {point.step}", stacklevel=2
+            )
+        return point.step, packed.unpack()["driver"]["state"]
 
 
 def _shapes(tree: "Tree") -> dict[str, str]:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Folder:
+class LocalFiles:
     path: Path
 
     def write(self, name: str, data: bytes) -> None:
@@ -30,7 +30,7 @@ class Folder:
 
 
 @dataclass(frozen=True)
-class Remote:
+class RemoteFiles:
     client: "MlflowClient"
     run_id: str
     prefix: str
@@ -60,9 +60,9 @@ class Remote:
         return "/".join(filter(None, (self.prefix, name))) or None
 
 
-def where_mlflow_says(client: "MlflowClient", run_id: str, uri: str, prefix: str) -> Folder | Remote:
+def where_mlflow_says(client: "MlflowClient", run_id: str, uri: str, prefix: str) -> LocalFiles | RemoteFiles:
     from mlflow.utils.file_utils import local_file_uri_to_path
 
     if uri.startswith("file:") or Path(uri).is_absolute():
-        return Folder(Path(local_file_uri_to_path(uri), prefix))  # MLflow's own copying is not atomic
-    return Remote(client, run_id, prefix)
+        return LocalFiles(Path(local_file_uri_to_path(uri), prefix))  # MLflow's own copying is not atomic
+    return RemoteFiles(client, run_id, prefix)

@@ -12,23 +12,21 @@ from filelock import FileLock
 
 from srlab.errors import InputError
 from srlab.redaction import redact
-from srlab.store.embedded import prepare_mlflow, prepare_optuna, readable_copy, scratch_copy
+from srlab.store.embedded import EmbeddedStore
 from srlab.store.formats import STAGE, fingerprint
-from srlab.store.layout import Layout
 from srlab.store.schema import require_current
 from srlab.store.uris import sqlite_path, sqlite_uri, with_driver
+
+_QUIET = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_LOGGING_LEVEL": "WARNING",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+}
 
 
 def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "srlab"
-
-
-def quieten_mlflow() -> None:
-    """Before MLflow is imported. A user's own setting wins."""
-    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
-    os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "WARNING")
-    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
-    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
 
 
 @dataclass(frozen=True)
@@ -47,9 +45,9 @@ class Location:
         )
 
     @property
-    def layout(self) -> Layout | None:
+    def embedded(self) -> EmbeddedStore | None:
         """None on a server. A URI that names an embedded store's database is that store."""
-        own = Layout(self.folder)
+        own = EmbeddedStore(self.folder)
         if not self.mlflow_server:
             return own
         if (path := sqlite_path(self.mlflow_server)) is None:
@@ -57,16 +55,8 @@ class Location:
         path = (self.folder.parent / path).resolve()
         if path == own.database.resolve():
             return own
-        other = Layout(path.parent)
+        other = EmbeddedStore(path.parent)
         return other if path == other.database and other.marker.exists() else None
-
-    @property
-    def artifacts(self) -> Path | None:
-        return layout.artifacts if (layout := self.layout) else None
-
-    @property
-    def database(self) -> Path | None:
-        return layout.database if (layout := self.layout) else None
 
     @property
     def mlflows_default(self) -> Path:
@@ -84,7 +74,7 @@ class Location:
 
     @property
     def exists(self) -> bool:
-        return self.database is None or self.database.exists() or bool(self.scripts_in_mlflows_default())
+        return not self.embedded or self.embedded.database.exists() or bool(self.scripts_in_mlflows_default())
 
     def require_existing(self) -> "Location":
         if not self.exists:
@@ -102,18 +92,14 @@ class Location:
         return fingerprint([socket.gethostname(), str(self._locks()), self._locks().stat().st_ino])
 
     def _locks(self) -> Path:
-        layout = self.layout
-        folder = (
-            layout.locks
-            if layout
-            else cache_folder() / "locks" / fingerprint(redact(self.mlflow_server or ""))
-        )
+        server = fingerprint(redact(self.mlflow_server or ""))
+        folder = self.embedded.locks if self.embedded else cache_folder() / "locks" / server
         folder.mkdir(parents=True, exist_ok=True)
         return folder
 
     @cached_property
     def is_read_only(self) -> bool:
-        return (layout := self.layout) is not None and layout.is_read_only()
+        return self.embedded is not None and self.embedded.is_read_only()
 
     def require_writable(self) -> None:
         if self.is_read_only:
@@ -122,24 +108,15 @@ class Location:
             )
 
     def mlflow_uri(self) -> str:
-        """Creates the embedded store if need be, and mends it."""
-        quieten_mlflow()
-        if (layout := self.layout) is None:
+        """Creates the embedded store if need be, and mends it. Call it before MLflow is imported."""
+        for name, value in _QUIET.items():
+            os.environ.setdefault(name, value)
+        if self.embedded is None:
             uri = with_driver(self.mlflow_server or "")
             require_current(uri)
             return uri
         if self.is_read_only:
-            return sqlite_uri(readable_copy(layout))
-        layout.move_locks_out()
+            return sqlite_uri(self.embedded.open_copy())
+        self.embedded.move_locks_out()
         with self.lock("store"):
-            prepare_mlflow(layout, cache_folder() / "templates")
-        return sqlite_uri(layout.database)
-
-    def optuna_uri(self) -> str:
-        if self.optuna_server:
-            return with_driver(self.optuna_server)
-        if self.is_read_only:
-            return sqlite_uri(scratch_copy(self.folder / "optuna.db"))
-        with self.lock("store"):
-            prepare_optuna(self.folder / "optuna.db")
-        return sqlite_uri(self.folder / "optuna.db")
+            return sqlite_uri(self.embedded.open())

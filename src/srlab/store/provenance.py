@@ -31,7 +31,7 @@ _PACKAGES = (
 @cache
 def provenance() -> dict[str, str]:
     tags = {
-        "code.commit": _commit(),
+        "code.commit": _commit() or "unknown",
         "version.python": platform.python_version(),
         "hardware.cpu": _processor(),
         "hardware.cores": str(os.cpu_count()),
@@ -55,7 +55,8 @@ def source_tags() -> dict[str, str]:
     installed = any(
         script.is_relative_to(home.resolve()) for home in (Path(sys.prefix), Path(__file__).parents[1])
     )
-    if commit := _head(script.parent if script.is_file() and not installed else Path.cwd()):
+    folder = script.parent if script.is_file() and not installed else Path.cwd()
+    if commit := _git(folder, "rev-parse", "HEAD"):
         tags["mlflow.source.git.commit"] = commit
     return tags
 
@@ -67,23 +68,21 @@ def _user() -> str:
 
 
 @cache
-def _head(folder: Path) -> str | None:
+def _git(folder: Path, *arguments: str) -> str | None:
     with suppress(OSError, subprocess.SubprocessError):
-        command = ["git", "-C", str(folder), "rev-parse", "HEAD"]
+        command = ["git", "-C", str(folder), *arguments]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
     return None
 
 
-def _commit() -> str:
+def _commit() -> str | None:
     root = Path(__file__).parents[3]
-    with suppress(OSError, subprocess.SubprocessError, metadata.PackageNotFoundError, KeyError):
-        if (root / ".git").exists() and (root / "conf").is_dir():
-            command = ["git", "-C", str(root), "describe", "--always", "--dirty", "--abbrev=12"]
-            return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
-        return json.loads(metadata.distribution("srlab").read_text("direct_url.json") or "{}")["vcs_info"][
-            "commit_id"
-        ]
-    return "unknown"
+    if (root / ".git").exists() and (root / "conf").is_dir():
+        return _git(root, "describe", "--always", "--dirty", "--abbrev=12")
+    with suppress(OSError, metadata.PackageNotFoundError, KeyError):
+        origin = json.loads(metadata.distribution("srlab").read_text("direct_url.json") or "{}")
+        return origin["vcs_info"]["commit_id"]
+    return None
 
 
 def _processor() -> str:

@@ -4,8 +4,7 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
-import time
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import cache
 from importlib import metadata, resources
 from pathlib import Path
@@ -51,19 +50,17 @@ def require_current(uri: str) -> None:
         )
 
 
-def create(database: Path, templates: Path) -> None:
-    """MLflow takes seconds to make its tables, so an empty database is kept for each of its versions."""
-    template = templates / f"mlflow-{metadata.version('mlflow')}-{known_revisions()[0]}.db"
-    try:
-        content = _placed(template.read_bytes(), database.parent)
-    except (OSError, sqlite3.Error, MemoryError):  # SQLite reports an empty file as the last
-        empty = _empty_database()
-        with suppress(OSError):
-            write_atomically(template, empty)
-        content = _placed(empty, database.parent)
-    write_atomically(database, content)
+def create(database: Path) -> None:
+    """Made aside, as a kill would leave half of the tables. MLflow's Default experiment is moved along."""
+    with closing(sqlite3.connect(":memory:")) as connection:
+        connection.deserialize(_empty_database())
+        with connection:
+            place = (database.parent / "0").absolute().as_uri()
+            connection.execute("UPDATE experiments SET artifact_location = ?", (place,))
+        write_atomically(database, connection.serialize())
 
 
+@cache
 def _empty_database() -> bytes:
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
@@ -71,21 +68,6 @@ def _empty_database() -> bytes:
         path = Path(scratch, "mlflow.db")
         SqlAlchemyStore(sqlite_uri(path), scratch).engine.dispose()
         return path.read_bytes()
-
-
-def _placed(empty: bytes, folder: Path) -> bytes:
-    """With MLflow's Default experiment as if it had been made in `folder` just now."""
-    with closing(sqlite3.connect(":memory:")) as connection:
-        connection.deserialize(empty)
-        if connection.execute("PRAGMA quick_check").fetchall() != [("ok",)]:
-            raise sqlite3.DatabaseError("the template is damaged")
-        now = int(1000 * time.time())
-        with connection:
-            connection.execute(
-                "UPDATE experiments SET artifact_location = ?, creation_time = ?, last_update_time = ?",
-                ((folder / "0").absolute().as_uri(), now, now),
-            )
-        return connection.serialize()
 
 
 def migrate(database: Path) -> None:

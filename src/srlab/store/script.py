@@ -25,8 +25,7 @@ from srlab.store.location import Location
 from srlab.store.names import Name
 from srlab.store.repair import TIME
 from srlab.store.run import RESULT, Run
-from srlab.store.info import GUEST
-from srlab.store.store import PARENT, STAGE, Store
+from srlab.store.store import GUEST, PARENT, STAGE, Store
 from srlab.store.values import read
 
 

@@ -6,7 +6,7 @@ import sys
 
 from srlab.errors import InputError
 from srlab.redaction import redact
-from srlab.store.layout import Layout
+from srlab.store.embedded import EmbeddedStore
 from srlab.store.location import Location
 
 HOST = "127.0.0.1"
@@ -22,8 +22,9 @@ def _announce(what: str, port: int, page: str = "") -> None:
     print(f"{what}: http://{HOST}:{port}{page}  (Ctrl-C stops it)", flush=True)
 
 
-def serve_mlflow(location: Location, port: int) -> None:
-    uri = location.require_existing().mlflow_uri()
+def serve_mlflow(port: int) -> None:
+    location = Location.here().require_existing()
+    uri = location.mlflow_uri()
     if uri.startswith(("http:", "https:")):
         print(f"The tracking server has its own UI: {redact(uri)}")
         return
@@ -31,15 +32,19 @@ def serve_mlflow(location: Location, port: int) -> None:
     # The URI goes by the environment, where other users cannot read a password in it.
     settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     options = ["--host", HOST, "--port", str(port), "--workers", "1", "--no-serve-artifacts"]
-    options += ["--default-artifact-root", (location.artifacts or Layout(location.folder).artifacts).as_uri()]
+    options += [
+        "--default-artifact-root",
+        (location.embedded or EmbeddedStore(location.folder)).artifacts.as_uri(),
+    ]
     os.execve(sys.executable, [sys.executable, "-m", "mlflow", "server", *options], os.environ | settings)
 
 
-def serve_optuna(location: Location, port: int) -> None:
+def serve_optuna(port: int) -> None:
     from optuna_dashboard import run_server
 
     from srlab.store.studies import open_storage  # unlike the dashboard, it can open an empty database
 
+    location = Location.here()
     if not location.optuna_server and not (location.folder / "optuna.db").exists():
         raise InputError(f"there are no studies in {location.folder}; run an ablation or a search first")
     _announce("Optuna dashboard", port)

@@ -3,7 +3,7 @@
 import operator
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,35 +11,68 @@ from filelock import BaseFileLock, Timeout
 
 from srlab.errors import InputError
 from srlab.redaction import redact
-from srlab.store.artifacts import Folder, Remote, where_mlflow_says
-from srlab.store.bulk import Metric, insert_metrics
-from srlab.store.discretion import discreet
-from srlab.store.formats import FORMAT, FORMAT_TAG, STAGE
-from srlab.store.info import GUEST, RunInfo
+from srlab.store.artifacts import LocalFiles, RemoteFiles, where_mlflow_says
+from srlab.store.bulk import Metric
+from srlab.store.client import connect, if_exists, search_tag
+from srlab.store.formats import FORMAT, FORMAT_TAG, STAGE, check_format
 from srlab.store.leases import Lease
 from srlab.store.location import Location
 from srlab.store.provenance import source_tags
-from srlab.store.queries import experiment_ids, if_exists, search_tag
-from srlab.store.relocation import is_laid_out
+from srlab.store.repair import is_laid_out
 from srlab.store.uris import is_server, sqlite_uri
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+    from mlflow.entities import Run
 
-__all__ = ["FINGERPRINT", "PARENT", "STAGE", "RunInfo", "Store"]
+__all__ = ["FINGERPRINT", "GUEST", "PARENT", "STAGE", "RunInfo", "Store"]
 
 FINGERPRINT, PARENT = "srlab.fingerprint", "mlflow.parentRunId"
+GUEST = "srlab.guest"  # on a run that a user opened: the name of the logger that wrote to it
 _PARAM_LENGTH = 6000
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    id: str
+    name: str
+    status: str
+    started: int
+    deleted: bool
+    tags: dict[str, str]
+    params: dict[str, str]
+    metrics: dict[str, float]  # the last value of each
+    experiment_id: str = ""
+
+    @property
+    def finished(self) -> bool:
+        return self.status == "FINISHED"
+
+    @classmethod
+    def of(cls, run: "Run") -> "RunInfo":
+        info, data = run.info, run.data
+        check_format(data.tags.get(FORMAT_TAG, FORMAT), f"run {info.run_id}")
+        return cls(
+            id=info.run_id,
+            name=data.tags.get(GUEST, info.run_name),
+            status=info.status,
+            started=info.start_time,
+            deleted=info.lifecycle_stage != "active",
+            tags=data.tags,
+            params=data.params,
+            metrics=data.metrics,
+            experiment_id=info.experiment_id,
+        )
 
 
 class Store:
     def __init__(self, location: Location, experiment: str = "srlab") -> None:
         self.location, self._experiment_name = location, experiment
-        self._client, self._layout = _connect(location), location.layout
+        self._client, self._embedded = connect(location), location.embedded
         self._outside = location.scripts_in_mlflows_default()
         self._locks: dict[str, BaseFileLock] = {}
         self._leases: dict[str, tuple[str, Lease]] = {}  # by run, with the key that each goes with
-        self._artifacts: dict[str, Folder | Remote] = {}
+        self._artifacts: dict[str, LocalFiles | RemoteFiles] = {}
 
     def acquire(self, key: str, name: str) -> None:
         lock = self._locks[key] = self.location.lock(key)
@@ -65,19 +98,15 @@ class Store:
 
     def find_all(self, key: str, value: str) -> list[RunInfo]:
         """This experiment's runs with that tag, oldest first."""
-        return search_tag(self._client, [self._experiment_id], key, value)
+        return _oldest_first(search_tag(self._client, key, value, self._experiment_id))
 
     def tagged(self, key: str, value: str) -> list[RunInfo]:
         """Runs that are not deleted, from every MLflow experiment, oldest first."""
-        found = search_tag(self._client, experiment_ids(self._client), key, value)
+        found = search_tag(self._client, key, value)
         self._outside = self.location.scripts_in_mlflows_default()
         if self._outside and (client := self._outside_client):
-            found += [
-                run
-                for run in search_tag(client, experiment_ids(client), key, value)
-                if run.id in self._outside
-            ]
-        return sorted(found, key=lambda run: (run.started, run.id))
+            found += [run for run in search_tag(client, key, value) if run.info.run_id in self._outside]
+        return _oldest_first(found)
 
     def info(self, run_id: str) -> RunInfo:
         if run := if_exists(self._client_of(run_id).get_run, run_id):
@@ -110,8 +139,6 @@ class Store:
         from mlflow import entities
 
         self._before_writing(run_id)
-        if self._layout and not (params or tags) and insert_metrics(self._layout.database, run_id, metrics):
-            return
         self._client_of(run_id).log_batch(
             run_id,
             [entities.Metric(key, value, time, operator.index(step)) for key, value, time, step in metrics],
@@ -148,26 +175,26 @@ class Store:
         if run_id in self._leases:
             self._leases[run_id][1].check()
 
-    def _artifacts_of(self, run_id: str) -> Folder | Remote:
+    def _artifacts_of(self, run_id: str) -> LocalFiles | RemoteFiles:
         if not run_id.isalnum():
             raise InputError(f"the store names a run that cannot exist: {run_id!r}")
         if run_id not in self._artifacts:
             self._artifacts[run_id] = self._locate(run_id)
         return self._artifacts[run_id]
 
-    def _locate(self, run_id: str) -> Folder | Remote:
+    def _locate(self, run_id: str) -> LocalFiles | RemoteFiles:
         client = self._client_of(run_id)
         run = if_exists(client.get_run, run_id)
         prefix = "srlab" if run and GUEST in run.data.tags else ""  # apart from the user's own files
-        if self._layout and client is self._client:
+        if self._embedded and client is self._client:
             experiment = client.get_experiment(run.info.experiment_id) if run else None
             if not experiment or (
                 FORMAT_TAG in experiment.tags and is_laid_out(experiment.artifact_location)
             ):
                 # The stored path may be that of a live run, which sees this folder under another.
-                inside = self._layout.root / "artifacts" / run_id
-                folder = inside if inside.exists() else self._layout.artifacts / run_id
-                return Folder(folder / "artifacts" / prefix)
+                inside = self._embedded.root / "artifacts" / run_id
+                folder = inside if inside.exists() else self._embedded.artifacts / run_id
+                return LocalFiles(folder / "artifacts" / prefix)
         return where_mlflow_says(client, run_id, run.info.artifact_uri if run else "", prefix)
 
     def _client_of(self, run_id: str) -> "MlflowClient":
@@ -176,7 +203,7 @@ class Store:
     @cached_property
     def _outside_client(self) -> "MlflowClient | None":
         try:
-            return _connect(replace(self.location, mlflow_server=sqlite_uri(self.location.mlflows_default)))
+            return connect(replace(self.location, mlflow_server=sqlite_uri(self.location.mlflows_default)))
         except InputError as error:
             print(f"Warning: some runs are left out: {error}", file=sys.stderr, flush=True)
             return None
@@ -184,13 +211,13 @@ class Store:
     @cached_property
     def _experiment_id(self) -> str:
         """An experiment that someone else made is used as it is."""
-        name, artifacts = self._experiment_name, self.location.artifacts
+        name, artifacts = self._experiment_name, self._embedded and self._embedded.artifacts.as_uri()
         with self.location.lock("store"):
             if self._client.get_experiment_by_name(name) is None:
                 # The kind makes the UI open on training runs, not on language-model traces.
                 tags = {FORMAT_TAG: str(FORMAT), "mlflow.experimentKind": "custom_model_development"}
                 try:
-                    self._client.create_experiment(name, artifacts and artifacts.as_uri(), tags)
+                    self._client.create_experiment(name, artifacts, tags)
                 except Exception:
                     if self._client.get_experiment_by_name(name) is None:  # or another host was quicker
                         raise
@@ -201,14 +228,8 @@ class Store:
         return experiment.experiment_id
 
 
-def _connect(location: Location) -> "MlflowClient":
-    def connect() -> "MlflowClient":
-        uri = location.mlflow_uri()
-        from mlflow import MlflowClient  # only now is its telemetry off
-
-        return MlflowClient(uri)
-
-    return discreet(connect, location.mlflow_server)
+def _oldest_first(runs: list["Run"]) -> list[RunInfo]:
+    return sorted(map(RunInfo.of, runs), key=lambda run: (run.started, run.id))
 
 
 def _clean(values: dict[str, str] | None) -> list[tuple[str, str]]:

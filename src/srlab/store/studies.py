@@ -4,23 +4,65 @@ A trial enters the storage only when it has ended, in one transaction, so none i
 Proposals and pruning see only earlier waves, in the order of `index`, and never the order of arrival.
 """
 
+import json
+import os
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import optuna
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.storages import RDBStorage
 from optuna.trial import TrialState
 
 from srlab.errors import SettingError
 from srlab.redaction import conceal, remember
 from srlab.sampling.batch import derive_seed
+from srlab.store.embedded import scratch_copy
 from srlab.store.formats import FORMAT, FORMAT_TAG, check_format
 from srlab.store.location import Location
-from srlab.store.space import Choices, Params, Range, Space, distributions, to_labels, to_values
+from srlab.store.uris import sqlite_uri, with_driver
 
-__all__ = ["Choices", "Range", "Space", "Studies", "Trial", "best", "propose", "should_prune"]
-
+Params = dict[str, Any]  # any JSON value, by the name of its dimension
+Label = str | float | bool | None
 _STARTUP_TRIALS = 4
+
+
+class Range(NamedTuple):
+    """Both ends are included."""
+
+    low: float
+    high: float
+    log: bool = False
+    integer: bool = False
+
+
+@dataclass(frozen=True)
+class Choices:
+    """JSON values, in no order."""
+
+    values: Sequence[object]
+
+    @property
+    def labels(self) -> list[Label]:
+        """Optuna holds only scalars, and tells them apart by ==, for which 1 is True."""
+        labels = [
+            value if isinstance(value, str | int | float | None) else _text(value) for value in self.values
+        ]
+        return labels if len(set(labels)) == len(labels) else [_text(value) for value in self.values]
+
+    def label(self, value: object) -> Label:
+        texts = [_text(choice) for choice in self.values]
+        place = texts.index(_text(value)) if _text(value) in texts else self.values.index(value)
+        return self.labels[place]
+
+    def value(self, label: Label) -> object:
+        return self.values[self.labels.index(label)]
+
+
+Space = Mapping[str, Range | Choices]
 
 
 @dataclass(frozen=True)
@@ -33,14 +75,31 @@ class Trial:
     run_id: str = ""
 
 
-def open_storage(location: Location) -> optuna.storages.RDBStorage:
-    uri = location.optuna_uri()
+def open_storage(location: Location) -> RDBStorage:
+    uri = _uri(location)
     remember(uri)
     # A server or a firewall may drop a connection that idles through a long trial.
     options = {"connect_args": {"timeout": 60}} if uri.startswith("sqlite") else {"pool_pre_ping": True}
     # A server's tables are made on first use.
     with location.lock("store") if location.optuna_server else nullcontext():
-        return optuna.storages.RDBStorage(uri, engine_kwargs=dict(options))
+        return RDBStorage(uri, engine_kwargs=dict(options))
+
+
+def _uri(location: Location) -> str:
+    if location.optuna_server:
+        return with_driver(location.optuna_server)
+    database = location.folder / "optuna.db"
+    if location.is_read_only:
+        return sqlite_uri(scratch_copy(database))
+    with location.lock("store"):
+        if not database.exists():  # Optuna cannot make its tables safely in place
+            database.parent.mkdir(parents=True, exist_ok=True)
+            for leftover in database.parent.glob(f".{database.name}.*"):
+                leftover.unlink()
+            partial = database.with_name(f".{database.name}.{os.urandom(4).hex()}")
+            RDBStorage(sqlite_uri(partial)).engine.dispose()
+            partial.replace(database)
+    return sqlite_uri(database)
 
 
 class Studies:
@@ -48,7 +107,7 @@ class Studies:
         self._location = location
 
     @cached_property
-    def _storage(self) -> optuna.storages.RDBStorage:
+    def _storage(self) -> RDBStorage:
         optuna.logging.set_verbosity(optuna.logging.WARNING)
         return open_storage(self._location)
 
@@ -90,13 +149,13 @@ class Studies:
 
 
 def _frozen(trial: Trial, space: Space) -> optuna.trial.FrozenTrial:
-    labels = to_labels(space, trial.params)
+    labels = trial.params | {key: each.label(trial.params[key]) for key, each in _choices(space).items()}
     values = {} if labels == trial.params else {"params": trial.params}
     return optuna.trial.create_trial(
         state=TrialState[trial.state],
         value=trial.value,
         params=labels,
-        distributions=distributions(space),
+        distributions=_distributions(space),
         intermediate_values=trial.curve,
         user_attrs={"index": trial.index, "run_id": trial.run_id} | values,
     )
@@ -118,7 +177,10 @@ def _replay(space: Space, known: list[Trial], seed: int = 0) -> optuna.Study:
 def propose(space: Space, known: list[Trial], n: int, seed: int) -> list[Params]:
     """TPE's next `n` points. Each wave has its own seed, or a resumed search would repeat itself."""
     study = _replay(space, known, derive_seed(seed, "search", len(known)))
-    return [to_values(space, study.ask(distributions(space)).params) for _ in range(n)]
+    asked = [study.ask(_distributions(space)).params for _ in range(n)]
+    return [
+        labels | {key: each.value(labels[key]) for key, each in _choices(space).items()} for labels in asked
+    ]
 
 
 def should_prune(space: Space, known: list[Trial], curve: dict[int, float]) -> bool:
@@ -132,3 +194,22 @@ def should_prune(space: Space, known: list[Trial], curve: dict[int, float]) -> b
 def best(trials: list[Trial]) -> Trial | None:
     complete = [trial for trial in trials if trial.state == "COMPLETE"]
     return min(complete, key=lambda trial: trial.value or 0.0, default=None)
+
+
+def _distributions(space: Space) -> dict[str, BaseDistribution]:
+    return {key: _distribution(dimension) for key, dimension in space.items()}
+
+
+def _choices(space: Space) -> dict[str, Choices]:
+    return {key: dimension for key, dimension in space.items() if isinstance(dimension, Choices)}
+
+
+def _distribution(dimension: Range | Choices) -> BaseDistribution:
+    if isinstance(dimension, Choices):
+        return CategoricalDistribution(dimension.labels)
+    low, high, log, integer = dimension
+    return IntDistribution(int(low), int(high), log) if integer else FloatDistribution(low, high, log)
+
+
+def _text(value: object) -> str:
+    return json.dumps(value, sort_keys=True, ensure_ascii=False)
