@@ -2,10 +2,13 @@
 
 import json
 import re
+import runpy
 import sys
+import tarfile
 import time
 from collections import deque
-from importlib import invalidate_caches
+from functools import partial
+from importlib import invalidate_caches, metadata
 from pathlib import Path
 from types import MappingProxyType, SimpleNamespace
 
@@ -74,6 +77,21 @@ def test_a_script_without_a_seed_is_told_how_to_continue(capsys):
     with pytest.raises(InputError, match="cannot be continued to step 2"):
         run(noisy(state(seed=2)), 2, logger(resume=killed))
     assert watch.seen == [3, 4, 5] and [info.finished for info in runs()] == [True, True]
+
+
+def test_a_killed_script_in_a_store_of_format_2_resumes(capsys, monkeypatch):
+    with tarfile.open(Path(__file__).parents[1] / "data/store-format-2.tar.xz") as archive:
+        archive.extractall(filter="data")
+    (killed,) = runs("killed")
+    if any(killed.tags[f"version.{name}"] != metadata.version(name) for name in ("jax", "netket", "optax")):
+        pytest.skip("a library counts by its version")
+    # The last bits of the starting parameters depend on how XLA compiles.
+    monkeypatch.setitem(vars(srlab), "MLflowLog", partial(srlab.MLflowLog, resume=killed.id))
+    script = runpy.run_path("stored_script.py")
+    vector = script["main"]("killed", 0.01).to_array()
+    assert "at step 2." in capsys.readouterr().err and len(runs("killed")) == 1
+    energy = vector @ (script["hamiltonian"].to_sparse() @ vector)
+    assert energy == pytest.approx(json.loads(Path("energies.json").read_text())["script"])
 
 
 def test_a_network_is_told_by_its_wiring_its_constants_and_its_own_derivatives():

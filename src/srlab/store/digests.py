@@ -34,6 +34,13 @@ from srlab.store.variables import Variable, instructions, is_library, variables
 _STORES = ("STORE_SUBSCR", "STORE_SLICE", "STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF")
 _WORKING = ("x0", "info", "_lhs")  # what a preconditioner keeps of its last solve
 _INERT = (logging.Logger, tqdm, type(threading.Lock()), type(threading.RLock()), jax.Device)
+# Stored hashes name srlab's classes by these packages. A class that moves must keep its hash, or no script would resume.
+_STORED_AS = {
+    "srlab.rules": "srlab.updates",
+    "srlab.training": "srlab.driver",
+    "srlab.physics.networks": "srlab.models",
+    "srlab.physics": "srlab.systems",
+}
 
 
 class Walk:
@@ -146,7 +153,11 @@ class Walk:
         name = (
             []
             if is_own
-            else [module, getattr(value, "__qualname__", ""), _version(str(module).partition(".")[0])]
+            else [
+                _as_stored(module),
+                getattr(value, "__qualname__", ""),
+                _version(str(module).partition(".")[0]),
+            ]
         )
         if isinstance(value, FunctionType):
             read = [self._variable(variable) for variable in variables(value)]
@@ -220,6 +231,13 @@ def settings_of(sampler: object) -> object:
         type(sampler),
         {key: held[key] for key in held if _is_setting(key) and key not in ("chunk_size", "n_chains")},
     ]
+
+
+def _as_stored(module: str) -> str:
+    for now, stored in _STORED_AS.items():
+        if f"{module}.".startswith(f"{now}."):
+            return stored + module.removeprefix(now)
+    return module
 
 
 def _is_setting(key: str) -> bool:
