@@ -17,10 +17,11 @@ from benchmarks.workloads import SHIFT
 from srlab.compute.timing import Stopwatch
 from srlab.config.schema import Config
 from srlab.diagnostics.resampling import Resampler, sweep_updates
-from srlab.regression.backends import default_backend
-from srlab.regression.workspace import Workspace
+from srlab.regression.centring import channels
+from srlab.regression.ridge import Regression, Resources
+from srlab.regression.rows import Rows
 from srlab.rules.shifts import PAPER_GRID
-from srlab.sampling.batch import MAIN, VALIDATION, Batch
+from srlab.sampling.batch import VALIDATION, Batch
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.moves import metropolis
@@ -28,10 +29,10 @@ from srlab.sampling.wavefunction import flatten
 from srlab.stages import train as training
 from srlab.stages.context import Context, budget_of
 from srlab.stages.setup import setup_for
-from srlab.stages.train_loop import Loop
+from srlab.stages.train_loop import TrainingLoop
 from srlab.store.location import Location
 from srlab.store.store import Store
-from srlab.training.stepping import take_step
+from srlab.training.engine import Engine, TrainingState
 
 Work = Callable[[], dict[str, Any]]
 _STILL = optax.sgd(0.0)
@@ -40,18 +41,18 @@ _STILL = optax.sgd(0.0)
 def make_runner(config: Config) -> Work:
     setup = setup_for(config)
     psi, chains = setup.template(), Chains(setup.system, setup.layout(config, 0, burn_in=0), 0)
-    rate, backend, indices = config.train.learning_rate, default_backend(), itertools.count()
+    rate, engine, indices = (
+        config.train.learning_rate,
+        Engine(config.update, budget_of(config)),
+        itertools.count(),
+    )
 
     def work() -> dict[str, Any]:
-        state, budget = config.update.initial_state(psi.n_parameters), budget_of(config)
-        options = {"index": next(indices), "displacement": lambda d: -rate * d, "backend": backend}
-        taken = take_step(config.update, state, psi, chains, budget=budget, **options)
-        rows = (
-            Workspace(psi, chains, budget, batches=taken.batches)
-            .regression(MAIN, taken.batch)
-            .features.n_rows
-        )
-        return {"phases": taken.seconds, "rows": rows}
+        state = TrainingState(next(indices), psi, chains, config.update.initial_state(psi.n_parameters))
+        report = engine.propose(state, lambda direction: -rate * direction).report
+        batch = report.batch
+        rows = Rows(psi, batch.flat_inputs, batch.n_groups, None, engine.backend.merges_rows)
+        return {"phases": report.seconds, "rows": len(rows)}
 
     return work
 
@@ -91,7 +92,7 @@ def make_tracked(config: Config) -> Work:
 
         return call
 
-    training._first, Loop.step = timed(training._first), timed(Loop.step)
+    training._first, TrainingLoop.step = timed(training._first), timed(TrainingLoop.step)
 
     def work() -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:
@@ -175,7 +176,8 @@ def make_peer(config: Config, **settings: Any) -> tuple[Work, Work]:
             psi = setup.template().replace(mixed=precision == "mixed")
             energies = local_energies(psi, inputs[:, 0], system.hamiltonian, system.field_term)
             batch = Batch(inputs, energies[:, None], len(inputs) // 2 if system.is_family else 1)
-            ours = Workspace(psi, None, budget_of(config), batches={MAIN: batch}).problem().solve([SHIFT])[0]
+            values, resources = channels(2 * energies, psi.is_complex), Resources(budget_of(config))
+            ours = Regression(psi, batch.flat_inputs, values, resources, batch.n_groups).solve([SHIFT])[0]
             found[precision] = float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
         return found
 

@@ -75,7 +75,7 @@ def run_here(source, *overrides):
 def stop_at(monkeypatch, step, error):
     from srlab.stages import train_loop
 
-    real = train_loop.Loop.step
+    real = train_loop.TrainingLoop.step
 
     def stopping(self, config, now, rate):
         if now.step == step:
@@ -83,7 +83,7 @@ def stop_at(monkeypatch, step, error):
             raise error
         return real(self, config, now, rate)
 
-    monkeypatch.setattr(train_loop.Loop, "step", stopping)
+    monkeypatch.setattr(train_loop.TrainingLoop, "step", stopping)
 
 
 def wait_until(condition, process=None, seconds=200):

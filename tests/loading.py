@@ -59,16 +59,16 @@ def last(store, stage):
 
 
 def interrupt(monkeypatch, step, error=KeyboardInterrupt):
-    from srlab.stages.train_loop import Loop
+    from srlab.stages.train_loop import TrainingLoop
 
-    advance = Loop._advance
+    advance = TrainingLoop._advance
 
     def failing(self, now):
         if now.step == step:
             raise error
         return advance(self, now)
 
-    monkeypatch.setattr(Loop, "_advance", failing)
+    monkeypatch.setattr(TrainingLoop, "_advance", failing)
 
 
 def twelve_weights(_hilbert):

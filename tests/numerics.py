@@ -1,6 +1,6 @@
 """Small states, and dense references that share no code with srlab's regression."""
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import netket as nk
@@ -8,12 +8,16 @@ import numpy as np
 
 from srlab.physics.networks.adapters import apply_function, initial_variables
 from srlab.physics.tfim import tfim
+from srlab.regression.ridge import Resources
 from srlab.regression.step import Step
 from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, Batch
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.enumeration import enumerate_space
+from srlab.sampling.sampler import Batches
 from srlab.sampling.wavefunction import Wavefunction
+from srlab.training.engine import step_on
+from srlab.training.objectives import LowestEnergy
 
 BUDGET = 4 * 2**30
 SITES = 6
@@ -50,14 +54,23 @@ def random_batch(n, groups=1, is_complex=False, seed=0, sites=SITES):
     )
 
 
-def step_on(psi, batch, **options):
-    """A workspace on one given batch. Its `problem()` is the raw `RidgeProblem`."""
-    return Workspace(psi, None, options.pop("budget", BUDGET), batches={MAIN: batch}, **options)
+def rule_step(psi, batch, displacement=np.zeros_like, index=0, budget=BUDGET, **options):
+    """A step on one given batch, as a rule sees it."""
+    work = Workspace(Resources(budget, **options))
+    return Step(
+        psi, {MAIN: batch}.__getitem__, partial(LowestEnergy().target, psi), work, index, displacement
+    )
 
 
-def rule_step(psi, batch, displacement=np.zeros_like, **options):
-    """The same as a rule sees it."""
-    return Step(step_on(psi, batch, **options), 0, displacement)
+def drawing_step(psi, sampler, index=0, displacement=np.zeros_like, budget=BUDGET, **options):
+    work = Workspace(Resources(budget, **options))
+    return step_on(
+        Batches(psi, sampler, work.resources.stopwatch), work, index=index, displacement=displacement
+    )
+
+
+def regression(psi, batch, **options):
+    return rule_step(psi, batch, **options).problem()._regression()
 
 
 def rbm_jacobian(psi, x):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from srlab.diagnostics.check_rule import check_rule
     from srlab.diagnostics.diagnose import diagnose
+    from srlab.physics.networks.local_updates import LocalUpdates
     from srlab.regression.step import Step
     from srlab.results.loading import load
     from srlab.rules import MARCH, MSSR, SPRING, SR, AutoSR, BaggedSR, WhitenedSR
@@ -24,6 +25,7 @@ __all__ = [
     "VMC",
     "AutoSR",
     "BaggedSR",
+    "LocalUpdates",
     "MLflowLog",
     "Rule",
     "Step",
@@ -36,6 +38,7 @@ __all__ = [
 
 # Loaded on first use: importing NetKet takes seconds and reconfigures JAX.
 _HOMES = {
+    "LocalUpdates": "physics.networks.local_updates",
     "load": "results.loading",
     "VMC": "training.vmc",
     "diagnose": "diagnostics.diagnose",

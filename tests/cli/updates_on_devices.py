@@ -8,7 +8,7 @@ import jax
 import netket as nk
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from numerics import random_batch, rbm, step_on, system
+from numerics import random_batch, rbm, regression, system
 
 from srlab.compute.memory import GIB, Footprint
 from srlab.physics.networks.adapters import apply_function
@@ -45,7 +45,7 @@ def problem_on(backend, is_complex, groups, n):
     psi = rbm(is_complex, groups > 1).replace(chunk=3)
     batch, physical = random_batch(n, groups), system(groups > 1)
     energies = local_energies(psi, batch.flat_inputs, physical.hamiltonian, physical.field_term)
-    return step_on(psi, replace(batch, local_energies=energies[:, None]), backend=backend).problem()
+    return regression(psi, replace(batch, local_energies=energies[:, None]), backend=backend)
 
 
 results = []
@@ -57,12 +57,12 @@ for case in ((True, 1, 37), (False, 13, 26)):
 with patch.object(layers, "_LEAST_WORK", 0), patch.object(layers.Layer, "saving", lambda *_: np.inf):
     for backend in (Host(), Device()):
         factored = problem_on(backend, True, 1, 37)
-        assert factored.features.footprint.factored_columns
+        assert factored.footprint.factored_columns
         np.testing.assert_allclose(factored.solve([1e-3])[0], results[:96], atol=1e-9, rtol=0)
 # Hundreds of blocks in a row must not deadlock the devices' collectives.
 many = random_batch(400_001).flat_inputs
 results.append(local_energies(rbm(listed=True).tabulated(64), many, system().hamiltonian).mean())
-held = problem.features.matrix.held
+held = problem.features.held
 share = held.addressable_shards[0].data.size / held.size
 found = {"updates": results, "share": share}
 if jax.device_count() == 4:

@@ -105,7 +105,7 @@ def test_streamed_scores_match_the_definitions(is_complex, groups, monkeypatch):
 def test_the_bagging_identity():
     psi, k = rbm(), 4
     resampler = Resampler(psi, chains(32), validation(psi, 2000), BUDGET)
-    scores = resampler.evaluate(lambda work: sweep_updates(work, [1e-2], k), range(200))
+    scores = resampler.evaluate(lambda step: sweep_updates(step, [1e-2], k), range(200))
     single, bagged = scores["sr", 1e-2], scores["bagged", 1e-2]
     assert bagged.residual < 0.8 * single.residual
     assert bagged.residual == pytest.approx(single.residual - (1 - 1 / k) * single.variance, rel=0.06)

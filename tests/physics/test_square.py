@@ -102,7 +102,7 @@ def rvb_and_samples(sign_rule, phase):
     setup = setup_of(f"{{name: j1j2, size: [4, 4], sign_rule: {sign_rule}}}", "{name: rvb}")
     psi, rng = setup.template(phase), np.random.default_rng(0)
     x = rng.permuted(np.tile(np.int8([-1, 1]), (4, 8)), axis=1)
-    assert psi.exchanges
+    assert psi.updates
     return setup, psi.at(psi.coordinates + 0.05 * rng.normal(size=psi.n_parameters)), x
 
 
@@ -134,7 +134,7 @@ def test_an_rvb_takes_full_passes_for_other_moves_and_at_a_node():
         np.zeros((4, 4, 4)) + np.array([1, 0, 0, 0]) + 1e-13 * np.asarray(pairs).reshape(4, 4, 4)
     )
     variables = {"params": psi.variables["params"] | {"pairs": nearly_singular.reshape(4, 16)}}
-    assert np.isnan(jax.jit(psi.exchanges)(variables, x[0], np.array([[0, 1]]))).all()
+    assert np.isnan(jax.jit(psi.updates.remember)(variables, x[:1])[1].inverse).all()
 
 
 @pytest.mark.parametrize(

@@ -9,13 +9,12 @@ import pytest
 from numerics import BUDGET, centred, random_batch
 
 from srlab.compute.memory import GIB
-from srlab.compute.timing import Stopwatch
 from srlab.physics.networks.adapters import apply_function, initial_variables
 from srlab.regression import layers
 from srlab.regression.amplitude_only import AmplitudeOnly, lacks_phase
 from srlab.regression.backends import Device, Host
 from srlab.regression.factored import Factored
-from srlab.regression.features import Features
+from srlab.regression.ridge import Regression, Resources
 from srlab.sampling.wavefunction import Wavefunction, flatten, unflatten
 
 
@@ -98,11 +97,17 @@ def reference(psi, inputs, groups):
     return centred(jacobian, groups) / np.sqrt(len(inputs))
 
 
-def assert_is(features, a):
-    p = a.shape[-1]
+def regression_on(psi, inputs, groups, backend):
+    return Regression(
+        psi, inputs, np.zeros((len(inputs), psi.n_channels)), Resources(BUDGET, backend), groups
+    )
+
+
+def assert_is(found, a):
+    features, n_rows, p = found.features, len(found.rows), a.shape[-1]
     a, rng = a.reshape(-1, p), np.random.default_rng(0)
-    basis = features.expand(np.eye(features.n_rows)).reshape(len(a), -1)
-    updates, rows = rng.normal(size=(2, p)), rng.normal(size=(features.n_rows, 2))
+    basis = found.rows.expand(np.eye(n_rows)).reshape(len(a), -1)
+    updates, rows = rng.normal(size=(2, p)), rng.normal(size=(n_rows, 2))
     close = {"rtol": 0, "atol": 1e-11 * np.abs(a).max()}
     lower = np.tril(features.kernel())
     np.testing.assert_allclose(
@@ -127,16 +132,16 @@ def test_random_networks_under_any_centring_and_metric(seed, always):
     backend = Device() if seed in (1, 2, 3) else Host()
     for scales in (None, np.full(psi.n_parameters, 0.7), rng.uniform(0.1, 2, psi.n_parameters)):
         scaled = psi.replace(tangent_scales=None if scales is None else (gains, scales))
-        features = Features(scaled, inputs, groups, backend, BUDGET, Stopwatch())
-        assert isinstance(features.matrix, Factored)
-        assert_is(features, a if scales is None else a * gains[:, None] * scales)
+        found = regression_on(scaled, inputs, groups, backend)
+        assert isinstance(found.features, Factored)
+        assert_is(found, a if scales is None else a * gains[:, None] * scales)
 
 
 def test_a_kernel_of_several_bands(always, monkeypatch):
     monkeypatch.setattr("srlab.regression.backends._BAND", 6)
     inputs = random_batch(14).flat_inputs
     psi = wavefunction(Chain((("tokens", complex), ("plain", float)), True), inputs)
-    assert_is(Features(psi, inputs, 1, Host(), BUDGET, Stopwatch()), reference(psi, inputs, 1))
+    assert_is(regression_on(psi, inputs, 1, Host()), reference(psi, inputs, 1))
 
 
 # Each makes a complex log psi from two real numbers. The flag says whether its phase is known to be steady.
@@ -178,9 +183,9 @@ def test_a_steady_phase_is_left_out_and_no_other(head, request):
     if HEADS[head][0]:
         gains, scales = np.array([0.5, 3.0]), np.linspace(1, 2, psi.n_parameters)
         scaled = psi.replace(tangent_scales=(gains, scales))
-        features = Features(scaled, inputs, groups, Host(), BUDGET, Stopwatch())
-        assert isinstance(features.matrix, AmplitudeOnly)
-        assert_is(features, reference(psi, inputs, groups) * gains[:, None] * scales)
+        found = regression_on(scaled, inputs, groups, Host())
+        assert isinstance(found.features, AmplitudeOnly)
+        assert_is(found, reference(psi, inputs, groups) * gains[:, None] * scales)
 
 
 def test_complex_parameters_move_the_phase():
@@ -196,10 +201,10 @@ class Offset(nn.Module):
 def test_a_large_mean_costs_the_kernel_no_digits(always):
     inputs = random_batch(12).flat_inputs
     psi = wavefunction(Offset(), inputs)
-    features = Features(psi, inputs, 1, Host(), BUDGET, Stopwatch())
-    assert isinstance(features.matrix, Factored)
+    found = regression_on(psi, inputs, 1, Host())
+    assert isinstance(found.features, Factored)
     a = reference(psi, inputs, 1)[:, 0]
-    np.testing.assert_allclose(np.trace(features.kernel()), (a**2).sum(), rtol=1e-11)
+    np.testing.assert_allclose(np.trace(found.features.kernel()), (a**2).sum(), rtol=1e-11)
 
 
 def test_cost_chooses_the_path_and_the_plan_follows():

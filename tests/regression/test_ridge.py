@@ -5,7 +5,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numerics import centred, dense, random_batch, rbm, rbm_jacobian, ridge, step_on
+from numerics import (
+    centred,
+    dense,
+    random_batch,
+    rbm,
+    rbm_jacobian,
+    regression,
+    ridge,
+    rule_step,
+)
 
 from srlab.compute.memory import RUNTIME, Footprint
 from srlab.errors import SamplingWarning, SettingError
@@ -19,7 +28,7 @@ SHAPES = [(False, 1, 24), (True, 1, 24), (False, 1, 200), (True, 1, 200), (False
 
 def tight_budget(psi, batch, backend):
     """Room for the solver and about a third of the Jacobian."""
-    footprint = step_on(psi, batch, backend=backend).problem().features.footprint
+    footprint = regression(psi, batch, backend=backend).footprint
     return int((RUNTIME + footprint.solver + footprint.jacobian / 2.8) / 0.9)
 
 
@@ -29,10 +38,10 @@ def tight_budget(psi, batch, backend):
 def test_solves_match_a_dense_parameter_space_ridge(is_complex, groups, n, backend, blocked):
     psi, batch = rbm(is_complex, groups > 1), random_batch(n, groups, is_complex)
     options = {"budget": tight_budget(psi, batch, backend)} if blocked else {}
-    problem, (a, y) = step_on(psi, batch, backend=backend, **options).problem(), dense(psi, batch)
-    assert (problem.features.footprint.n_blocks > 1) == blocked and problem.in_sample_space == (n == 24)
+    problem, (a, y) = regression(psi, batch, backend=backend, **options), dense(psi, batch)
+    assert (problem.footprint.n_blocks > 1) == blocked and problem.in_sample_space == (n == 24)
     np.testing.assert_allclose(problem.solve([1e-3])[0], ridge(a, y, 1e-3), atol=1e-9)
-    assert problem.spectrum is None and (problem.features.held_bytes == 0) == blocked
+    assert problem.spectrum is None and (problem.held_bytes == 0) == blocked
     prior = np.linspace(-1, 1, psi.n_parameters)
     for shift, update in zip([1e-5, 1e-1], problem.solve([1e-5, 1e-1], prior), strict=True):
         np.testing.assert_allclose(update, prior + ridge(a, y - a @ prior, shift), atol=1e-7)
@@ -54,7 +63,7 @@ def test_contrasts_keep_what_plain_centring_keeps(n, seed):
 @given(st.integers(3, 90), st.integers(0, 1000), st.sampled_from([1e-8, 1e-4, 1.0, 1e3]))
 def test_any_batch_satisfies_the_normal_equations(n, seed, shift):
     batch = random_batch(n, seed=seed)
-    update, (a, y) = step_on(rbm(), batch).problem().solve([shift])[0], dense(rbm(), batch)
+    update, (a, y) = regression(rbm(), batch).solve([shift])[0], dense(rbm(), batch)
     np.testing.assert_allclose(a.T @ (a @ update - y) + shift * update, 0, atol=1e-7)
 
 
@@ -68,7 +77,7 @@ def test_a_singular_kernel_gives_the_minimum_norm_update(shift, single, backend)
     if single:
         psi = psi.with_variables(jax.tree.map(lambda leaf: leaf.astype(np.float32), psi.variables))
         batch = replace(batch, inputs=batch.inputs.astype(np.int8))
-    update = step_on(psi, batch, backend=backend).problem().solve([shift])[0]
+    update = regression(psi, batch, backend=backend).solve([shift])[0]
     np.testing.assert_allclose(update, np.linalg.pinv(a, 1e-10) @ y, atol=1e-4 if single else 1e-8)
 
 
@@ -76,7 +85,7 @@ def test_a_singular_kernel_gives_the_minimum_norm_update(shift, single, backend)
 @pytest.mark.parametrize("shift", [0.0, 1e-13])
 def test_a_regular_kernel_needs_no_eigenvectors_at_any_shift(shift, backend):
     psi, batch = rbm(family=True, alpha=8), random_batch(24, 12)
-    problem, (a, y) = step_on(psi, batch, backend=backend).problem(), dense(psi, batch)
+    problem, (a, y) = regression(psi, batch, backend=backend), dense(psi, batch)
     np.testing.assert_allclose(problem.solve([shift])[0], np.linalg.pinv(a, 1e-10) @ y, atol=1e-7)
     assert problem.spectrum is None
     np.testing.assert_allclose(problem.positive_eigenvalues(), np.linalg.svdvals(a)[11::-1] ** 2)
@@ -93,7 +102,9 @@ def test_nothing_to_fit_gives_a_zero_update_and_a_warning(case, groups, backend)
         batch.inputs[..., :6] = 1
     psi = rbm(family=groups > 1)
     with pytest.warns(SamplingWarning, match="no variance"):
-        update = step_on(psi, batch, backend=backend).problem().solve([0.0], np.ones(psi.n_parameters))
+        update = (
+            rule_step(psi, batch, backend=backend).problem().solve([0.0], prior=np.ones(psi.n_parameters))
+        )
     assert not update.any()
 
 
@@ -106,7 +117,7 @@ def test_leaving_out_in_closed_form_equals_refitting(is_complex, groups, n):
         flat = random_batch(n, 1, is_complex)
         flat.inputs[1::4] = flat.inputs[::4]  # chains repeat configurations
         batch, n_units = Batch(flat.inputs.reshape(n // 4, 4, -1), flat.local_energies.reshape(-1, 4)), n // 4
-    ours = leave_out_residuals(step_on(psi, batch).problem(), n_units, [1e-3])[:, 0]
+    ours = leave_out_residuals(regression(psi, batch), n_units, [1e-3])[:, 0]
     o, e = rbm_jacobian(psi, batch.flat_inputs), 2 * batch.local_energies.ravel()
     if groups > 1:
         o, e = centred(o, batch.n_groups), centred(e, batch.n_groups)
@@ -126,8 +137,8 @@ def test_a_kernel_that_cannot_fit_is_refused_with_what_to_change():
 def test_a_jacobians_memory_is_reused_only_when_it_is_gone():
     backend, problems = Host(), []
     for seed in (0, 1):
-        problems.append(step_on(rbm(family=True), random_batch(24, 12, seed=seed), backend=backend).problem())
+        problems.append(regression(rbm(family=True), random_batch(24, 12, seed=seed), backend=backend))
         problems[-1].features.hold()
-    addresses = [problem.features.matrix.held.ctypes.data for problem in problems]
+    addresses = [problem.features.held.ctypes.data for problem in problems]
     problems[0].release()
     assert addresses[0] != addresses[1] and backend._empty((3, 3)).ctypes.data == addresses[0]

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numerics import SITES, dense, random_batch, rbm, ridge, rule_step, step_on
+from numerics import SITES, dense, random_batch, rbm, regression, ridge, rule_step
 
 from srlab.compute.memory import Footprint
 from srlab.compute.timing import Stopwatch
 from srlab.physics.networks.adapters import apply_function, initial_variables
 from srlab.physics.networks.vit import ViT
 from srlab.physics.tfim import tfim
-from srlab.regression import layers, single, tiled
+from srlab.regression import jacobian, layers, tiled
 from srlab.regression.backends import Device
 from srlab.regression.factored import Factored
+from srlab.regression.factorisations import Method
 from srlab.sampling.batch import MAIN
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.moves import Moves
@@ -25,7 +26,7 @@ from srlab.sampling.wavefunction import Wavefunction
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(single, "_LEAST_WORK", 0)
+    monkeypatch.setattr(jacobian, "_LEAST_WORK", 0)
 
 
 def mixed(**options):
@@ -48,9 +49,10 @@ def test_it_matches_a_dense_solve(way, is_complex, groups, monkeypatch):
         monkeypatch.setattr(layers.Layer, "saving", lambda layer, n_channels: np.inf)
     psi, batch = mixed(is_complex=is_complex, family=groups > 1), random_batch(24, groups, is_complex)
     (a, y), prior = dense(psi, batch), np.linspace(-0.1, 0.1, psi.n_parameters)
-    problem = step_on(psi, batch).problem()
+    problem = regression(psi, batch)
     found = problem.solve([1e-3], prior)[0]
-    assert problem.features.is_single and isinstance(problem.features.matrix, Factored) == (way == "factored")
+    assert problem.factorisation.method == Method.SINGLE_PRECISION
+    assert isinstance(problem.features, Factored) == (way == "factored")
     assert error(found, prior + ridge(a, y - a @ prior, 1e-3)) < 1e-4
 
 
@@ -84,13 +86,13 @@ def test_whatever_needs_the_small_eigenvalues_is_in_double(ask, after_a_single_s
 
 def test_it_needs_mixed_precision_a_large_kernel_and_blas(monkeypatch):
     def is_single(psi, **options):
-        problem = step_on(psi, random_batch(24), **options).problem()
+        problem = regression(psi, random_batch(24), **options)
         problem.solve([1e-2])
-        return problem.features.is_single
+        return problem.factorisation.method == Method.SINGLE_PRECISION
 
     assert is_single(mixed())
     assert not is_single(mixed().replace(mixed=False)) and not is_single(mixed(), backend=Device())
-    monkeypatch.setattr(single, "_LEAST_WORK", 1e10)
+    monkeypatch.setattr(jacobian, "_LEAST_WORK", 1e10)
     assert not is_single(mixed())
 
 
@@ -108,11 +110,11 @@ class Steep(nn.Module):
 
 @pytest.mark.parametrize("slope", [1e2, 1e3, 1e4, 1e25], ids=str)
 def test_a_kernel_that_was_misjudged_is_made_again(slope, monkeypatch):
-    monkeypatch.setattr("srlab.regression.jacobian.single_suffices", lambda shift, *_: shift > 0)
+    monkeypatch.setattr(jacobian, "_MARGIN", 0)
     model, batch = Steep(slope), random_batch(40)
     variables = initial_variables(model, jax.random.key(0), batch.flat_inputs)
     psi = Wavefunction.create(apply_function(model), variables, batch.flat_inputs, mixed=True)
-    problem, double = (step_on(p, batch).problem() for p in (psi, psi.replace(mixed=False)))
+    problem, double = (regression(p, batch) for p in (psi, psi.replace(mixed=False)))
     np.testing.assert_array_equal(problem.solve([1e-6]), double.solve([1e-6]))
     assert problem.n_solves == 1
 
@@ -139,17 +141,15 @@ def test_its_error_is_far_below_the_noise_of_a_trained_state(model, field):
     source = Chains(system, Layout(96, 1, system.training_fields(48), 1, 10, Moves(global_flips=True)), 0)
     first = batch = source.draw(psi, MAIN, Stopwatch())
     for _ in range(120):
-        psi = psi.at(psi.coordinates - 0.01 * step_on(psi, batch).problem().solve([1e-3])[0])
+        psi = psi.at(psi.coordinates - 0.01 * regression(psi, batch).solve([1e-3])[0])
         batch = source.draw(psi, MAIN, Stopwatch())
     assert batch.local_energies.std() < 0.5 * first.local_energies.std()
 
     other, used = source.draw(psi, MAIN, Stopwatch()), []
     for shift in np.geomspace(1e-2, 1e-9, 15):
-        problem = step_on(psi, batch).problem()
-        exact, redrawn = (
-            step_on(psi.replace(mixed=False), b).problem().solve([shift]) for b in (batch, other)
-        )
+        problem = regression(psi, batch)
+        exact, redrawn = (regression(psi.replace(mixed=False), b).solve([shift]) for b in (batch, other))
         noise = error(redrawn, exact) / np.sqrt(2)
         assert error(problem.solve([shift]), exact) < 1e-2 * noise
-        used.append(problem.features.is_single)
+        used.append(problem.factorisation.method == Method.SINGLE_PRECISION)
     assert all(used[:4]) and not used[-1]

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numerics import BUDGET, chains, dense, random_batch, rbm, step_on, system
+from numerics import BUDGET, chains, dense, random_batch, rbm, rule_step, system
 from scipy.linalg import null_space
 
 from srlab.diagnostics.population import state_vector
 from srlab.regression.backends import Device, Host
 from srlab.rules import AutoSR
-from srlab.training.stepping import apply_rule, take_step
+from srlab.training.engine import Engine, TrainingState, apply_rule
 
 
 def distinct_batch(n, groups=1, is_complex=False):
@@ -22,16 +22,16 @@ def distinct_batch(n, groups=1, is_complex=False):
 
 def one_step(psi, batch, rate=0.01, state=None, index=0, **options):
     state = AutoSR().initial_state(psi.n_parameters) | (state or {})
-    return apply_rule(AutoSR(), state, step_on(psi, batch, **options), index, lambda d: -rate * d)
+    return apply_rule(AutoSR(), rule_step(psi, batch, lambda d: -rate * d, index, **options), state)
 
 
 def trained(rate, steps=150):
     psi, source, state = rbm(), chains(256), AutoSR().initial_state(rbm().n_parameters)
     for index in range(steps):
-        taken = take_step(
-            AutoSR(), state, psi, source, budget=BUDGET, index=index, displacement=lambda d: -rate * d
+        taken = Engine(AutoSR(), BUDGET).propose(
+            TrainingState(index, psi, source, state), lambda d: -rate * d
         )
-        psi, state = psi.at(psi.coordinates - rate * taken.update.direction), taken.state
+        psi, state = psi.at(psi.coordinates - rate * taken.update.direction), taken.following.rule_state
     return psi, state
 
 

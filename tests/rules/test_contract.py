@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numerics import BUDGET, chains, random_batch, rbm, step_on
+from numerics import BUDGET, chains, random_batch, rbm, rule_step
 
 import srlab
 from srlab import Update
 from srlab.diagnostics.resampling import Resampler
 from srlab.rules.contract import first_state
 from srlab.store.formats import decode_arrays, encode_arrays
-from srlab.training.stepping import apply_rule, take_step
+from srlab.training.engine import Engine, TrainingState, apply_rule
 
 P = rbm().n_parameters
 ZERO = np.zeros(P)
@@ -29,7 +29,7 @@ class Mine(srlab.Rule):
 
 
 def once(rule):
-    return apply_rule(rule, first_state(rule, P), step_on(rbm(), random_batch(24)), 0, np.zeros_like)
+    return apply_rule(rule, rule_step(rbm(), random_batch(24)), first_state(rule, P))
 
 
 def test_lists_jax_arrays_and_numbers_become_what_a_checkpoint_gives_back():
@@ -46,13 +46,17 @@ def test_lists_jax_arrays_and_numbers_become_what_a_checkpoint_gives_back():
 
 
 def test_a_rule_that_draws_nothing_still_has_an_energy_to_log():
-    taken = take_step(Mine(lambda _, state: (Update(ZERO), state)), {}, rbm(), chains(32), budget=BUDGET)
+    taken = (
+        Engine(Mine(lambda _, state: (Update(ZERO), state)), BUDGET)
+        .propose(TrainingState(0, rbm(), chains(32), {}))
+        .report
+    )
     assert taken.batch.n_samples == 32 and taken.n_solves == 0
 
 
 def test_a_stored_state_may_hold_a_name_that_the_rule_has_dropped():
-    rule, work = Mine(lambda *_: (Update(ZERO), {})), step_on(rbm(), random_batch(24))
-    assert apply_rule(rule, {"old": ZERO}, work, 0, np.zeros_like)[1] == {}
+    rule, step = Mine(lambda *_: (Update(ZERO), {})), rule_step(rbm(), random_batch(24))
+    assert apply_rule(rule, step, {"old": ZERO})[1] == {}
 
 
 def test_a_varying_number_of_shifts_can_be_compared():
@@ -127,7 +131,7 @@ def test_a_wrong_call_names_the_rule_and_leaves_the_state_whole(call, message):
 
     state = {"v": np.zeros(2)}
     with pytest.raises(ValueError, match=f"^rule Mine: .*{message}"):
-        apply_rule(Mine(body, state), state, step_on(rbm(), random_batch(24)), 0, np.zeros_like)
+        apply_rule(Mine(body, state), rule_step(rbm(), random_batch(24)), state)
     assert list(state["v"]) == [0, 0]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numerics import dense, random_batch, rbm, ridge, rule_step, step_on
+from numerics import dense, random_batch, rbm, regression, ridge, rule_step
 
 from srlab.compute.memory import RUNTIME
 from srlab.regression.backends import Device, Host
@@ -20,7 +20,7 @@ def metric_on(psi, batch, **options):
 @pytest.mark.parametrize(("is_complex", "groups", "n"), [(True, 1, 24), (True, 1, 200), (False, 12, 24)])
 def test_solves_match_a_dense_ridge_under_the_metric(is_complex, groups, n, backend, blocked):
     psi, batch = rbm(is_complex, groups > 1), random_batch(n, groups, is_complex)
-    footprint = step_on(psi, batch, backend=backend).problem().features.footprint
+    footprint = regression(psi, batch, backend=backend).footprint
     options = (
         {"budget": int((RUNTIME + footprint.solver + footprint.jacobian / 2.8) / 0.9)} if blocked else {}
     )
@@ -31,4 +31,4 @@ def test_solves_match_a_dense_ridge_under_the_metric(is_complex, groups, n, back
     found = [metric.solve(1e-3, target=target), metric.solve(1e-3, target=2 * target) / 2]
     np.testing.assert_allclose(found, [expected] * 2, atol=1e-8)
     assert (metric.predict(expected) * target).sum() == pytest.approx(y @ a @ expected)
-    assert (metric.problem._regression().features.held_bytes == 0) == blocked
+    assert (metric.problem._regression().held_bytes == 0) == blocked

@@ -6,12 +6,19 @@ from dataclasses import FrozenInstanceError
 
 import numpy as np
 import pytest
-from numerics import BUDGET, centred, chains, dense, random_batch, rbm, ridge, rule_step
+from numerics import (
+    centred,
+    chains,
+    dense,
+    drawing_step,
+    random_batch,
+    rbm,
+    ridge,
+    rule_step,
+)
 
 from srlab.errors import InputError, SamplingWarning
 from srlab.regression.backends import Device, Host
-from srlab.regression.step import Step
-from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import WEIGHT_FIT, Batch, candidate, pool
 
 
@@ -56,18 +63,17 @@ def test_each_method_is_its_equation(is_complex, groups, n, backend):
 
 
 def test_numbered_pooled_held_out_and_split_problems_have_their_own_samples():
-    work = Workspace(rbm(), chains(32), BUDGET)
-    step = Step(work, 0, np.zeros_like)
-    first, second = work.batch(), work.batch(candidate(1))
+    step = drawing_step(rbm(), chains(32))
+    first, second = step._batch(candidate(0)), step._batch(candidate(1))
     for problem, batch in (
         (step.problem(1), second),
         (step.pooled(2), pool([first, second])),
-        (step.held_out(), work.batch(WEIGHT_FIT)),
+        (step.held_out(), step._batch(WEIGHT_FIT)),
         (step.problem().split(20)[0], first.units(slice(20))),
         (step.problem().split(20)[1], first.units(slice(20, None))),
         (step.problem().split(8)[1], first.units(slice(8, None))),
     ):
-        np.testing.assert_allclose(problem.solve(1e-2), ridge(*dense(work.psi, batch), 1e-2), atol=1e-9)
+        np.testing.assert_allclose(problem.solve(1e-2), ridge(*dense(rbm(), batch), 1e-2), atol=1e-9)
 
 
 def test_leaving_out_at_a_huge_shift_scores_the_other_chains_mean():
@@ -107,7 +113,7 @@ def test_a_second_target_reuses_the_factorisation_and_cannot_spoil_the_first():
 def test_a_steps_jacobians_are_freed_without_the_garbage_collector():
     step = rule_step(rbm(), random_batch(24))
     step.problem().solve(1e-2)
-    features = weakref.ref(step._work.problem().features)
+    features = weakref.ref(step.problem()._regression().features)
     gc.disable()
     try:
         del step

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numerics import dense, random_batch, rbm, step_on
+from numerics import dense, random_batch, rbm, rule_step
 
 import srlab
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
+from srlab.training.engine import apply_rule
 from srlab.training.keywords import with_momentum
-from srlab.training.stepping import apply_rule
 
 RATE = 0.1
 
 
 def take(rule, state, psi, batch, index=0):
-    return apply_rule(rule, state, step_on(psi, batch), index, lambda direction: -RATE * direction)
+    return apply_rule(rule, rule_step(psi, batch, lambda direction: -RATE * direction, index), state)
 
 
 def shrunk(a, y, penalties, towards):

@@ -12,19 +12,18 @@ import netket as nk
 import numpy as np
 import optax
 import pytest
-from numerics import BUDGET, chains, dense, random_batch, rbm, ridge, rule_step
+from numerics import BUDGET, chains, dense, drawing_step, random_batch, rbm, ridge, rule_step
 
 import srlab
 from srlab.compute.memory import RUNTIME
 from srlab.errors import InputError, NumericalError, SamplingWarning
-from srlab.regression.workspace import Workspace
 from srlab.rules import MSSR, RULES, SPRING, SR, BaggedSR
 from srlab.rules.shared import SharedBatch, fitting_samples
 from srlab.rules.shifts import quantile_shifts
 from srlab.rules.stacking import error_gram, held_out_weights, leave_one_batch_out_weights
 from srlab.sampling.batch import MAIN, WEIGHT_FIT, candidate
 from srlab.sampling.statistics import energy
-from srlab.training.stepping import apply_rule
+from srlab.training.engine import apply_rule
 
 EVERY_RULE = [kind() for kind in RULES.values()] + [
     MSSR(shifts=(1e-2, 1e-3, 1e-4), weights="separate_batch"),
@@ -37,6 +36,9 @@ class Altered:
     def __init__(self, source, change):
         self.source, self.change, self.n_samples = source, change, source.n_samples
 
+    def __getattr__(self, name):
+        return getattr(self.source, name)
+
     def draw(self, *arguments):
         batch = self.source.draw(*arguments)
         return replace(batch, local_energies=self.change(batch.local_energies))
@@ -45,8 +47,8 @@ class Altered:
 def trajectory(rule, psi, source, steps, rate=0.01, budget=BUDGET):
     state, taken = rule.initial_state(psi.n_parameters), []
     for index in range(steps):
-        step = Workspace(psi, source, budget, rule.diagonalises)
-        update, following = apply_rule(rule, state, step, index, lambda direction: -rate * direction)
+        step = drawing_step(psi, source, index, lambda d: -rate * d, budget, diagonalises=rule.diagonalises)
+        update, following = apply_rule(rule, step, state)
         assert all(np.shape(following[k]) == np.shape(v) for k, v in state.items() if index or np.size(v))
         psi, state = psi.at(psi.coordinates - rate * update.direction), following
         taken.append((step, update))
@@ -62,7 +64,7 @@ class TestContract:
     @pytest.mark.slow
     def test_lowers_a_familys_energy_and_says_what_it_did(self, rule):
         taken = trajectory(rule, rbm(family=True), chains(128, True), 30)
-        means = [energy(step.batch()).mean.real for step, _ in taken]
+        means = [energy(step._batch(candidate(0))).mean.real for step, _ in taken]
         assert np.mean(means[-5:]) < np.mean(means[:3]) - 0.3
         for _, update in taken:
             assert sum(update.weights) == pytest.approx(1) and min(update.weights) >= 0
@@ -84,7 +86,7 @@ class TestContract:
         assert not taken[-1][1].direction.any()
 
     def test_stops_at_a_value_that_is_not_finite(self, rule):
-        with pytest.raises(NumericalError, match="step 0"):
+        with pytest.raises(NumericalError, match="not finite"):
             trajectory(rule, rbm(), Altered(chains(128), lambda e: e * np.inf), 1)
 
     def test_later_steps_compile_nothing(self, rule, caplog):
@@ -121,7 +123,7 @@ def test_a_rules_file_loads_neither_jax_nor_scipy():
 
 def test_mssr_is_algorithm_1():
     [(step, update)] = trajectory(MSSR(spectrum="nonzero"), rbm(family=True), chains(32, True), 1)
-    problems = [dense(step.psi, step.batches[candidate(i)]) for i in range(4)]
+    problems = [dense(step._psi, step._batch(candidate(i))) for i in range(4)]
     values = np.linalg.svdvals(problems[0][0]) ** 2
     np.testing.assert_allclose(update.shifts, np.quantile(values[values > 1e-14], [0.9, 0.7, 0.4, 0.1]))
     deltas = np.array([ridge(a, y, shift) for (a, y), shift in zip(problems, update.shifts, strict=True)])
@@ -133,14 +135,16 @@ def test_mssr_is_algorithm_1():
 
     grid = [np.array([*w, 20 - sum(w)]) / 20 for w in product(range(20), repeat=3) if 0 < sum(w) <= 20]
     assert objective(update.weights) <= min(map(objective, grid)) * (1 + 1e-9)
-    assert all(step.problem(candidate(i)).spectrum is None for i in range(4))  # no eigenvectors were needed
+    assert all(
+        step.problem(i)._regression().spectrum is None for i in range(4)
+    )  # no eigenvectors were needed
 
 
 def test_mssr_under_a_budget_holds_one_jacobian_and_gives_the_same_update():
     psi = rbm(family=True, alpha=8)
     [(_, free)] = trajectory(MSSR(), psi, chains(32, True), 1)
     [(step, tight)] = trajectory(MSSR(), psi, chains(32, True), 1, budget=int((RUNTIME + 80_000) / 0.9))
-    assert sum(step.regression(candidate(i), None).features.held_bytes > 0 for i in range(4)) == 1
+    assert sum(step.problem(i)._regression().held_bytes > 0 for i in range(4)) == 1
     np.testing.assert_allclose(tight.direction, free.direction, rtol=1e-4, atol=1e-6)
 
 

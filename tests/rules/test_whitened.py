@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
-from numerics import dense, random_batch, rbm, rule_step, step_on
+from numerics import dense, random_batch, rbm, rule_step
 from scipy.linalg import block_diag
 
 import srlab
@@ -16,7 +16,7 @@ from srlab.errors import InputError
 from srlab.regression.backends import Device, Host
 from srlab.rules import eigenbasis
 from srlab.rules.eigenbasis import Blocks
-from srlab.training.stepping import apply_rule
+from srlab.training.engine import apply_rule
 
 
 def as_matrix(shapes, bases):
@@ -29,7 +29,7 @@ def as_matrix(shapes, bases):
 
 
 def take(rule, state, psi, batch, index):
-    return apply_rule(rule, state, step_on(psi, batch), index, lambda direction: -0.1 * direction)
+    return apply_rule(rule, rule_step(psi, batch, lambda direction: -0.1 * direction, index), state)
 
 
 @pytest.mark.parametrize("backend", [Host(), Device()], ids=["host", "jax"])

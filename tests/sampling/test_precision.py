@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 from flax import linen, nnx
-from numerics import BUDGET, SITES, system
+from numerics import SITES, regression, system
 
 import srlab
 from srlab.compute.timing import Stopwatch
@@ -20,9 +20,6 @@ from srlab.physics.networks.adapters import apply_function, initial_variables
 from srlab.physics.networks.vit import ViT
 from srlab.physics.tfim import tfim
 from srlab.regression import derivatives, sharded
-from srlab.regression.backends import Host
-from srlab.regression.features import Features
-from srlab.regression.ridge import RidgeProblem
 from srlab.sampling import chains, local_energy, wavefunction
 from srlab.sampling.batch import MAIN
 from srlab.sampling.chains import Chains, Layout
@@ -116,8 +113,7 @@ def test_mixed_precision_is_far_below_the_noise_of_a_trained_state():
     source = Chains(family, Layout(128, 1, family.training_fields(64), 1, 10, Moves(global_flips=True)), 0)
     first = batch = source.draw(psi, MAIN, Stopwatch())
     for _ in range(100):
-        features = Features(psi, batch.flat_inputs, batch.n_groups, Host(), BUDGET, Stopwatch())
-        update = RidgeProblem(features, 2 * batch.local_energies).solve([1e-4])[0]
+        update = regression(psi, batch).solve([1e-4])[0]
         psi = psi.at(psi.coordinates - 0.01 * update)
         batch = source.draw(psi, MAIN, Stopwatch())
 

@@ -22,7 +22,7 @@ SECTOR = nk.hilbert.Spin(0.5, 6, total_sz=0)
 @pytest.fixture(autouse=True)
 def always(monkeypatch):
     monkeypatch.setattr("srlab.sampling.state._LEAST_SWEEP", 0)
-    monkeypatch.setattr(cores, "_failed", {})
+    monkeypatch.setattr(cores, "_spreads", {})
     monkeypatch.setattr("srlab.compute.hardware.n_cores", lambda: 2)
     monkeypatch.setattr("srlab.compute.cores.n_spare", lambda: len(cores._devices()))
     monkeypatch.setattr("srlab.sampling.state.enumerate_space", lambda *_: None)
@@ -73,7 +73,7 @@ def test_the_chains_and_updates_are_netkets(make):
         run(live, 3)
         states.append(vstate)
         if kind is srlab.VMC:
-            assert not cores._failed
+            assert cores._spreads and all(cores._spreads.values())
             assert live._wavefunction().cores == 2 and layers.factored_layers(live._wavefunction(), 8)
             held = jax.tree.leaves((hamiltonian, vstate.variables, vstate.sampler, vstate.sampler_state))
             assert {d for x in held if isinstance(x, jax.Array) for d in x.devices()} == set(jax.devices())
@@ -146,16 +146,22 @@ class Drifting(nk.sampler.rules.MetropolisRule):
     ],
     ids=["an indexed constant", "NetKet's chunks", "a weak type"],
 )
-def test_what_cannot_be_spread_still_runs(model, sampler, monkeypatch):
+def test_what_cannot_be_spread_still_runs_and_says_so(model, sampler, monkeypatch, recwarn):
     found = []
     for _ in range(2):
         vstate = state(model, sampler)
         run(driver(vstate, diag_shift=1e-2), 2)
+        assert any("on one core" in str(each.message) for each in recwarn) == (
+            not all(cores._spreads.values())
+        )
         found.append(flat(vstate))
         monkeypatch.setattr("srlab.compute.cores.n_spare", lambda: 1)
     np.testing.assert_allclose(*found, atol=1e-10)
 
 
-def test_a_real_error_is_not_hidden():
+def test_a_real_error_is_not_hidden(recwarn):
     with pytest.raises(ZeroDivisionError):
-        cores.first_that_works("key", lambda: [][0], lambda: 1 / 0)
+        cores.spread("faulty", lambda n: 1 / 0, 2)
+    assert cores.spread("sound", lambda n: n, 2) == 2 and not recwarn
+    with pytest.raises(ZeroDivisionError):
+        cores.spread("sound", lambda n: 1 / (n - 2), 2)

@@ -40,9 +40,9 @@ def test_loggers_callbacks_observables_and_other_optimizers(rule, folder):
 def test_extra_batches_come_from_their_own_persistent_chains():
     driver = srlab.VMC(ISING, optax.sgd(0.01), variational_state=state(), rule=srlab.BaggedSR(k=3))
     driver.run(1, show_progress=False)
-    first = dict(driver._source._copies)
+    first = dict(driver._sampler._copies)
     driver.run(1, show_progress=False)
-    assert len(first) == 2 and all(driver._source._copies[stream] is copy for stream, copy in first.items())
+    assert len(first) == 2 and all(driver._sampler._copies[stream] is copy for stream, copy in first.items())
     assert len({np.asarray(s.samples).tobytes() for s in [driver.state, *first.values()]}) == 3
 
 

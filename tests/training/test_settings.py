@@ -41,7 +41,7 @@ def test_a_new_rule_continues_as_a_new_driver_would(rule, batches):
     live, vstate = driver(momentum=0.5), state()
     run(live, 1), run(driver(vstate, momentum=0.5), 1)
     fresh = driver(vstate, rule=rule)
-    fresh._step_count, fresh._source._seed = 1, live._source._seed
+    fresh._step_count, fresh._sampler._seed = 1, live._sampler._seed
     live.rule = rule
     assert run(live, 1)["sr"]["batches"].values == run(fresh, 1)["sr"]["batches"].values == [batches]
     np.testing.assert_array_equal(flat(live.state), flat(vstate))

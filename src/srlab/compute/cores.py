@@ -4,6 +4,7 @@ XLA runs small networks two to three times faster on a device per core, but JAX 
 imported. So the work goes to a second CPU client, of srlab's own. None of its arrays may reach the user.
 """
 
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
@@ -17,7 +18,7 @@ from jaxtyping import PyTree
 from srlab.compute import hardware
 
 Result = TypeVar("Result")
-_failed: dict[Hashable, int] = {}
+_spreads: dict[Hashable, bool] = {}  # whether a computation ran on these devices when it was first tried
 
 
 def n_spare() -> int:
@@ -70,32 +71,39 @@ def returned(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: _moved(x, None) if isinstance(x, jax.Array) else x, tree)
 
 
-def first_that_works(key: Hashable, *ways: Callable[[], Result]) -> Result:
-    """Tries each way in turn, and remembers under `key` those that failed. The last one's error is raised.
+def spread(key: Hashable, compute: Callable[[int], Result], n: int) -> Result:
+    """`compute(n)`, or with a warning `compute(1)`, if the computation that `key` names cannot run on several cores.
 
     Sound code can fail on these devices: JAX will not index a constant that belongs to NetKet's mesh there, and
-    NetKet's chunking does not nest inside srlab's.
+    NetKet's chunking does not nest inside srlab's. Only a first call can show that.
     """
-    for index in range(_failed.get(key, 0), len(ways) - 1):
-        try:
-            return ways[index]()
-        except Exception:
-            _failed[key] = index + 1
-    return ways[-1]()
+    if n == 1 or key in _spreads:
+        return compute(n if _spreads.get(key) else 1)
+    try:
+        result, _spreads[key] = compute(n), True
+        return result
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+    result, _spreads[key] = compute(1), False  # a fault of the user's own code is raised here
+    advice = "A JAX array that a model closes over can cause that, and a NumPy array does not"
+    warnings.warn(
+        f"Part of each step runs on one core, as on several it gave {cause}. {advice}.", stacklevel=2
+    )
+    return result
 
 
 def bound(function: Callable[..., PyTree], n: int, *shared: PyTree) -> Callable[..., PyTree]:
     """A compiled function with its first arguments, on n cores if it can run there."""
     if n == 1:
         return partial(function, *shared)
-    key, arguments = (function, jax.tree.structure(shared)), cache(lambda: placed(shared, n))
+    key, arguments = (function, jax.tree.structure(shared)), cache(lambda n: placed(shared, n))
 
-    def spread(*rest: PyTree) -> PyTree:
-        given = arguments()
+    def call(rest: tuple[PyTree, ...], n: int) -> PyTree:
+        given = arguments(n)
         with on_cores(n):
             return function(*given, *rest)
 
-    return lambda *rest: first_that_works(key, partial(spread, *rest), partial(function, *shared, *rest))
+    return lambda *rest: spread(key, partial(call, rest), n)
 
 
 def _moved(array: jax.Array | np.ndarray, sharding: NamedSharding | None) -> jax.Array:

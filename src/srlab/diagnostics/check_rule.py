@@ -12,16 +12,16 @@ import numpy as np
 from jaxtyping import Float, Inexact, Real
 
 from srlab.compute.memory import budget_bytes
-from srlab.compute.timing import Stopwatch
 from srlab.diagnostics.population import state_vector
 from srlab.errors import InputError, NumericalError, SamplingWarning
 from srlab.physics.networks.adapters import apply_function, initial_variables
 from srlab.rules.contract import check_instance, first_state
 from srlab.rules.rule import Rule, State
 from srlab.rules.settings import check_positive
-from srlab.sampling.batch import MAIN, Batch, Stream
+from srlab.sampling.batch import MAIN, Stream
+from srlab.sampling.sampler import Sampler, Samples
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.training.stepping import Taken, take_step
+from srlab.training.engine import Engine, Proposal, TrainingState
 
 _SITES, _STEPS = 6, 12
 
@@ -68,8 +68,11 @@ class _Trial:
                     f"a fresh copy does not repeat step {index} from the stored state, so a resumed run would "
                     "differ. Keep what changes in the state, not on self, and seed random numbers by step.index"
                 )
-            drawn = max(drawn, sum(stream.purpose == MAIN.purpose for stream in taken.batches))
-            psi, state = psi.at(psi.coordinates - self.rate * taken.update.direction), taken.state
+            drawn = max(drawn, sum(stream.purpose == MAIN.purpose for stream in taken.report.batches))
+            psi, state = (
+                psi.at(psi.coordinates - self.rate * taken.update.direction),
+                taken.following.rule_state,
+            )
         if drawn != self.rule.n_batches:
             self.fail(f"n_batches is {self.rule.n_batches}, but a step draws {drawn}")
         if not _energy(psi) < _energy(start):
@@ -79,14 +82,13 @@ class _Trial:
             )
         self.step(deepcopy(self.rule), first_state(self.rule, psi.n_parameters), psi, _Exact(0, flat=True))
 
-    def step(self, rule: Rule, state: State, psi: Wavefunction, source: "_Exact") -> Taken:
+    def step(self, rule: Rule, state: State, psi: Wavefunction, source: "_Exact") -> Proposal:
         def descend(direction: Float[np.ndarray, "P"]) -> Float[np.ndarray, "P"]:
             return -self.rate * direction
 
         try:
-            budget = budget_bytes(None)
-            return take_step(
-                rule, state, psi, source, budget=budget, index=source.index, displacement=descend
+            return Engine(rule, budget_bytes(None)).propose(
+                TrainingState(source.index, psi, source, state), descend
             )
         except NumericalError:
             if source.flat:
@@ -100,29 +102,37 @@ class _Trial:
         raise InputError(f"rule {type(self.rule).__name__}, on a {kind} RBM: {cause}") from None
 
 
-@dataclass(frozen=True)
-class _Exact:
+class _Exact(Sampler):
     """Independent samples that depend only on the step and the stream. `flat` mimics an eigenstate."""
 
-    index: int
-    flat: bool = False
-    n_samples: int = 1024
+    n_samples = 1024
 
-    def draw(self, psi: Wavefunction, stream: Stream, stopwatch: Stopwatch) -> Batch:
-        states, matrix = _chain()
+    def __init__(self, index: int, flat: bool = False) -> None:
+        self.index, self.flat, self.hamiltonian = index, flat, _ising()
+
+    def sample(self, psi: Wavefunction, stream: Stream) -> Samples:
+        states = _chain()[0]
         vector, rng = state_vector(psi, states), np.random.default_rng(stream.seed(self.index))
         if not np.isfinite(vector).all():
             raise NumericalError("the amplitudes are not finite")
-        drawn = rng.choice(len(states), (self.n_samples, 1), p=np.abs(vector) ** 2)
-        energies = (matrix @ vector)[drawn] / vector[drawn]
-        return Batch(states[drawn], np.ones_like(energies) if self.flat else energies)
+        return Samples(states[rng.choice(len(states), (self.n_samples, 1), p=np.abs(vector) ** 2)])
+
+    def local_energies(
+        self, psi: Wavefunction, inputs: Real[np.ndarray, "n sites"]
+    ) -> Inexact[np.ndarray, " n"]:
+        (states, matrix), rows = _chain(), np.asarray(_ising().hilbert.states_to_numbers(inputs))
+        vector = state_vector(psi, states)
+        return np.ones(len(rows), vector.dtype) if self.flat else (matrix @ vector)[rows] / vector[rows]
+
+
+@cache
+def _ising() -> nk.operator.DiscreteOperator:
+    return nk.operator.Ising(nk.hilbert.Spin(0.5, _SITES), nk.graph.Chain(_SITES), h=1.0)
 
 
 @cache
 def _chain() -> tuple[Real[np.ndarray, "states sites"], Inexact[np.ndarray, "states states"]]:
-    hilbert = nk.hilbert.Spin(0.5, _SITES)
-    hamiltonian = nk.operator.Ising(hilbert, nk.graph.Chain(_SITES), h=1.0)
-    return np.asarray(hilbert.all_states()), np.asarray(hamiltonian.to_dense())
+    return np.asarray(_ising().hilbert.all_states()), np.asarray(_ising().to_dense())
 
 
 @cache
@@ -140,7 +150,7 @@ def _energy(psi: Wavefunction) -> float:
     return float(np.vdot(vector, matrix @ vector).real)
 
 
-def _agree(one: Taken, other: Taken) -> bool:
+def _agree(one: Proposal, other: Proposal) -> bool:
     pairs = [(one.update.direction, other.update.direction)]
-    pairs += [(value, other.state[name]) for name, value in one.state.items()]
+    pairs += [(value, other.following.rule_state[name]) for name, value in one.following.rule_state.items()]
     return all(a.shape == b.shape and np.allclose(a, b, atol=1e-12, equal_nan=True) for a, b in pairs)

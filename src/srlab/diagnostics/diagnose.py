@@ -9,19 +9,18 @@ import numpy as np
 import pandas as pd
 
 from srlab.compute.memory import budget_bytes, default_mesh
-from srlab.compute.timing import Stopwatch
 from srlab.diagnostics.grid import ladder, needed, open_sides
 from srlab.diagnostics.held_out import Score
 from srlab.diagnostics.resampling import Resampler, Vector, sweep_updates
 from srlab.errors import require
 from srlab.regression.layers import footprint
-from srlab.regression.workspace import Workspace
+from srlab.regression.step import Step
 from srlab.rules.settings import check_count, check_positive, check_shift, is_number
 from srlab.rules.shifts import PAPER_GRID
-from srlab.sampling.batch import MAIN, VALIDATION
-from srlab.sampling.state import StateSource
+from srlab.sampling.batch import VALIDATION
+from srlab.sampling.state import check_operator, check_sampled, check_state, template_of, wavefunction_of
+from srlab.sampling.state_samplers import StateChains
 from srlab.sampling.statistics import standard_error
-from srlab.sampling.supported import check_sampled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -136,12 +135,14 @@ def diagnose(
         check_positive(memory_gib, "memory_gib")
     grid, budget = sorted(set(map(float, shifts))), budget_bytes(memory_gib)
     check_sampled(vstate, "diagnose")
-    source = StateSource(vstate, hamiltonian, lead=False, seed=seed)
-    psi = source.wavefunction()
+    check_state(vstate)
+    check_operator(hamiltonian, vstate)
+    source = StateChains(vstate, hamiltonian, leads=False, seed=seed)
+    psi = wavefunction_of(template_of(vstate), vstate, hamiltonian)
     footprint(psi, source.n_samples * psi.n_channels, budget, True, default_mesh()).check("memory_gib")
-    n_validation = n_validation or 8 * source.n_samples
+    n_validation = source.sizes[VALIDATION] = n_validation or 8 * source.n_samples
     psi = psi.tabulated((n_validation + repeats * source.n_samples) * vstate.hilbert.size)
-    validation = source.draw(psi, VALIDATION, Stopwatch(), n_validation)
+    validation = source.draw(psi, VALIDATION)
     resampler = Resampler(psi, source, validation, budget, allow_for_correlation=True)
     table, no_update = _sweep(resampler, grid, repeats)
     if extends:
@@ -155,9 +156,9 @@ def _sweep(resampler: Resampler, grid: list[float], repeats: int) -> tuple[pd.Da
     """The table by shift, and the score of no update."""
     left_out = []
 
-    def updates_of(work: Workspace) -> dict[tuple[str, float], Vector]:
-        left_out.append(work.for_rule(MAIN, work.batch()).leave_out(grid))
-        return sweep_updates(work, grid, 1)
+    def updates_of(step: Step) -> dict[tuple[str, float], Vector]:
+        left_out.append(step.problem().leave_out(grid))
+        return sweep_updates(step, grid, 1)
 
     scores = resampler.evaluate(updates_of, range(repeats))
     table = pd.DataFrame([asdict(scores["sr", shift]) for shift in grid], pd.Index(grid, name="shift"))

@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srlab.diagnostics.correlation import expected_scatter, lag_correlation
-from srlab.regression.centring import TARGET_SCALE, centred, channels
+from srlab.regression.centring import centred, channels
 from srlab.regression.derivatives import predictions
 from srlab.sampling.batch import Batch
 from srlab.sampling.statistics import spread
 from srlab.sampling.wavefunction import Wavefunction
+from srlab.training.objectives import LowestEnergy
 
 Key = TypeVar("Key", bound=Hashable)
 _BLOCK_SAMPLES = 2048  # predictions held at once
@@ -75,11 +76,11 @@ def score(
     repeats, n_units = len(updates) // len(banks), validation.n_units
     per_unit, n_parts = validation.n_samples // n_units, min(_N_PARTS, n_units)
     moments = _Moments(n_parts, psi.n_channels, 3 * len(updates))
-    energies = validation.local_energies.ravel()
+    targets = channels(LowestEnergy().target(psi, validation), psi.is_complex)[..., None]
     size = _BLOCK_SAMPLES if validation.n_groups == 1 else max(1, _BLOCK_SAMPLES // per_unit) * per_unit
     for start in range(0, validation.n_samples, size):
         predicted = predictions(psi, validation.flat_inputs[start : start + size], updates)
-        target = TARGET_SCALE * channels(energies[start : start + size], psi.is_complex)[..., None]
+        target = targets[start : start + size]
         by_bank = predicted.reshape(*predicted.shape[:2], len(banks), repeats)
         scatter = (by_bank - by_bank.mean(axis=-1, keepdims=True)).reshape(predicted.shape)
         steps = np.diff(by_bank, axis=-1, prepend=by_bank[..., :1]).reshape(predicted.shape)

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, Real
 
-from srlab.compute.timing import Stopwatch
 from srlab.diagnostics.fidelity import log_fidelity_gradient
 from srlab.diagnostics.population import infidelity, state_vector
 from srlab.regression.backends import Host
-from srlab.regression.features import Features
-from srlab.regression.ridge import RidgeProblem
+from srlab.regression.ridge import Regression, Resources
 from srlab.sampling.wavefunction import Wavefunction
 
 Vector = Inexact[np.ndarray, "states"]  # normalised
@@ -50,10 +48,7 @@ class NaturalFit:
         overlap = abs(np.vdot(target, now.vector))
         gradient = overlap / 2 * log_fidelity_gradient(now.psi, self.states, target)
         # A ridge fit of zero, pulled towards gradient / shift, solves this in sample space too.
-        problem, prior = self._metric(now), gradient / now.shift
-        update = prior
-        if problem.features.n_rows:
-            update = prior - problem.solver([now.shift])(problem.predict(prior[None]))[0]
+        update = self._metric(now).solve([now.shift], prior=gradient / now.shift)[0]
         return update, float(gradient @ update + now.shift * update @ update) / 2
 
     def step(self, now: Fitted, target: Vector) -> Fitted:
@@ -69,24 +64,15 @@ class NaturalFit:
         gained = abs(np.vdot(target, moved.vector)) - abs(np.vdot(target, now.vector))
         return _rescaled(moved, 1 / 2 if gained > promised / 2 else 1.5)
 
-    def _metric(self, now: Fitted) -> RidgeProblem:
+    def _metric(self, now: Fitted) -> Regression:
         """Likely states enter with their exact weight, and the rest by chance. The target is zero."""
         born = np.abs(now.vector) ** 2
         chance = np.minimum(1, self.n_samples * born)
         chance[born.argmax()] = 1  # never an empty batch
         kept = self.rng.random(len(born)) < chance
         weights = born[kept] / chance[kept]
-        features = Features(
-            now.psi,
-            self.states[kept],
-            1,
-            Host(),
-            self.budget,
-            Stopwatch(),
-            probabilities=weights / weights.sum(),
-            diagonalises=False,
-        )
-        return RidgeProblem(features, np.zeros((len(weights), now.psi.n_channels)))
+        zeros, resources = np.zeros((len(weights), now.psi.n_channels)), Resources(self.budget, Host(), False)
+        return Regression(now.psi, self.states[kept], zeros, resources, 1, weights / weights.sum())
 
 
 def _rescaled(fitted: Fitted, factor: float) -> Fitted:

@@ -9,13 +9,11 @@ import numpy as np
 from jaxtyping import Float, Inexact, PyTree, Real
 
 from srlab.compute.devices import to_host
-from srlab.compute.timing import Stopwatch
 from srlab.physics.networks.adapters import Apply
 from srlab.physics.system import System
 from srlab.regression.backends import Host
 from srlab.regression.centring import centred, channels
-from srlab.regression.features import Features
-from srlab.regression.ridge import RidgeProblem
+from srlab.regression.ridge import Regression, Resources
 from srlab.sampling.statistics import standard_error
 from srlab.sampling.wavefunction import Wavefunction, log_psi
 
@@ -80,8 +78,7 @@ class Population:
     @property
     def qgt(self) -> Float[np.ndarray, "P P"]:
         """S."""
-        lower = np.tril(self.problem.features.gram())
-        return lower + np.tril(lower, -1).T
+        return self.problem.symmetric(of_rows=False)
 
     @cached_property
     def force(self) -> Float[np.ndarray, "P"]:
@@ -115,22 +112,22 @@ class Population:
 
     def squared_norms(self, updates: Float[np.ndarray, "m P"]) -> Float[np.ndarray, "m"]:
         """|update|_S^2 of each."""
-        return (self.problem.predict(updates) ** 2).sum(axis=0)
+        return (self.problem.features.predict(updates) ** 2).sum(axis=0)
 
     def predictions(self, updates: Float[np.ndarray, "m P"]) -> Float[np.ndarray, "states channels m"]:
         """O_c . update on every state."""
         return (
-            self.problem.features.expand(self.problem.predict(updates))
+            self.problem.rows.expand(self.problem.features.predict(updates))
             / np.sqrt(self.probabilities)[:, None, None]
         )
 
-    def resample(self, n_samples: int, rng: np.random.Generator) -> RidgeProblem:
+    def resample(self, n_samples: int, rng: np.random.Generator) -> Regression:
         """The regression on an independent batch from the exact Born distribution."""
         return self._regression(rng.choice(len(self.states), n_samples, p=self.probabilities), None)
 
     def excess_risk(self, updates: Float[np.ndarray, "m P"]) -> dict[str, float]:
         """Mean |update - delta*|_S^2 over independent updates, split into bias and variance."""
-        errors = self.problem.predict(updates - self.optimum)
+        errors = self.problem.features.predict(updates - self.optimum)
         risks = (errors**2).sum(axis=0)
         variance = errors.var(axis=1, ddof=1).sum() if len(updates) > 1 else np.nan
         return {
@@ -149,8 +146,6 @@ class Population:
         per_channel = self.gap_variance() / self.psi.n_channels
         return ((1 - passed) ** 2) @ parts**2, per_channel / n_samples * (passed**2).sum(axis=1)
 
-    def _regression(self, index: np.ndarray, probabilities: np.ndarray | None) -> RidgeProblem:
-        features = Features(
-            self.psi, self.states[index], 1, Host(), self._budget, Stopwatch(), probabilities=probabilities
-        )
-        return RidgeProblem(features, self.values[index])
+    def _regression(self, index: np.ndarray, probabilities: np.ndarray | None) -> Regression:
+        resources = Resources(self._budget, Host())
+        return Regression(self.psi, self.states[index], self.values[index], resources, 1, probabilities)

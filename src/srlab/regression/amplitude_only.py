@@ -1,7 +1,8 @@
 """The feature matrix A of a complex log psi whose phase no parameter moves. Only its amplitude's rows are computed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Self
 
 import jax
 import numpy as np
@@ -11,8 +12,7 @@ from srlab.compute.devices import Array
 from srlab.compute.programs.phase import has_steady_phase
 from srlab.compute.programs.tracing import Program
 from srlab.physics.networks.adapters import Apply
-from srlab.regression.factored import Factored
-from srlab.regression.jacobian import Jacobian
+from srlab.regression.jacobian import Features
 from srlab.sampling.wavefunction import Wavefunction
 
 
@@ -37,18 +37,15 @@ def amplitude_of(psi: Wavefunction) -> Wavefunction:
 class AmplitudeOnly:
     """In host memory. The phase keeps its rows, as zeros, since a rule is promised two channels."""
 
-    amplitude: Jacobian | Factored
+    amplitude: Features
 
     @property
     def is_held(self) -> bool:
         return self.amplitude.is_held
 
-    @property
-    def is_single(self) -> bool:
-        return self.amplitude.is_single
-
-    def suit(self, shift: float) -> None:
-        self.amplitude.suit(shift)
+    def in_single(self, shift: float) -> Self | None:
+        single = self.amplitude.in_single(shift)
+        return None if single is None else replace(self, amplitude=single)
 
     def hold(self) -> None:
         self.amplitude.hold()

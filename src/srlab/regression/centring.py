@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 Values = TypeVar("Values", np.ndarray, jax.Array)
-TARGET_SCALE = 2.0  # the target is 2 H_loc,c, the energy gradient's convention, as in NetKet
 
 
 def centred(

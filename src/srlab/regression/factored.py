@@ -1,6 +1,8 @@
 """The feature matrix A with its dense layers in factors. Their columns are never stored."""
 
+import copy
 from dataclasses import dataclass, replace
+from typing import Self
 
 import jax
 import numpy as np
@@ -50,14 +52,14 @@ class Factored:
     def is_held(self) -> bool:
         return bool(self._held)
 
-    @property
-    def is_single(self) -> bool:
-        return self._rest is not None and self._rest.is_single
-
-    def suit(self, shift: float) -> None:
+    def in_single(self, shift: float) -> Self | None:
         """The factors are cheap, and stay in double precision."""
-        if self._rest:
-            self._rest.suit(shift)
+        rest = self._rest and self._rest.in_single(shift)
+        if rest is None:
+            return None
+        single = copy.copy(self)
+        single._rest = rest
+        return single
 
     def hold(self) -> None:
         if not self._held:

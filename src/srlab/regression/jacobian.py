@@ -1,6 +1,8 @@
-"""The feature matrix A as a plain Jacobian, which serves any network."""
+"""The centred, weighted feature matrix A, with S = A^T A, and its plainest form, which serves any network."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -10,10 +12,36 @@ from srlab.compute.timing import Stopwatch
 from srlab.regression import derivatives
 from srlab.regression.backends import Backend, Centring, Units
 from srlab.regression.rows import Rows
-from srlab.regression.single import single_pays, single_suffices
 from srlab.sampling.wavefunction import Wavefunction
 
 _PROBE = 32  # samples or fields from which the kernel's trace is estimated
+_LEAST_WORK = 1e10  # operations in a kernel; under it, single precision would not pay for its compilation
+_MARGIN = 5  # the shift over the kernel's round-off; a refinement then leaves about a third of the error
+
+
+class Features(Protocol):
+    @property
+    def is_held(self) -> bool: ...
+
+    def hold(self) -> None:
+        """Keeps A for later products, if the budget allows."""
+
+    def release(self) -> None: ...
+
+    def in_single(self, shift: float) -> Self | None:
+        """A copy in single precision, if that pays and the shift outweighs its kernel's round-off."""
+
+    def kernel(self) -> Float[Array, "rows rows"]:
+        """A A^T."""
+
+    def gram(self) -> Float[Array, "padded padded"]:
+        """A^T A. A backend's padding adds rows and columns of zeros."""
+
+    def predict(self, updates: Float[np.ndarray, "m P"]) -> Float[np.ndarray, "rows m"]:
+        """A applied to updates."""
+
+    def pull_back(self, rows: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "m P"]:
+        """A^T applied to vectors."""
 
 
 @dataclass(eq=False)
@@ -26,27 +54,22 @@ class Jacobian:
     n_blocks: int
     stopwatch: Stopwatch
     held: Array | None = None
-    _is_settled: bool = field(default=False, init=False)  # whether a precision has been chosen
-    _trace: float | None = field(default=None, init=False)  # an estimate, while A is in single precision
+    is_single: bool = False
 
     @property
     def is_held(self) -> bool:
         return self.held is not None
 
-    @property
-    def is_single(self) -> bool:
-        return self._trace is not None
-
-    def suit(self, shift: float) -> None:
-        """Choose A's precision for a solve at `shift`. Once it is double, it stays so."""
-        if not self._is_settled and shift > 0 and self._may_be_single():
-            self._trace = self._estimate_trace()
-        self._is_settled = True
-        if self._trace is not None and not single_suffices(shift, self._trace, len(self.rows)):
-            self._trace = self.held = None
+    def in_single(self, shift: float) -> Self | None:
+        n_rows = len(self.rows)
+        pays = n_rows**2 * self.psi.n_parameters >= _LEAST_WORK
+        if not (shift > 0 and pays and self.psi.mixed and self.backend.offers_single):
+            return None
+        # Each element is off by about eps times the mean diagonal one, so the error's norm is sqrt(n) times that.
+        round_off = float(np.finfo(np.float32).eps) * self._estimate_trace() / math.sqrt(n_rows)
+        return replace(self, held=None, is_single=True) if shift > _MARGIN * round_off else None
 
     def hold(self) -> None:
-        self._is_settled = True
         if self.held is None and self.n_blocks == 1 and len(self.rows):
             self.held = self._columns(0, self.backend.padded(self.psi.n_parameters))
 
@@ -65,7 +88,7 @@ class Jacobian:
             return total
 
     def gram(self) -> Float[Array, "padded padded"]:
-        """A^T A, summed over blocks of samples. A backend's padding adds rows and columns of zeros."""
+        """Summed over blocks of samples."""
         self.hold()
         rows = self.rows
         with self.stopwatch("kernel"):
@@ -96,10 +119,6 @@ class Jacobian:
         if self.held is None:
             return derivatives.pull_back(self.psi, self.rows.inputs, self.rows.from_contrasts(rows))
         return self.backend.product(self.held, rows, transpose=True)[: self.psi.n_parameters].T
-
-    def _may_be_single(self) -> bool:
-        pays = single_pays(len(self.rows), self.psi.n_parameters)
-        return self.psi.mixed and self.backend.offers_single and pays
 
     def _estimate_trace(self) -> float:
         units, is_family = self._units(), self.rows.n_groups > 1

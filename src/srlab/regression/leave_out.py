@@ -7,11 +7,11 @@ from jaxtyping import Float
 
 from srlab.compute.devices import to_host
 from srlab.regression.centring import centred
-from srlab.regression.ridge import RidgeProblem
+from srlab.regression.ridge import Regression
 
 
 def leave_out_residuals(
-    problem: RidgeProblem, n_units: int, shifts: Sequence[float] | Float[np.ndarray, "shifts"]
+    problem: Regression, n_units: int, shifts: Sequence[float] | Float[np.ndarray, "shifts"]
 ) -> Float[np.ndarray, "units shifts"]:
     """Mean squared residual on each unit of consecutive samples, when fitted without it.
 
@@ -19,18 +19,18 @@ def leave_out_residuals(
     whole chain or field, with its real and imaginary rows, so a configuration that a chain repeats is
     never predicted from its own copy. A single group's intercept is refitted too.
     """
-    features, (values, vectors) = problem.features, problem.diagonalise()
+    samples, (values, vectors) = problem.rows, problem.diagonalise()
     kept = values > problem.resolution * values.max(initial=0.0)
     basis = to_host(vectors)[:, kept]
     if not problem.in_sample_space:
-        basis = features.predict(basis[: features.psi.n_parameters].T) / np.sqrt(values[kept])
-    n_channels, roots = problem.values.shape[1], np.sqrt(features.mass)[:, None]
-    target = (roots * centred(problem.values, features.n_groups, features.probabilities)).reshape(n_units, -1)
+        basis = problem.features.predict(basis[: problem.psi.n_parameters].T) / np.sqrt(values[kept])
+    n_channels, roots = problem.values.shape[1], np.sqrt(samples.mass)[:, None]
+    target = (roots * centred(problem.values, samples.n_groups, problem.probabilities)).reshape(n_units, -1)
     size = target.shape[1]
-    modes = features.expand(basis).reshape(n_units, size, kept.sum())
+    modes = samples.expand(basis).reshape(n_units, size, kept.sum())
     overlaps = basis.T @ problem.target
     # A field's own intercept is part of the score, not of the fit, so only a single group adds one to H.
-    intercepts = np.kron(roots, np.eye(n_channels)).reshape(n_units, size, -1) * (features.n_groups == 1)
+    intercepts = np.kron(roots, np.eye(n_channels)).reshape(n_units, size, -1) * (samples.n_groups == 1)
     passed = values[kept] / (values[kept] + np.asarray(shifts)[:, None])  # (shifts, modes)
     residuals = target[..., None] - modes @ (passed * overlaps).T
     scores = []

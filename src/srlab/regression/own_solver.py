@@ -16,7 +16,7 @@ from jaxtyping import Float, PyTree
 from srlab.compute.devices import to_host
 from srlab.compute.precision import true_float32
 from srlab.regression.arguments import real_array
-from srlab.regression.ridge import RidgeProblem
+from srlab.regression.ridge import Regression
 
 LinearSolver = Callable[..., jax.Array | tuple[jax.Array, PyTree]]  # of a matrix and a vector
 Rows = Float[np.ndarray, "rows"]
@@ -30,21 +30,19 @@ class OwnSolver:
     lift: float = 0.0  # the eigenvalue added to the kernel's constant vector
     info: PyTree = field(default_factory=dict)  # what the last solve reported
 
-    def __call__(self, problem: RidgeProblem, shift: float, target: Rows, prior: Vector) -> Vector:
+    def __call__(self, problem: Regression, shift: float, target: Rows, prior: Vector) -> Vector:
         problem.n_solves += 1
-        features = problem.features
+        features, rows = problem.features, problem.rows
         if not self.in_sample_space:
             force = features.pull_back(target[:, None])[0] + shift * prior
-            extras = {"dv": features.expand(target[:, None]).ravel()} if _takes(self.solve, "dv") else {}
+            extras = {"dv": rows.expand(target[:, None]).ravel()} if _takes(self.solve, "dv") else {}
             return self._solution(problem.symmetric(of_rows=False), shift, force, extras)
         side = problem.values.size
-        half = features.expand(problem.symmetric(of_rows=True)).reshape(side, -1)
-        kernel = features.expand(half.T).reshape(side, side) + self.lift / side
-        wanted = features.expand(target[:, None] - features.predict(prior[None])).ravel()
+        half = rows.expand(problem.symmetric(of_rows=True)).reshape(side, -1)
+        kernel = rows.expand(half.T).reshape(side, side) + self.lift / side
+        wanted = rows.expand(target[:, None] - features.predict(prior[None])).ravel()
         by_sample = self._solution(kernel, shift, wanted, {}).reshape(*problem.values.shape, 1)
-        return (
-            prior + features.pull_back(features.centre(by_sample / np.sqrt(features.mass)[:, None, None]))[0]
-        )
+        return prior + features.pull_back(rows.centre(by_sample / np.sqrt(rows.mass)[:, None, None]))[0]
 
     def _solution(
         self,

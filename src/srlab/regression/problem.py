@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Inexact, Real
 
-from srlab.errors import InputError
+from srlab.compute.cores import bound
+from srlab.compute.devices import to_host
+from srlab.errors import InputError, SamplingWarning
 from srlab.regression.arguments import real_array
 from srlab.regression.bases import in_bases
-from srlab.regression.centring import centred
-from srlab.regression.change import log_change
+from srlab.regression.centring import centred, channels
 from srlab.regression.leave_out import leave_out_residuals
-from srlab.regression.ridge import RidgeProblem
+from srlab.regression.ridge import Regression
+from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import Batch
-
-if TYPE_CHECKING:
-    from srlab.regression.workspace import Scales, Workspace
+from srlab.sampling.wavefunction import Wavefunction, flatten, log_psi
 
 Shifts = float | Sequence[float] | Float[np.ndarray, "shifts"]
 
@@ -39,10 +41,11 @@ class Problem:
     """
 
     _work: Workspace
-    _key: Hashable
+    _key: Hashable  # of its regression in the workspace
+    _psi: Wavefunction
     _batch: Batch
-    _n_units: int | None = None
-    _factors: Scales | None = None
+    _target_of: Callable[[Batch], Inexact[np.ndarray, "N"]]
+    _n_units: int | None = None  # of which cross-validation leaves out one
 
     @property
     def target(self) -> Float[np.ndarray, "R"]:
@@ -52,7 +55,7 @@ class Problem:
     @property
     def sample_targets(self) -> Float[np.ndarray, "N C"]:
         """2 (H_loc - its mean) on each sample, shape (N, C). In a family the mean is that of the sample's field."""
-        return centred(self._work.targets(self._batch), self._batch.n_groups, self._batch.probabilities)
+        return centred(self._regression().values, self._batch.n_groups, self._batch.probabilities)
 
     def centre(self, values: Float[np.ndarray, "*m N C"]) -> Float[np.ndarray, "*m R"]:
         """Values on samples as rows, shape (R,) or (m, R). It takes `sample_targets` to y.
@@ -60,9 +63,9 @@ class Problem:
         Args:
             values: shape (N, C) or (m, N, C).
         """
-        shape = (self._batch.n_samples, self._work.psi.n_channels)
+        shape = (self._batch.n_samples, self._psi.n_channels)
         values = real_array(values, "centre's values", shape, (None, *shape))
-        rows = self._regression().features.centre(np.moveaxis(values.reshape(-1, *shape), 0, -1)).T
+        rows = self._regression().rows.centre(np.moveaxis(values.reshape(-1, *shape), 0, -1)).T
         return rows[0] if values.ndim == 2 else rows
 
     def solve(
@@ -84,22 +87,20 @@ class Problem:
             target: shape (R,); y by default.
             prior: shape (P,), the update that the shift shrinks towards; zero by default.
         """
-        grid, regression, n = _shifts(shifts, "solve"), self._prepared(), self._work.psi.n_parameters
+        grid, regression, n = _shifts(shifts, "solve"), self._prepared(), self._psi.n_parameters
         prior = np.zeros(n) if prior is None else real_array(prior, "solve's prior", (n,))
         target = self.target if target is None else real_array(target, "solve's target", self.target.shape)
-        if self._work.own_solver is None:
-            regression.suit(grid)
-        if regression.is_degenerate():
+        if regression.has_flat_target():
             regression.n_solves += len(grid)
-            updates = np.zeros((len(grid), n))
-        elif (solver := self._work.own_solver) is not None:
-            with self._work.stopwatch("solve"):
+            updates = None
+        elif solver := self._work.solver:
+            with regression.stopwatch("solve"):
                 updates = np.array([solver(regression, shift, target, prior) for shift in grid])
         else:
-            with self._work.stopwatch("solve"):
-                regression.features.hold()
-                wanted = target - self.predict(prior) if prior.any() else target
-                updates = prior + self._work.solver(self._key, grid)(wanted[:, None])
+            updates = regression.solve(grid, prior, target)
+        if updates is None or regression.trace == 0:
+            _warn_of_degeneracy()
+            updates = np.zeros((len(grid), n))
         return updates if np.ndim(shifts) else updates[0]
 
     def predict(self, updates: Float[np.ndarray, "*m P"]) -> Float[np.ndarray, "*m R"]:
@@ -108,9 +109,9 @@ class Problem:
         Args:
             updates: shape (P,) or (m, P).
         """
-        n = self._work.psi.n_parameters
+        n = self._psi.n_parameters
         updates = real_array(updates, "predict's updates", (n,), (None, n))
-        rows = self._regression().predict(np.atleast_2d(updates)).T
+        rows = self._regression().features.predict(np.atleast_2d(updates)).T
         return rows[0] if updates.ndim == 1 else rows
 
     def pull_back(self, rows: Float[np.ndarray, "*m R"]) -> Float[np.ndarray, "*m P"]:
@@ -119,9 +120,9 @@ class Problem:
         Args:
             rows: shape (R,) or (m, R).
         """
-        features = self._regression().features
-        rows = real_array(rows, "pull_back's rows", (features.n_rows,), (None, features.n_rows))
-        updates = features.pull_back(np.atleast_2d(rows).T)
+        n = len(self._regression().rows)
+        rows = real_array(rows, "pull_back's rows", (n,), (None, n))
+        updates = self._regression().features.pull_back(np.atleast_2d(rows).T)
         return updates[0] if rows.ndim == 1 else updates
 
     def kernel(self) -> Float[np.ndarray, "R R"]:
@@ -150,7 +151,7 @@ class Problem:
         grid, n_units = _shifts(shifts, "leave_out"), self._n_units or self._batch.n_units
         if n_units == 1:
             return np.full(np.shape(shifts), np.nan)
-        with self._work.stopwatch("leave_out"):
+        with self._work.resources.stopwatch("leave_out"):
             return leave_out_residuals(self._prepared(), n_units, grid).mean(axis=0).reshape(np.shape(shifts))
 
     def change(self, move: Float[np.ndarray, "P"]) -> tuple[Float[np.ndarray, "R"], float]:
@@ -161,10 +162,17 @@ class Problem:
         Args:
             move: shape (P,). Neither it nor the result is affected by `scaled`.
         """
-        psi = self._work.psi
+        psi = self._psi
         move = real_array(move, "change's move", (psi.n_parameters,))
-        values, round_off = log_change(psi, move, self._batch.flat_inputs)
-        return self.centre(values), round_off
+        before, after = to_host(
+            bound(_before_and_after, psi.cores, psi.bare())(move, self._batch.flat_inputs)
+        )
+        change = after - before
+        if psi.is_complex:  # a phase is known only up to 2 pi
+            turn = np.exp(1j * change.imag)
+            change = change.real + 1j * np.angle(turn * turn.mean().conj())
+        round_off = float(10 * psi.eps * (1 + np.abs(before).mean()))
+        return self.centre(channels(change, psi.is_complex)), round_off
 
     def scaled(
         self,
@@ -180,11 +188,11 @@ class Problem:
             parameters: a factor on each column, shape (P,), or one number.
             channels: a factor on each channel's rows, shape (C,), or one number.
         """
-        psi = self._work.psi
-        by_channel, by_parameter = self._factors or (np.ones(psi.n_channels), np.ones(psi.n_parameters))
+        psi = self._psi
+        by_channel, by_parameter = psi.tangent_scales or (np.ones(psi.n_channels), np.ones(psi.n_parameters))
         by_channel = by_channel * real_array(channels, "scaled's channels", by_channel.shape, ())
         by_parameter = by_parameter * real_array(parameters, "scaled's parameters", by_parameter.shape, ())
-        return replace(self, _key=object(), _factors=(by_channel, by_parameter))
+        return replace(self, _key=object(), _psi=psi.replace(tangent_scales=(by_channel, by_parameter)))
 
     def in_bases(self, bases: Sequence[tuple[np.ndarray | None, np.ndarray | None]]) -> Problem:
         """The problem in coordinates Z, which move each of the step's `blocks` by left Z right^T.
@@ -194,8 +202,8 @@ class Problem:
         Args:
             bases: a pair (left, right) of square matrices for each block. None is the identity.
         """
-        psi, shapes = self._work.psi, self._work.psi.blocks
-        if self._factors is not None:
+        psi, shapes = self._psi, self._psi.blocks
+        if psi.tangent_scales is not None:
             raise InputError("in_bases must come before scaled")
         if len(bases) != len(shapes) or any(len(pair) != 2 for pair in bases):
             raise InputError(f"in_bases needs a pair (left, right) for each of the {len(shapes)} blocks")
@@ -203,8 +211,7 @@ class Problem:
             (_side(left, rows), _side(right, columns))
             for (left, right), (rows, columns) in zip(bases, shapes, strict=True)
         ]
-        # The copy shares the workspace's regressions, so the budget counts them together.
-        return replace(self, _work=replace(self._work, psi=in_bases(psi, checked)), _key=object())
+        return replace(self, _key=object(), _psi=in_bases(psi, checked))
 
     def split(self, n_first: int) -> tuple[Problem, Problem]:
         """Two problems, on the first samples and on the rest. Each has at least one whole chain or field.
@@ -215,20 +222,49 @@ class Problem:
         if self._batch.n_units < 2:
             raise InputError("split needs a batch of at least 2 chains")
         first, rest = (
-            Problem(self._work, (self._key, n_first, i), part, _factors=self._factors)
+            replace(self, _key=(self._key, n_first, i), _batch=part, _n_units=None)
             for i, part in enumerate(self._batch.split(n_first))
         )
         return first, rest
 
     def is_degenerate(self) -> bool:
         """Whether y or A is zero, as at an eigenstate or when the sampler has collapsed. If so, it also warns."""
-        return self._prepared().is_degenerate()
+        regression = self._regression()
+        any_update = np.random.default_rng(0).normal(size=(1, self._psi.n_parameters))
+        if not regression.has_flat_target() and regression.features.predict(any_update).any():
+            return False
+        _warn_of_degeneracy()
+        return True
 
-    def _regression(self) -> RidgeProblem:
-        return self._work.regression(self._key, self._batch, self._factors)
+    def _regression(self) -> Regression:
+        """Made once. It can predict, which needs no room."""
+        psi, batch, known = self._psi, self._batch, self._work.regressions
+        if self._key not in known:
+            values = channels(self._target_of(batch), psi.is_complex)
+            known[self._key] = Regression(
+                psi, batch.flat_inputs, values, self._work.resources, batch.n_groups, batch.probabilities
+            )
+        return known[self._key]
 
-    def _prepared(self) -> RidgeProblem:
-        return self._work.prepared(self._key, self._batch, self._factors)
+    def _prepared(self) -> Regression:
+        regression = self._regression()
+        self._work.make_room(regression)
+        return regression
+
+
+def _warn_of_degeneracy() -> None:
+    cause = "the state is an eigenstate or the sampler has collapsed"
+    warnings.warn(
+        f"A batch has no variance to fit: {cause}. Its update is zero.", SamplingWarning, stacklevel=3
+    )
+
+
+@jax.jit
+def _before_and_after(
+    psi: Wavefunction, move: Float[Array, "P"], x: Real[Array, "samples width"]
+) -> Inexact[Array, "2 samples"]:
+    moved = psi.at(flatten(psi.variables["params"]) + move)
+    return jnp.stack([log_psi(psi, x), log_psi(moved, x)])
 
 
 def _side(matrix: np.ndarray | None, n: int) -> np.ndarray | None:

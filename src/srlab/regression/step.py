@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from numbers import Integral
@@ -12,13 +12,14 @@ import numpy as np
 
 from srlab.errors import InputError
 from srlab.regression.arguments import real_array
-from srlab.sampling.batch import WEIGHT_FIT, candidate, pool
+from srlab.sampling.batch import WEIGHT_FIT, Batch, Stream, candidate, pool
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
+    from jaxtyping import Float, Inexact
 
     from srlab.regression.problem import Problem
     from srlab.regression.workspace import Workspace
+    from srlab.sampling.wavefunction import Wavefunction
 
 Displacement = Callable[[np.ndarray], np.ndarray]  # from a direction to the optimizer's move
 
@@ -44,9 +45,12 @@ class Step:
         srlab.check_rule(TwoBatches())
     """
 
+    _psi: Wavefunction
+    _batch: Callable[[Stream], Batch]  # the same one whenever it is asked
+    _target_of: Callable[[Batch], Inexact[np.ndarray, "N"]]
     _work: Workspace
-    _index: int
-    _displacement: Displacement
+    _index: int = 0
+    _displacement: Displacement = np.zeros_like
 
     @property
     def index(self) -> int:
@@ -56,12 +60,12 @@ class Step:
     @property
     def n_parameters(self) -> int:
         """P."""
-        return self._work.psi.n_parameters
+        return self._psi.n_parameters
 
     @property
     def parameters(self) -> Float[np.ndarray, "P"]:
         """A copy of the parameters before this step, shape (P,)."""
-        return self._work.psi.coordinates
+        return self._psi.coordinates
 
     @property
     def blocks(self) -> list[tuple[int, int]]:
@@ -69,7 +73,7 @@ class Step:
 
         The columns are the leaf's last axis. A complex leaf has its imaginary parts as further rows.
         """
-        return self._work.psi.blocks
+        return self._psi.blocks
 
     def problem(self, batch: int = 0) -> Problem:
         """The regression on one batch.
@@ -77,8 +81,7 @@ class Step:
         Args:
             batch: 0, 1, ... for independent batches. The logged energy is that of batch 0.
         """
-        stream = candidate(_whole(batch, "problem's batch", 0))
-        return self._work.for_rule(stream, self._work.batch(stream))
+        return self._on(candidate(_whole(batch, "problem's batch", 0)))
 
     def pooled(self, k: int) -> Problem:
         """One regression on the samples of several batches. A rule that uses it sets `pools_batches`.
@@ -86,14 +89,14 @@ class Step:
         Args:
             k: it joins batches 0 to k - 1.
         """
-        batches = [self._work.batch(candidate(i)) for i in range(_whole(k, "pooled's k", 1))]
+        batches = [self._batch(candidate(i)) for i in range(_whole(k, "pooled's k", 1))]
         joined = pool(batches)
         n_fields = batches[0].n_groups if joined.n_groups > 1 else None  # left out of all batches at once
-        return self._work.for_rule(("pooled", k), joined, n_fields)
+        return self._problem(("pooled", k), joined, n_fields)
 
     def held_out(self) -> Problem:
         """The regression on one more batch, independent of all numbered ones, on which to judge updates."""
-        return self._work.for_rule(WEIGHT_FIT, self._work.batch(WEIGHT_FIT))
+        return self._on(WEIGHT_FIT)
 
     def displacement(self, direction: Float[np.ndarray, "P"]) -> Float[np.ndarray, "P"]:
         """The move, shape (P,), that the optimizer would make: `-rate * direction` for plain descent.
@@ -109,7 +112,15 @@ class Step:
         Args:
             phase: the name under `seconds/`.
         """
-        return self._work.stopwatch(str(phase))
+        return self._work.resources.stopwatch(str(phase))
+
+    def _on(self, stream: Stream) -> Problem:
+        return self._problem(stream, self._batch(stream))
+
+    def _problem(self, key: Hashable, batch: Batch, n_units: int | None = None) -> Problem:
+        from srlab.regression.problem import Problem  # it loads JAX
+
+        return Problem(self._work, key, self._psi, batch, self._target_of, n_units)
 
 
 def _whole(value: int, name: str, least: int) -> int:

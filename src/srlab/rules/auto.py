@@ -10,7 +10,6 @@ from srlab.regression.step import Step
 from srlab.rules.metric import Metric
 from srlab.rules.pieces import cap, resized
 from srlab.rules.rule import Rule, State, Update
-from srlab.rules.settings import by_keyword
 from srlab.rules.steering import cosine, curvature, overshoot, phase_unrest
 
 # None of these has the units of the Hamiltonian.
@@ -27,7 +26,6 @@ _FIRST_PULL, _PULL_STEPS = 0.2, 400  # it fades, or it would shrink a determinan
 _PULL_WITH_PHASES = 0.3
 
 
-@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class AutoSR(Rule):
     """SPRING with no setting but the optimizer's learning rate, which it rescales. It is meant for `optax.sgd`.

@@ -6,10 +6,9 @@ import numpy as np
 
 from srlab.regression.step import Step
 from srlab.rules.rule import Rule, State, Update
-from srlab.rules.settings import Shift, at_step, by_keyword, check_count, check_shift
+from srlab.rules.settings import Shift, at_step, check_count, check_shift
 
 
-@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class BaggedSR(Rule):
     """The mean of `k` SR updates on independent batches: the same bias, and 1/k of the variance.
@@ -27,6 +26,7 @@ class BaggedSR(Rule):
 
     shift: Shift = 1e-4
     k: int = 4
+    objectives = ("minimum", "evolution")
 
     def __post_init__(self) -> None:
         check_shift(self.shift)

@@ -8,13 +8,12 @@ from srlab.regression.step import Step
 from srlab.rules.metric import Metric
 from srlab.rules.pieces import clip, with_momentum, within
 from srlab.rules.rule import Rule, State, Update
-from srlab.rules.settings import Shift, at_step, by_keyword, check_fraction, check_max_step, check_shift
+from srlab.rules.settings import Shift, at_step, check_fraction, check_max_step, check_shift
 
 _CLIP = 5.0  # mean absolute deviations of the local energy
 _FLOOR = 1e-8
 
 
-@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class MARCH(Rule):
     """SPRING with a larger shift on the parameters whose updates fluctuate (Gu et al., arXiv:2507.02644).

@@ -8,7 +8,7 @@ import numpy as np
 from srlab.errors import require, suggestion
 from srlab.regression.step import Step
 from srlab.rules.rule import Rule, State, Update
-from srlab.rules.settings import by_keyword, check_fraction, check_shift, is_number
+from srlab.rules.settings import check_fraction, check_shift, is_number
 from srlab.rules.shifts import PAPER_QUANTILES, SpectrumKind, quantile_shifts
 from srlab.rules.stacking import error_gram, held_out_weights, leave_one_batch_out_weights
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 Weights = Literal["leave_one_out", "separate_batch", "uniform"]
 
 
-@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class MSSR(Rule):
     """Multi-shift SR: K batches, each solved at its own shift. With `min_shift=0` it is the paper's Algorithm 1.
@@ -46,6 +45,7 @@ class MSSR(Rule):
     smoothing: float = 0.0
     spectrum: SpectrumKind = "paper"
     min_shift: float = 1e-4
+    objectives = ("minimum", "evolution")
 
     def __post_init__(self) -> None:
         for key in ("quantiles", "shifts") if self.shifts is not None else ("quantiles",):

@@ -18,6 +18,7 @@ class Pooled(Rule):
     k: int = 4
     diagonalises = True
     pools_batches = True
+    objectives = ("minimum", "evolution")
 
     def __post_init__(self) -> None:
         check_count(self.k, "k")

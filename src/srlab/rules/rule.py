@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from srlab.regression.step import Step
 
 State = dict[str, np.ndarray]  # what a rule carries between steps; a checkpoint stores it as it is
+ObjectiveKind = Literal["minimum", "evolution"]
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class Rule(ABC):
         diagonalises: set it if the rule takes eigenvalues, cross-validates or solves at several shifts at once.
             The memory budget then leaves room for an eigendecomposition.
         pools_batches: set it if the rule uses `Step.pooled`, so that the memory plan is for the wider kernel.
+        objectives: what the rule suits. By default that is only a "minimum", such as a ground state. Add "evolution" if
+            it neither rescales nor clips its fit of the target, so that it can also follow a state in time.
 
     Example:
         from dataclasses import dataclass
@@ -86,6 +89,7 @@ class Rule(ABC):
     revision = 1
     diagonalises = False
     pools_batches = False
+    objectives: ClassVar[tuple[ObjectiveKind, ...]] = ("minimum",)
 
     def initial_state(self, n_parameters: int) -> State:
         """The state before the first step, with every name that it will ever have. Empty by default.

@@ -1,38 +1,13 @@
 """The settings that rules share, and their checks."""
 
-import dataclasses
 import math
 from collections.abc import Callable
-from functools import wraps
 from numbers import Integral, Real
-from typing import TypeGuard, TypeVar
+from typing import TypeGuard
 
-from srlab.errors import InputError, require
+from srlab.errors import require
 
 Shift = float | Callable[[int], float]  # a number, or a schedule over steps
-Settings = TypeVar("Settings", bound=type)
-
-
-class SpellingError(InputError, TypeError):
-    """An argument under another library's name, or under none."""
-
-
-def by_keyword(rule: Settings) -> Settings:
-    """Answers NetKet's `diag_shift=`, and a number with no name, with the dataclass's own spelling."""
-    init = rule.__init__  # type: ignore[misc]
-    names = {field.name for field in dataclasses.fields(rule)}
-    example = "shift=0.01" if "shift" in names else "shifts=(0.01, 0.001)" if "shifts" in names else ""
-
-    @wraps(init)
-    def checked(self: object, *args: object, **kwargs: object) -> None:
-        if args or "diag_shift" in kwargs:
-            fault = "takes its settings by name" if args else "has no diag_shift"
-            fault = fault if example else "chooses its own shift"
-            raise SpellingError(f"{rule.__name__} {fault}: write srlab.{rule.__name__}({example})")
-        init(self, **kwargs)
-
-    rule.__init__ = checked  # type: ignore[misc]
-    return rule
 
 
 def at_step(value: Shift, index: int, key: str = "shift") -> float:

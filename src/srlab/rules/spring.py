@@ -7,10 +7,9 @@ import numpy as np
 from srlab.regression.step import Step
 from srlab.rules.pieces import with_momentum, within
 from srlab.rules.rule import Rule, State, Update
-from srlab.rules.settings import Shift, at_step, by_keyword, check_fraction, check_max_step, check_shift
+from srlab.rules.settings import Shift, at_step, check_fraction, check_max_step, check_shift
 
 
-@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class SPRING(Rule):
     """SR that shrinks towards the last update (Goldshlager, Abrahamsen and Lin, 2024).

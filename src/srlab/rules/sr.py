@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 from srlab.regression.step import Step
 from srlab.rules.rule import Rule, State, Update
-from srlab.rules.settings import Shift, at_step, by_keyword, check_shift
+from srlab.rules.settings import Shift, at_step, check_shift
 
 
-@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class SR(Rule):
     """Stochastic reconfiguration on one batch: the update of `netket.driver.VMC_SR`.
@@ -23,6 +22,7 @@ class SR(Rule):
     """
 
     shift: Shift = 1e-4
+    objectives = ("minimum", "evolution")
 
     def __post_init__(self) -> None:
         check_shift(self.shift)

@@ -12,7 +12,7 @@ from srlab.rules.eigenbasis import Blocks
 from srlab.rules.metric import Metric
 from srlab.rules.pieces import resized, with_momentum, within
 from srlab.rules.rule import Rule, State, Update
-from srlab.rules.settings import Shift, at_step, by_keyword, check_fraction, check_max_step, check_shift
+from srlab.rules.settings import Shift, at_step, check_fraction, check_max_step, check_shift
 
 if TYPE_CHECKING:
     from srlab.rules.eigenbasis import Vectors
@@ -23,7 +23,6 @@ _PROBES, _MEMORY = 16, 0.98
 _STEPS_IN_A_BASIS = 10
 
 
-@by_keyword
 @dataclass(frozen=True, kw_only=True)
 class WhitenedSR(Rule):
     """SPRING with a larger shift along the directions that change psi most.

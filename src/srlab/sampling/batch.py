@@ -1,4 +1,4 @@
-"""A batch of samples with its local energies, and the interface of whatever draws them."""
+"""A batch of samples with its local energies, and the named streams that batches come from."""
 
 from __future__ import annotations
 
@@ -6,15 +6,12 @@ import hashlib
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact, Real
-
-    from srlab.compute.timing import Stopwatch
-    from srlab.sampling.wavefunction import Wavefunction
 
 
 class Stream(NamedTuple):
@@ -118,12 +115,3 @@ def pool(batches: Sequence[Batch]) -> Batch:
         float(np.mean([b.acceptance for b in batches])),
         np.concatenate(weights) / len(weights) if weights else None,
     )
-
-
-class Source(Protocol):
-    @property
-    def n_samples(self) -> int: ...
-
-    def draw(self, psi: Wavefunction, stream: Stream, stopwatch: Stopwatch) -> Batch:
-        """The stream's next batch. Its chains persist from one call to the next."""
-        ...

@@ -1,10 +1,10 @@
-"""The runners' source of batches: NetKet's Metropolis sampler on srlab's chunked forward pass."""
+"""Chains that are seeded anew for each batch, so that their positions are all that a checkpoint needs."""
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import netket as nk
 import numpy as np
 from jaxtyping import Float, Inexact, Int, Real
@@ -12,16 +12,17 @@ from jaxtyping import Float, Inexact, Int, Real
 from srlab.compute.devices import pad_rows, shard, to_host
 from srlab.compute.hardware import n_devices
 from srlab.compute.precision import require_x64, true_float32
-from srlab.compute.timing import Stopwatch
 from srlab.physics.system import System
 from srlab.sampling.batch import Batch, Stream
 from srlab.sampling.exchange import with_quick_moves
 from srlab.sampling.local_energy import local_energies
+from srlab.sampling.metropolis import Density, Machine, advance
 from srlab.sampling.moves import USUAL, Moves, metropolis
+from srlab.sampling.sampler import Sampler, Samples
+from srlab.sampling.statistics import check_weights
 from srlab.sampling.wavefunction import Wavefunction, log_psi
 
 Positions = Real[np.ndarray, "chains sites"]
-Conditioned = tuple[Wavefunction, Float[jax.Array, " chains"] | None, float]  # each chain's field, the power
 _LEAST_LOG_WEIGHT = -100.0  # centring divides by the weights
 
 
@@ -42,8 +43,8 @@ class Layout:
         return None if self.fields is None else np.repeat(self.fields, self.n_chains // len(self.fields))
 
 
-class Chains:
-    """Independent, persistent streams. Their whole state is `positions` and `draws`.
+class Chains(Sampler):
+    """Independent, persistent streams. Their whole state is `positions`, `draws` and `weights`.
 
     A new stream begins at `start`, configurations from a nearby state, or else at random ones.
     """
@@ -51,6 +52,8 @@ class Chains:
     def __init__(self, system: System, layout: Layout, seed: int, start: Positions | None = None) -> None:
         require_x64()  # the seeds have 63 bits
         self.system, self.layout, self.seed, self.start = system, layout, seed, start
+        self.hamiltonian = system.hamiltonian
+        self.weights: Float[np.ndarray, " classes"] | None = None  # of a guide, which all streams share
         self.positions: dict[str, Positions] = {}
         self.draws: dict[str, int] = {}
 
@@ -58,28 +61,35 @@ class Chains:
     def n_samples(self) -> int:
         return self.layout.n_chains * self.layout.length
 
-    def draw(self, psi: Wavefunction, stream: Stream, stopwatch: Stopwatch) -> Batch:
+    def sample(self, psi: Wavefunction, stream: Stream) -> Samples:
         layout, name = self.layout, str(stream)
-        fields = layout.chain_fields
-        with stopwatch("sampling"):
-            count = self.draws.get(name, 0)
-            positions = self.positions[name] if count else self._first_positions(stream)
-            sweeps = np.full(layout.length, layout.sweeps)
-            sweeps[0] += 0 if count else layout.burn_in
-            inputs, acceptance = self._advance(psi, positions, stream.seed(self.seed, count), sweeps)
-            self.positions[name], self.draws[name] = inputs[:, -1], count + 1
-            weights = None if layout.power == 2 else _weights(psi, inputs, layout.power)
-            if fields is not None:
-                inputs = np.dstack([inputs, np.repeat(fields[:, None], layout.length, axis=1)])
-        with stopwatch("local_energies"):
-            energies = self.local_energies(psi, inputs.reshape(self.n_samples, -1))
-        n_groups = 1 if layout.fields is None else len(layout.fields)
-        return Batch(inputs, energies.reshape(inputs.shape[:2]), n_groups, acceptance, weights)
+        count = self.draws.get(name, 0)
+        positions = self.positions[name] if count else self._first_positions(stream)
+        sweeps = np.full(layout.length, layout.sweeps)
+        sweeps[0] += 0 if count else layout.burn_in
+        inputs, acceptance = self._advance(psi, positions, stream.seed(self.seed, count), sweeps)
+        self.positions = self.positions | {name: inputs[:, -1]}
+        self.draws = self.draws | {name: count + 1}
+        weights = None if layout.power == 2 else _weights(psi, inputs, layout.power)
+        if (fields := layout.chain_fields) is None:
+            return Samples(inputs, 1, acceptance, weights)
+        inputs = np.dstack([inputs, np.repeat(fields[:, None], layout.length, axis=1)])
+        return Samples(inputs, len(np.asarray(layout.fields)), acceptance, weights)
+
+    def check(self, batch: Batch) -> None:
+        super().check(batch)
+        check_weights(batch)
+
+    def snapshot(self) -> tuple[Any, ...]:
+        return self.positions, self.draws, self.weights
+
+    def rewind(self, snapshot: Any) -> None:
+        self.positions, self.draws, self.weights = snapshot
 
     def local_energies(
         self, psi: Wavefunction, inputs: Real[np.ndarray, "n inputs"]
     ) -> Inexact[np.ndarray, " n"]:
-        return local_energies(psi, inputs, self.system.hamiltonian, self.system.field_term)
+        return local_energies(psi, inputs, self.hamiltonian, self.system.field_term)
 
     def _advance(
         self, psi: Wavefunction, positions: Positions, seed: int, sweeps: Int[np.ndarray, " length"]
@@ -90,7 +100,7 @@ class Chains:
         padded = n + -n % n_devices()
         samples, accepted = _sample(
             metropolis(self.system, padded, self.layout.moves),
-            (psi, None if fields is None else pad_rows(fields, padded), self.layout.power),
+            Density(psi, None if fields is None else pad_rows(fields, padded), self.layout.power),
             pad_rows(positions, padded),
             seed,
             sweeps,
@@ -124,34 +134,18 @@ def _random_states(hilbert: nk.hilbert.DiscreteHilbert, n: int, seed: int) -> Re
     return hilbert.random_state(jax.random.key(seed), n)
 
 
-def _machine(conditioned: Conditioned, x: Real[jax.Array, "chains sites"]) -> Float[jax.Array, " chains"]:
-    psi, fields, power = conditioned
-    inputs = x if fields is None else jnp.concatenate([x, fields[:, None]], axis=1)
-    return power / 2 * log_psi(psi, inputs).real.astype(float)  # the sampler squares it
-
-
 @jax.jit
 @true_float32()
 def _sample(
     sampler: nk.sampler.MetropolisSampler,
-    conditioned: Conditioned,
+    density: Density,
     positions: Real[jax.Array, "chains sites"],
     seed: int,
     sweeps: Int[jax.Array, " length"],
 ) -> tuple[Real[jax.Array, "chains length sites"], Float[jax.Array, " chains"]]:
-    sampler = with_quick_moves(sampler)
-    state = sampler.init_state(_machine, conditioned, jax.random.key(seed))
-    positions = shard(positions.astype(state.σ.dtype), 0)
-    # reset() cannot be traced.
-    state = state.replace(σ=positions, log_prob=2 * _machine(conditioned, positions))
-
-    def advance(
-        state: nk.sampler.MetropolisSamplerState, count: jax.Array
-    ) -> tuple[nk.sampler.MetropolisSamplerState, jax.Array]:
-        state = jax.lax.fori_loop(
-            0, count, lambda _, s: sampler.sample_next(_machine, conditioned, s)[0], state
-        )
-        return state, state.σ
-
-    state, samples = jax.lax.scan(advance, state, sweeps)
-    return samples.swapaxes(0, 1), state.n_accepted_proc / (sweeps.sum() * sampler.sweep_size)
+    machine, parameters = Machine(), density.as_parameters()
+    chains = with_quick_moves(sampler).init_state(machine, parameters, jax.random.key(seed))
+    positions = shard(positions.astype(chains.σ.dtype), 0)
+    chains = chains.replace(σ=positions, log_prob=2 * machine.apply(parameters, positions))
+    samples, chains = advance(sampler, machine, parameters, chains, sweeps)
+    return samples, chains.n_accepted_proc / (sweeps.sum() * sampler.sweep_size)

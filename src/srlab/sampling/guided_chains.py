@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 from jaxtyping import Int, Real
 
+from srlab.compute.cores import bound
 from srlab.compute.devices import to_host
 from srlab.compute.hardware import n_devices
 from srlab.errors import require
@@ -37,7 +38,7 @@ def guide_for(system: System, moves: Moves, has_translations: bool) -> Guide:
 
 
 class GuidedChains(Chains):
-    """A sweep is `passes` walks. The guide's `weights`, which all streams share, are part of the state."""
+    """A sweep is `passes` walks."""
 
     def __init__(self, plain: Chains, guide: Guide, passes: int, weights: Weights | None) -> None:
         super().__init__(plain.system, plain.layout, plain.seed, plain.start)
@@ -47,9 +48,10 @@ class GuidedChains(Chains):
         self, psi: Wavefunction, positions: Positions, seed: int, sweeps: Int[np.ndarray, " length"]
     ) -> tuple[Real[np.ndarray, "chains length sites"], float]:
         up, down = np.asarray(self.system.hilbert.local_states, positions.dtype)
+        amplitude = bound(log_amplitude, psi.cores, psi)
 
         def log_density(signs: Signs) -> PerChain:
-            return self.layout.power * to_host(log_amplitude(psi, np.where(signs > 0, up, down)))
+            return self.layout.power * to_host(amplitude(np.where(signs > 0, up, down)))
 
         signs, rng = np.where(positions == up, 1, -1).astype(np.int8), np.random.default_rng(seed)
         logs, samples, acceptances = log_density(signs), [], []

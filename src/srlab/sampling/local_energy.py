@@ -13,7 +13,9 @@ from srlab.compute.devices import Array, on_each_device, pad_rows, to_host
 from srlab.compute.hardware import on_cpu
 from srlab.compute.lapack import in_small_batches
 from srlab.compute.precision import true_float32
-from srlab.sampling.wavefunction import Wavefunction
+from srlab.errors import InputError
+from srlab.physics.networks.local_updates import changes
+from srlab.sampling.wavefunction import Wavefunction, log_psi
 
 Operators = tuple[nk.operator.DiscreteOperator, ...]
 Inputs = Real[jax.Array, "n inputs"]
@@ -36,9 +38,9 @@ def local_energies(
     # Wait for each: with dozens of computations queued, XLA's CPU collectives can deadlock.
     blocks = [to_host(of_block(block)) for block in np.split(pad_rows(inputs, n_blocks * size), n_blocks)]
     energies = np.concatenate(blocks)[: len(inputs)]
-    if (psi.table is not None or psi.exchanges) and not np.isfinite(energies).all():
-        # The operator may lead out of the tabulated sector, and exchanges give up near a node.
-        return local_energies(psi.replace(table=None, exchanges=None), inputs, hamiltonian, field_term)
+    if (psi.table is not None or psi.updates) and not np.isfinite(energies).all():
+        # The operator may lead out of the tabulated sector, and local updates may give up.
+        return local_energies(psi.replace(table=None, updates=None), inputs, hamiltonian, field_term)
     return energies.astype(np.promote_types(energies.dtype, float))
 
 
@@ -87,8 +89,8 @@ def _sum_connections(psi: Wavefunction, inputs: Inputs, connected: Connected, el
     spins = inputs[:, None, : connected.shape[-1]].astype(connected.dtype)
     # Padding and diagonal elements need no forward pass.
     moved = (elements != 0) & (connected != spins).any(axis=-1)
-    if psi.table is None and psi.exchanges:
-        ratios = in_small_batches(_exchange_ratios, psi, spins, connected)
+    if psi.table is None and psi.updates:
+        ratios = _updated_ratios(psi, inputs, connected)
         return (elements * jnp.where(moved, ratios, 1)).sum(axis=1)
     targets = jnp.concatenate([spins, connected], axis=1)
     if psi.table is None:
@@ -99,13 +101,54 @@ def _sum_connections(psi: Wavefunction, inputs: Inputs, connected: Connected, el
     return (elements * jnp.exp(jnp.where(moved, logs[:, 1:] - logs[:, :1], 0))).sum(axis=1)
 
 
-def _exchange_ratios(psi: Wavefunction, spins: Connected, connected: Connected) -> Elements:
-    """NaN for a move that is not one exchange."""
-    exchanges, falls, rises = psi.exchanges, connected < spins, connected > spins
-    assert exchanges is not None
-    swaps = jnp.stack([falls.argmax(axis=-1), rises.argmax(axis=-1)], axis=-1)
-    ratios = jax.lax.map(lambda row: exchanges(psi.variables, *row), (spins[:, 0], swaps))
-    return jnp.where((falls.sum(axis=-1) == 1) & (rises.sum(axis=-1) == 1), ratios, jnp.nan)
+def _updated_ratios(psi: Wavefunction, inputs: Inputs, connected: Connected) -> Elements:
+    """NaN for a move of too many sites."""
+    updates = psi.updates
+    assert updates is not None
+
+    def of_chunk(rows: tuple[Inputs, Connected]) -> Elements:
+        x, moved = rows
+        sites, values, count = changes(x[:, None], moved.astype(x.dtype), updates.n_changed)
+        ratios = updates.ratios(psi.variables, updates.remember(psi.variables, x)[1], x, sites, values)
+        return jnp.where(count <= updates.n_changed, ratios, jnp.nan)
+
+    size = min(len(inputs), max(1, psi.chunk // 8))
+    padded = [pad_rows(rows, len(rows) + -len(rows) % size) for rows in (inputs, connected)]
+    ratios = jax.lax.map(of_chunk, tuple(rows.reshape(-1, size, *rows.shape[1:]) for rows in padded))
+    return jax.lax.collapse(ratios, 0, 2)[: len(inputs)]
+
+
+def check_local_updates(
+    psi: Wavefunction, inputs: Real[np.ndarray, "n sites"], hamiltonian: nk.operator.DiscreteOperator
+) -> None:
+    """Holds a model's local updates to its own log psi, on a few of the Hamiltonian's moves."""
+    x = inputs[:: max(1, len(inputs) // 4)][:4]
+    connected = to_host(hamiltonian.get_conn_padded(x)[0]).astype(x.dtype)
+    is_moved = (connected != x[:, None]).any(axis=-1)
+    moved = connected[np.arange(len(x)), is_moved.argmax(axis=1)]
+    found = _compared_updates(psi.bare(), x, moved)
+    for method, (updated, whole) in jax.tree.map(to_host, found).items():
+        # Near a node both lose digits, so one sample alone proves nothing.
+        if (np.abs(updated - whole) > psi.eps**0.25 * (np.abs(whole) + 1)).sum() > len(x) // 2:
+            raise InputError(f"the model's local updates are wrong: `{method}` disagrees with its log psi")
+
+
+@jax.jit
+@true_float32()
+def _compared_updates(psi: Wavefunction, x: Inputs, moved: Inputs) -> dict[str, tuple[jax.Array, jax.Array]]:
+    updates, variables = psi.updates, psi.variables
+    assert updates is not None
+    before, after = log_psi(psi, x), log_psi(psi, moved)
+    sites, values, count = changes(x, moved, updates.n_changed)
+    ratio = jnp.where((count > 0) & (count <= updates.n_changed), jnp.exp(after - before), jnp.nan)
+    logs, memory = in_small_batches(updates.remember, variables, x)
+    there, moved_memory = updates.move(variables, memory, x, sites, values)
+    back = updates.move(variables, moved_memory, moved, sites, jnp.take_along_axis(x, sites, axis=1))[0]
+    return {
+        "remember": (jnp.exp(logs - before), jnp.ones(len(x))),
+        "move": (jnp.where(jnp.abs(there - ratio) > jnp.abs(1 / back - ratio), there, 1 / back), ratio),
+        "ratios": (updates.ratios(variables, memory, x, sites[:, None], values[:, None])[:, 0], ratio),
+    }
 
 
 def _forward_where(

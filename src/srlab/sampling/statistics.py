@@ -19,7 +19,7 @@ _MAX_R_HAT = 1.2
 _LEAST_EFFECTIVE = 0.1
 
 
-class Energy(NamedTuple):
+class EnergyEstimate(NamedTuple):
     """For a family: the mean over fields, and the variance within a field."""
 
     mean: complex
@@ -38,22 +38,22 @@ def standard_error(values: Float[np.ndarray, "n"], n_groups: int = 1) -> float:
     return float(np.sqrt(spread(values, n_groups) / len(values)))
 
 
-def energy(batch: Batch) -> Energy:
+def energy(batch: Batch) -> EnergyEstimate:
     """The error comes from the scatter of whole chains, so it allows for autocorrelation."""
     values = batch.local_energies
     if batch.probabilities is not None:
         return _weighted_energy(values, batch.probabilities.reshape(values.shape))
     error = standard_error(values.real.mean(axis=1), batch.n_groups)
-    return Energy(complex(values.mean()), error, spread(values, batch.n_groups))
+    return EnergyEstimate(complex(values.mean()), error, spread(values, batch.n_groups))
 
 
 def _weighted_energy(
     values: Inexact[np.ndarray, "chains length"], weights: Float[np.ndarray, "chains length"]
-) -> Energy:
+) -> EnergyEstimate:
     mean = (weights * values).sum()
     shares = (weights * (values - mean).real).sum(axis=1)
     variance = (weights * abs(values - mean) ** 2).sum() * values.size / (values.size - 1)
-    return Energy(complex(mean), standard_error(len(shares) * shares), float(variance))
+    return EnergyEstimate(complex(mean), standard_error(len(shares) * shares), float(variance))
 
 
 def split_r_hat(values: Inexact[np.ndarray, "chains length"], n_groups: int = 1) -> float:
@@ -84,7 +84,9 @@ def check_chains(batch: Batch) -> None:
 
 def check_weights(batch: Batch) -> None:
     if batch.effective_samples < _LEAST_EFFECTIVE * batch.n_samples:
-        _warn(f"Under {_LEAST_EFFECTIVE:.0%} of the samples count. Bring sampling.power closer to 2.")
+        _warn(
+            f"Under {_LEAST_EFFECTIVE:.0%} of the samples count. Bring the power of the sampling closer to 2."
+        )
 
 
 def _warn(message: str) -> None:

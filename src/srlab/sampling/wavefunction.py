@@ -12,7 +12,7 @@ from srlab.compute.programs.convolution import is_plain
 from srlab.compute.programs.rewriting import Rewritten, has_slow_operations
 from srlab.compute.programs.tracing import Program
 from srlab.physics.networks.adapters import Apply, Inputs, Logs, Variables
-from srlab.physics.networks.exchanges import Exchanges
+from srlab.physics.networks.local_updates import Updater
 from srlab.sampling.enumeration import Enumeration
 
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
@@ -41,7 +41,7 @@ class Wavefunction(struct.PyTreeNode):
     is_rewritten: bool = struct.field(pytree_node=False)
     cores: int = struct.field(pytree_node=False, default=1)
     is_single: bool = struct.field(pytree_node=False, default=False)
-    exchanges: Exchanges | None = struct.field(pytree_node=False, default=None)
+    updates: Updater | None = struct.field(pytree_node=False, default=None)
     enumeration: Enumeration | None = None
     table: Inexact[jax.Array, " orbits"] | None = None  # log psi on each orbit
     # Factors on derivatives.
@@ -57,6 +57,7 @@ class Wavefunction(struct.PyTreeNode):
         chunk: int | None = None,
         mixed: bool = False,
         enumeration: Enumeration | None = None,
+        updates: Updater | None = None,
     ) -> "Wavefunction":
         """`example` is any batch of inputs; it shows whether log psi is complex."""
         traced, logs = jax.make_jaxpr(apply, return_shape=True)(variables, example)
@@ -74,6 +75,7 @@ class Wavefunction(struct.PyTreeNode):
             sample,
             is_rewritten,
             enumeration=enumeration,
+            updates=updates,
         )
 
     @property

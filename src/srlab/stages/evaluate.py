@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from srlab.compute.devices import to_host
-from srlab.compute.timing import Stopwatch
 from srlab.config.schema import Config
 from srlab.config.stored import essence
 from srlab.diagnostics.endpoint import check_agreement, endpoint_statistics
@@ -16,7 +15,7 @@ from srlab.diagnostics.population import state_vector
 from srlab.errors import NumericalError
 from srlab.sampling.batch import MAIN, Batch, Stream, derive_seed, pool
 from srlab.sampling.chains import Chains, Layout, Positions
-from srlab.sampling.round_off import check_precision, falling_back
+from srlab.sampling.sampler import falling_back
 from srlab.sampling.statistics import energy
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context, Done, log_once
@@ -82,12 +81,10 @@ def _replicas(
     system = setup_for(config).system
     psi = psi.tabulated(config.evaluation.n_samples * system.hilbert.size)
     chains = Chains(system, layout, derive_seed(config.seed, stream))
-    replicas = [
-        chains.draw(psi, Stream("replica", i), Stopwatch()) for i in range(config.evaluation.replicas)
-    ]
+    replicas = [chains.draw(psi, Stream("replica", i)) for i in range(config.evaluation.replicas)]
     if not all(np.isfinite(replica.local_energies).all() for replica in replicas):
         raise NumericalError("the trained state's local energies are not finite; lower the learning rate")
-    check_precision(psi, replicas[0], chains.local_energies)
+    chains.check_precision(psi, replicas[0])
     return psi, replicas
 
 
@@ -98,7 +95,7 @@ def _compare_with_training(
     seed = derive_seed(config.seed, "continued")
     as_trained = replace(layout, burn_in=0, power=config.sampling.power)
     chains = Chains(setup_for(config).system, as_trained, seed, positions)
-    continued = chains.draw(psi, MAIN, Stopwatch())
+    continued = chains.draw(psi, MAIN)
     check_agreement(continued, found["energy"], found["energy_error"], "fresh chains")
     if "summed_energy" in found:
         check_agreement(continued, found["summed_energy"], 0.0, "a sum over all states")
@@ -108,7 +105,7 @@ def _lanczos(config: Config, psi: Wavefunction, stream: str) -> Estimate:
     """With a chain for each sample, and in double precision, as the third moment cancels many digits."""
     settings, system = config.evaluation, setup_for(config).system
     layout = Layout(settings.lanczos_samples, burn_in=settings.burn_in, moves=moves_of(config.sampling))
-    batch = Chains(system, layout, derive_seed(config.seed, stream)).draw(psi, Stream("lanczos"), Stopwatch())
+    batch = Chains(system, layout, derive_seed(config.seed, stream)).draw(psi, Stream("lanczos"))
     exact = psi.in_double().tabulated(batch.n_samples * system.hilbert.size**2)
     return lanczos_step(exact, system, batch.flat_inputs)
 

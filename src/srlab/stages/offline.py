@@ -4,12 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 
-from srlab.compute.timing import Stopwatch
 from srlab.diagnostics.resampling import Resampler
 from srlab.rules import Rule
 from srlab.sampling.batch import MAIN, VALIDATION, Batch, derive_seed
 from srlab.sampling.chains import Chains, Layout
-from srlab.sampling.round_off import check_precision, falling_back
+from srlab.sampling.sampler import falling_back
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
 from srlab.stages.launch.progress import progress
@@ -45,8 +44,8 @@ class Offline:
         def validated(psi: Wavefunction) -> tuple[Wavefunction, Batch]:
             psi = psi.tabulated(settings.n_validation * setup.system.hilbert.size)
             held_out = Chains(setup.system, self._validation_layout(layout), seed, start)
-            validation = held_out.draw(psi, VALIDATION, Stopwatch())
-            check_precision(psi, validation, held_out.local_energies)
+            validation = held_out.draw(psi, VALIDATION)
+            held_out.check_precision(psi, validation)
             return psi, validation
 
         psi, validation = falling_back(validated, self.training.wavefunction(checkpoint))

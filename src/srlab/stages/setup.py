@@ -12,10 +12,8 @@ from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError, require
 from srlab.physics.characters import PLAIN, Sector
 from srlab.physics.networks.adapters import Model, apply_function, initial_variables
-from srlab.physics.networks.backflow import BackflowDeterminant
-from srlab.physics.networks.exchanges import Exchanges
+from srlab.physics.networks.local_updates import updater_of
 from srlab.physics.networks.projection import Projected, coset_representatives, n_passes
-from srlab.physics.networks.rvb import RVB
 from srlab.physics.operators import some_states
 from srlab.physics.sectors import in_sector
 from srlab.physics.symmetries import Symmetry, symmetries
@@ -126,15 +124,15 @@ class Setup:
         variables, system, apply = self._layout_of_variables, self.system, apply_function(self.model)
         own = None if system.has_fermions else self.invariances(UNPROJECTED)
         passes = coset_representatives(self._group(phase), own)
+        updates = None if system.is_family else updater_of(self.model)
         if phase != UNPROJECTED:
-            apply = Projected(apply, passes, system.has_fermions)
-        psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed)
+            apply = projected = Projected(apply, passes, system.has_fermions)
+            updates = updates and projected.updater(updates)
+        psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed, updates=updates)
         enumeration = None if system.is_family else enumerate_space(system.hilbert, self.invariances(phase))
         has_real_characters = all(abs(np.sin(symmetry.phase)) < 1e-9 for symmetry in passes)
-        if isinstance(self.model, BackflowDeterminant | RVB) and has_real_characters:  # real up to a sign
+        if getattr(self.model, "has_only_signs", False) and has_real_characters:
             psi = psi.replace(is_complex=False)
-        if isinstance(self.model, RVB) and not any(symmetry.angles for symmetry in passes):
-            psi = psi.replace(exchanges=Exchanges(self.model, passes))
         return psi.replace(chunk=max(8, self._passes_at_once // n_passes(apply)), enumeration=enumeration)
 
     @cached_property

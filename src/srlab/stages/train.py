@@ -29,11 +29,12 @@ from srlab.stages.sector_trials import by_trials, trial_config
 from srlab.stages.settling import settled
 from srlab.stages.setup import setup_for
 from srlab.stages.suitability import check_suitable
-from srlab.stages.train_loop import Engine, Loop, Observer
+from srlab.stages.train_loop import Observer, Substitute, TrainingLoop
 from srlab.store.checkpoints import Checkpoint, Checkpoints
 from srlab.store.digests import digest, settings_of
 from srlab.store.formats import HAMILTONIAN
 from srlab.store.run import Run
+from srlab.training.engine import Engine
 
 _WHEN_TIME_IS_SPENT = sys.maxsize  # as a step
 
@@ -105,7 +106,7 @@ def train(
     until: int | None = None,
     origin: Training | None = None,
     observer: Observer | None = None,
-    engine: Engine | None = None,
+    substitute: Substitute | None = None,
     may_diverge: bool = False,
 ) -> Training:
     """Reuse, resume or start the run, up to a checkpoint at the last step and at each `needed` one.
@@ -123,14 +124,14 @@ def train(
     revisions, identity = revisions_of([TRAIN], [rule]), training_identity(config)
     identity |= {"origin": {"run": origin.run_id, "step": origin.config.train.steps}} if origin else {}
     identity |= {"observer": observer.name} if observer else {}
-    identity |= {"engine": dict(engine.identity)} if engine else {}
+    identity |= {"engine": dict(substitute.identity)} if substitute else {}
     own, failure = revised(identity, revisions), None
     release_if_crowded()
     with claim_revised(context.store, TRAIN.name, identity, revisions, name, context.parent) as run:
         _introduce(run, config, name, doubts)
         checkpoints = Checkpoints(run, own)
         try:
-            loop = Loop(config, rule, checkpoints, context.budget, observer, engine)
+            loop = TrainingLoop(config, Engine(rule, context.budget), checkpoints, observer, substitute)
             _complete(context, loop, wanted, origin, name)
         except NumericalError as error:
             if not may_diverge:
@@ -166,14 +167,16 @@ def _introduce(run: Run, config: Config, name: str, doubts: list[str]) -> None:
         run.store.log(run.id, tags={HAMILTONIAN: _hamiltonian_digest(config.system)})
 
 
-def _has(loop: Loop, step: int) -> bool:
+def _has(loop: TrainingLoop, step: int) -> bool:
     if step != _WHEN_TIME_IS_SPENT:
         return loop.checkpoints.intact(step) is not None
     last = loop.checkpoints.latest_before(step)
     return last is not None and loop.config.train.spent(last.clock.seconds) >= 1
 
 
-def _complete(context: Context, loop: Loop, wanted: list[int], origin: Training | None, name: str) -> None:
+def _complete(
+    context: Context, loop: TrainingLoop, wanted: list[int], origin: Training | None, name: str
+) -> None:
     checkpoints, run = loop.checkpoints, loop.checkpoints.run
     missing = [step for step in wanted if not _has(loop, step)]
     if missing or not context.store.info(run.id).finished:
@@ -192,7 +195,7 @@ def _params(config: Config, identity: Identity) -> dict[str, object]:
     return {**identity, **whole, RESOLVED: {}, "n_parameters": setup_for(config).template().n_parameters}
 
 
-def _first(context: Context, loop: Loop, origin: Training | None) -> Checkpoint:
+def _first(context: Context, loop: TrainingLoop, origin: Training | None) -> Checkpoint:
     config = loop.config
     if origin is None and config.train.init:
         return first_checkpoint(loop.checkpoints.run, config)

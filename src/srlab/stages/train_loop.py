@@ -8,32 +8,28 @@ from typing import NamedTuple, Protocol, cast
 
 from srlab.config.schema import Config
 from srlab.errors import NumericalError
-from srlab.regression.backends import Backend, default_backend
-from srlab.rules import Rule
 from srlab.rules.contract import first_state
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guided_chains import GuidedChains
-from srlab.sampling.round_off import CHECK_EVERY, falling_back
-from srlab.sampling.statistics import check_weights, energy
-from srlab.sampling.wavefunction import Wavefunction
+from srlab.sampling.statistics import energy
 from srlab.stages.launch.progress import progress
 from srlab.stages.pace import Pace, as_run
 from srlab.stages.results import CLOCK, Trained
 from srlab.stages.setup import setup_for
 from srlab.store.checkpoints import Checkpoint, Checkpoints
 from srlab.store.run import RESULT
-from srlab.training.stepping import Taken, blaming_signs, take_step
+from srlab.training.engine import Engine, Proposal, TrainingState
 
 
 class Observer(NamedTuple):
     """One more metric for each step. Runs differ by its name."""
 
     name: str
-    measure: Callable[[Taken], float]
+    measure: Callable[[Proposal], float]
 
 
-class Engine(Protocol):
+class Substitute(Protocol):
     """Takes the steps in srlab's place. Runs differ by its identity."""
 
     @property
@@ -43,20 +39,18 @@ class Engine(Protocol):
 
 
 @dataclass(frozen=True)
-class Loop:
+class TrainingLoop:
     config: Config
-    rule: Rule
+    engine: Engine
     checkpoints: Checkpoints
-    budget: int
     observer: Observer | None = None
-    engine: Engine | None = None
-    backend: Backend = field(default_factory=default_backend)
+    substitute: Substitute | None = None
     began: float = field(default_factory=time.monotonic)
 
     def run(self, now: Checkpoint, wanted: list[int], name: str) -> None:
         """To the last wanted step or, under `train.minutes`, until the time is spent."""
         run, train, first = self.checkpoints.run, self.config.train, now.step
-        now = replace(now, rule_state=first_state(self.rule, len(now.coordinates)) | now.rule_state)
+        now = replace(now, rule_state=first_state(self.engine.rule, len(now.coordinates)) | now.rule_state)
         run.save(RESULT, asdict(Trained(len(now.coordinates), self.config.sampling.n_samples)))
         logged, good = max(run.store.history(run.id, "energy"), default=-1), None
         pace = Pace(train, run.store.history(run.id, CLOCK), self.began) if train.minutes else None
@@ -91,7 +85,7 @@ class Loop:
 
     def _advance(self, now: Checkpoint) -> tuple[Checkpoint, dict[str, object]]:
         rate = self.config.train.rate(now.step, now.clock.seconds)
-        following, metrics = (self.engine or self).step(as_run(self.config, now), now, rate)
+        following, metrics = (self.substitute or self).step(as_run(self.config, now), now, rate)
         return following, metrics | {"learning_rate": rate}
 
     def step(self, config: Config, now: Checkpoint, rate: float) -> tuple[Checkpoint, dict[str, object]]:
@@ -100,64 +94,46 @@ class Loop:
         layout = replace(setup.layout(config, index), power=config.sampling.power)
         seed = derive_seed(config.seed, "train", index)
         phases = [replace(config.train.phase(i), start=0) for i in (index - 1, index)]
-        is_checked = index % CHECK_EVERY == 0 or phases[0] != phases[1]
-
-        def attempt(psi: Wavefunction) -> tuple[Taken, Chains]:
-            chains = Chains(setup.system, layout, seed, now.positions.get(str(MAIN)))
-            if passes := config.sampling.guided_passes:
-                chains = GuidedChains(chains, setup.guide(config), passes, now.guide)
-            if phases[0] == phases[1]:  # otherwise every stream burns in again, under the new wave function
-                chains.positions, chains.draws = dict(now.positions), dict(now.draws)
-            taken = take_step(
-                self.rule,
-                now.rule_state,
-                psi,
-                chains,
-                budget=self.budget,
-                index=index,
-                displacement=lambda direction: -rate * direction,
-                backend=self.backend,
-                check=chains.local_energies if is_checked else None,
-            )
-            return taken, chains
-
-        psi = setup.template(phases[1]).at(now.coordinates)
-        with blaming_signs(psi, setup.system.hamiltonian):
-            taken, chains = falling_back(
-                attempt, psi.in_double() if now.in_double and not is_checked else psi
-            )
+        chains = Chains(setup.system, layout, seed, now.positions.get(str(MAIN)))
+        if passes := config.sampling.guided_passes:
+            chains = GuidedChains(chains, setup.guide(config), passes, now.guide)
+        is_new = phases[0] != phases[1]
+        if not is_new:  # otherwise every stream burns in again, under the new wave function
+            chains.positions, chains.draws = now.positions, now.draws
+        state = TrainingState(
+            index, setup.template(phases[1]).at(now.coordinates), chains, now.rule_state, now.in_double
+        )
+        proposal = self.engine.propose(state, lambda direction: -rate * direction, is_new=is_new)
         # The rule's notes go first, so that none can replace a measurement.
-        metrics = {**taken.update.summary(), **self._measure(taken, layout)}
-        coordinates = now.coordinates - rate * taken.update.direction
-        guide = chains.weights if isinstance(chains, GuidedChains) else None
+        metrics = {**proposal.update.summary(), **self._measure(proposal, layout)}
         following = Checkpoint(
             index + 1,
-            coordinates,
-            taken.state,
+            now.coordinates - rate * proposal.update.direction,
+            proposal.following.rule_state,
             chains.positions,
             chains.draws,
-            guide=guide,
-            in_double=not taken.psi.mixed,
+            guide=chains.weights,
+            in_double=proposal.following.in_double,
         )
         return following, metrics
 
-    def _measure(self, taken: Taken, layout: Layout) -> dict[str, object]:
-        mean, error, variance = energy(taken.batch)
+    def _measure(self, proposal: Proposal, layout: Layout) -> dict[str, object]:
+        report = proposal.report
+        mean, error, variance = energy(report.batch)
         metrics: dict[str, object] = {
             "energy": mean,
             "energy_error": error,
             "energy_variance": variance,
-            "acceptance": taken.batch.acceptance,
-            "batches": len(taken.batches),
-            "solves": taken.n_solves,
-            "seconds": taken.seconds | {"step": sum(taken.seconds.values())},
+            "acceptance": report.batch.acceptance,
+            "batches": len(report.batches),
+            "solves": report.n_solves,
+            "seconds": report.seconds | {"step": sum(report.seconds.values())},
         }
         if layout.power != 2:
-            check_weights(taken.batch)
-            metrics["effective_samples"] = taken.batch.effective_samples
+            metrics["effective_samples"] = report.batch.effective_samples
         exact = setup_for(self.config).exact_energies(layout.fields)
         if exact is not None and exact.mean():
             metrics["relative_error"] = (mean.real - exact.mean()) / abs(exact.mean())
         if self.observer:
-            metrics[self.observer.name] = self.observer.measure(taken)
+            metrics[self.observer.name] = self.observer.measure(proposal)
         return metrics

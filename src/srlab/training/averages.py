@@ -7,6 +7,7 @@ import numpy as np
 from flax import serialization
 from jaxtyping import Inexact
 
+from srlab.sampling import statistics
 from srlab.sampling.batch import Batch
 from srlab.sampling.chain_states import Stored
 from srlab.sampling.state import VariationalState
@@ -16,15 +17,19 @@ _WINDOW, _MAX_LAG = 50, 32  # samples of one chain
 
 
 def energy(batch: Batch, vstate: VariationalState) -> nk.stats.Stats:
+    """NetKet's own statistics wherever they apply, so that the log is that of `VMC_SR`."""
     if batch.probabilities is None:
         return nk.stats.statistics(_by_chain(batch, vstate))
+    if not isinstance(vstate, nk.vqs.FullSumState):
+        mean, error, variance = statistics.energy(batch)
+        return nk.stats.Stats(mean if np.iscomplexobj(batch.local_energies) else mean.real, error, variance)
     values = batch.local_energies.ravel()
     mean = batch.probabilities @ values
     return nk.stats.Stats(mean, 0.0, batch.probabilities @ np.abs(values - mean) ** 2)
 
 
 def moving_average(last: Average, batch: Batch, vstate: VariationalState) -> Average:
-    """None where one step's chains are long enough to judge, and for an exact sum."""
+    """None where one step's chains are long enough to judge, and for samples with weights."""
     if batch.probabilities is not None or vstate.chain_length >= _WINDOW:
         return None
     values = _by_chain(batch, vstate)

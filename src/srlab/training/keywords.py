@@ -1,10 +1,6 @@
 """`VMC_SR`'s keywords, in srlab's terms."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable
-from functools import wraps
-from typing import ParamSpec
 
 import netket as nk
 
@@ -12,30 +8,8 @@ from srlab.errors import InputError, require
 from srlab.regression.own_solver import LinearSolver, OwnSolver
 from srlab.rules import MARCH, SPRING, SR, WhitenedSR
 from srlab.rules.rule import Rule
-from srlab.rules.settings import Shift, SpellingError, at_step, check_shift
+from srlab.rules.settings import Shift, at_step, check_shift
 from srlab.sampling.state import VariationalState
-
-Arguments = ParamSpec("Arguments")
-_INSTEAD = {
-    "preconditioner": "in place of preconditioner=nk.optimizer.SR(diag_shift=0.01), write diag_shift=0.01",
-    "jacobian_mode": "write mode=",
-    "shift": "write diag_shift=0.01, or rule=srlab.SR(shift=0.01)",
-}
-
-
-def other_spellings(init: Callable[Arguments, None]) -> Callable[Arguments, None]:
-    @wraps(init)
-    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
-        for name in kwargs.keys() & _INSTEAD.keys():
-            raise SpellingError(f"srlab.VMC takes no {name}: {_INSTEAD[name]}")
-        if "linear_solver_fn" in kwargs:
-            warnings.warn(
-                "NetKet has renamed linear_solver_fn to linear_solver.", FutureWarning, stacklevel=3
-            )
-            kwargs["linear_solver"] = kwargs.pop("linear_solver_fn")
-        init(*args, **kwargs)
-
-    return checked
 
 
 def chosen_rule(rule: Rule | None, diag_shift: Shift | None, momentum: Shift | None) -> Rule:

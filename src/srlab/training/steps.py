@@ -3,6 +3,7 @@
 import copy
 import warnings
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -17,20 +18,17 @@ from srlab.compute.devices import to_host
 from srlab.compute.memory import Footprint
 from srlab.compute.timing import Stopwatch
 from srlab.errors import NumericalError
-from srlab.regression.backends import Backend
 from srlab.regression.blas_threads import threads_for
 from srlab.regression.layers import footprint
 from srlab.regression.own_solver import OwnSolver
 from srlab.rules.contract import first_state
-from srlab.rules.rule import Rule, State
+from srlab.rules.rule import State
 from srlab.sampling.chain_states import Stored, restore_chains, save_chains, warn_of_other_count
-from srlab.sampling.local_energy import local_energies
-from srlab.sampling.round_off import CHECK_EVERY, falling_back
-from srlab.sampling.state import StateSource
+from srlab.sampling.state_samplers import ReseededChains, StateSampler
 from srlab.sampling.wavefunction import Wavefunction, count_coordinates, flatten, unflatten
 from srlab.training import averages
+from srlab.training.engine import OTHER, Engine, Proposal, TrainingState
 from srlab.training.netket_private import Driver
-from srlab.training.stepping import OTHER, Taken, blaming_signs, take_step
 
 unsaved = partial(struct.field, pytree_node=False, serialize=False)
 _STREAMS, _AVERAGE, _DOUBLE = "streams", "moving_average", "in_double"  # stored beside NetKet's own entries
@@ -40,15 +38,14 @@ class SteppingDriver(Driver):
     """The loop's side of `VMC`, which adds the settings."""
 
     info: PyTree = unsaved(default=None)
-    _rule: Rule = unsaved()
-    _source: StateSource = unsaved()
-    _budget: int = unsaved()
-    _backend: Backend = unsaved()
+    _engine: Engine = unsaved()
+    _sampler: StateSampler = unsaved()
     _rule_state: State = struct.field(pytree_node=True, serialize=True)
-    _next_rule_state: State | None = unsaved(default=None)
+    _proposed: TrainingState | None = unsaved(default=None)
     _summary: dict[str, float] = unsaved(default_factory=dict)
+    _acceptance: float | None = unsaved(default=None)  # of chains that are not the state's own
     _average: averages.Average = unsaved(default=None)
-    _fell_back: bool = unsaved(default=False)  # to double precision, until the next check
+    _in_double: bool = unsaved(default=False)
     _is_running: bool = unsaved(default=False)
     _skips_failures: bool = unsaved(default=False)
     _failure: NumericalError | None = unsaved(default=None)  # of the current step
@@ -82,60 +79,44 @@ class SteppingDriver(Driver):
     def compute_loss_and_update(self) -> tuple[nk.stats.Stats, PyTree]:
         self._failure = None
         try:
-            taken = self._take_step()
+            proposal = self._propose()
         except NumericalError as error:
             if not self._is_running:
                 raise
             # Callbacks see a loss of NaN, and may stop the run or reject the step. `update_parameters` raises.
             self._failure, self._summary = error, dict.fromkeys(self._summary, np.nan)
             return nk.stats.Stats(), jax.tree.map(np.zeros_like, self.state.parameters)
-        self._next_rule_state, self.info = taken.state, taken.info
-        seconds = {f"seconds/{phase}": value for phase, value in taken.seconds.items()}
-        self._summary = taken.update.summary() | {"batches": len(taken.batches)} | seconds
-        self._average = averages.moving_average(self._average, taken.batch, self.state)
-        direction = unflatten(self.state.parameters, taken.update.direction)
-        return averages.energy(taken.batch, self.state), direction
+        update, report = proposal.update, proposal.report
+        self._proposed, self._in_double, self.info = (
+            proposal.following,
+            proposal.following.in_double,
+            report.solver_info,
+        )
+        self._acceptance = report.batch.acceptance if isinstance(self._sampler, ReseededChains) else None
+        seconds = {f"seconds/{phase}": value for phase, value in report.seconds.items()}
+        self._summary = update.summary() | {"batches": len(report.batches)} | seconds
+        self._average = averages.moving_average(self._average, report.batch, self.state)
+        direction = unflatten(self.state.parameters, update.direction)
+        return averages.energy(report.batch, self.state), direction
 
-    def _take_step(self) -> Taken:
-        psi, state, source = self._wavefunction(), self.state, self._streams()
-        is_checked = self.step_count % CHECK_EVERY == 0 and isinstance(state, nk.vqs.MCState)
-        psi = psi.in_double() if self._fell_back and not is_checked else psi
-        before = (getattr(state, "sampler_state", None), source.save()) if psi.mixed else None
+    def _propose(self) -> Proposal:
+        state = TrainingState(
+            self.step_count, self._wavefunction(), self._streams(), self._rule_state, self._in_double
+        )
+        engine = replace(self._engine, solver=self._solver())
+        with threads_for(self._footprint(engine, state.psi)):
+            return engine.propose(state, self._displacement, stopwatch=Stopwatch(_timed_by_netket))
 
-        def attempt(psi: Wavefunction) -> Taken:
-            # Single precision may have misled the chains.
-            if before and before[0] is not None and not psi.mixed:
-                state.sampler_state = before[0]
-                state.reset()
-                source.restore(before[1])
-            return take_step(
-                self._rule,
-                self._rule_state,
-                psi,
-                source,
-                budget=self._budget,
-                index=self.step_count,
-                displacement=self._displacement,
-                backend=self._backend,
-                solver=self._solver(),
-                stopwatch=Stopwatch(_timed_by_netket),
-                check=partial(local_energies, hamiltonian=self.hamiltonian) if is_checked else None,
-            )
-
-        with threads_for(self._footprint(self._rule, psi)), blaming_signs(psi, self.hamiltonian):
-            taken = falling_back(attempt, psi)
-        self._fell_back = not taken.psi.mixed
-        return taken
-
-    def _footprint(self, rule: Rule, psi: Wavefunction) -> Footprint:
-        rows = self._source.n_samples * psi.n_channels * (rule.n_batches if rule.pools_batches else 1)
-        return footprint(psi, rows, self._budget, rule.diagonalises, self._backend.mesh)
+    def _footprint(self, engine: Engine, psi: Wavefunction) -> Footprint:
+        rule = engine.rule
+        rows = self._sampler.n_samples * psi.n_channels * (rule.n_batches if rule.pools_batches else 1)
+        return footprint(psi, rows, engine.budget, rule.diagonalises, engine.backend.mesh)
 
     def update_parameters(self, dp: PyTree) -> None:
         if self._failure is None:
             super().update_parameters(dp)
-            if self._next_rule_state is not None:  # only now, as a callback may reject a step
-                self._rule_state, self._next_rule_state = self._next_rule_state, None
+            if self._proposed is not None:  # only now, as a callback may reject a step
+                self._rule_state, self._proposed = self._proposed.rule_state, None
         elif self._skips_failures:
             warnings.warn(
                 f"The parameters stay as they were at {self._failure}", RuntimeWarning, stacklevel=4
@@ -144,9 +125,9 @@ class SteppingDriver(Driver):
             raise self._failure
         self._last_applied = self.step_count if self._is_running else None
 
-    def _streams(self) -> StateSource:
-        self._source.vstate = self.state  # restoring a serialised driver replaces its state
-        return self._source
+    def _streams(self) -> StateSampler:
+        self._sampler.vstate = self.state  # restoring a serialised driver replaces its state
+        return self._sampler
 
     def _displacement(self, direction: Float[np.ndarray, "P"]) -> Float[np.ndarray, "P"]:
         return to_host(
@@ -156,6 +137,8 @@ class SteppingDriver(Driver):
     def _log_additional_data(self, log_dict: dict[str, object]) -> None:
         super()._log_additional_data(log_dict)
         log_dict["sr"] = {key.replace("/", "_"): value for key, value in self._summary.items()}
+        if self._acceptance is not None:
+            log_dict["acceptance"] = self._acceptance
         if self.info is not None:
             log_dict["info"] = self.info
         if self._average is not None:
@@ -169,11 +152,11 @@ class SteppingDriver(Driver):
             stored["state"]["sampler_state"] = save_chains(self.state.sampler_state)
         if self._average is not None:
             stored[_AVERAGE] = serialization.to_state_dict(self._average)
-        return stored | {_STREAMS: self._streams().save(), _DOUBLE: self._fell_back}
+        return stored | {_STREAMS: self._streams().save(), _DOUBLE: self._in_double}
 
     def _prepare_stored(self, stored: Stored) -> Stored:
         prepared = {key: value for key, value in stored.items() if key not in (_STREAMS, _AVERAGE, _DOUBLE)}
-        fresh = first_state(self._rule, count_coordinates(self.state.parameters))
+        fresh = first_state(self._engine.rule, count_coordinates(self.state.parameters))
         prepared["_rule_state"] = fresh | stored["_rule_state"]  # a rule may have grown since
         if "sampler_state" in stored["state"]:  # NetKet is left to restore what is there already
             unchanged = serialization.to_state_dict(self.state.sampler_state)
@@ -181,9 +164,9 @@ class SteppingDriver(Driver):
         return prepared
 
     def _finish_restoring(self, stored: Stored) -> None:
-        self._source = copy.copy(self._source)
-        self._next_rule_state = self._failure = self._last_applied = None
-        self._fell_back = bool(stored.get(_DOUBLE))
+        self._sampler = copy.copy(self._sampler)
+        self._proposed = self._failure = self._last_applied = None
+        self._in_double = bool(stored.get(_DOUBLE))
         self._average = averages.restore_average(stored.get(_AVERAGE))
         if "sampler_state" in stored["state"]:
             chains = stored["state"]["sampler_state"]

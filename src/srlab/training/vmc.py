@@ -1,20 +1,30 @@
 """The public driver, and its settings."""
 
+import warnings
+from dataclasses import replace
+
 import netket as nk
 import optax
 
 from srlab.compute.compiled import release_if_crowded
 from srlab.compute.memory import budget_bytes
 from srlab.errors import require
-from srlab.regression.backends import default_backend
 from srlab.regression.own_solver import LinearSolver, OwnSolver
 from srlab.rules.contract import check_instance, first_state
 from srlab.rules.rule import Rule
 from srlab.rules.settings import Shift, check_count, check_positive, check_shift
-from srlab.sampling.state import StateSource, VariationalState
-from srlab.sampling.supported import check_operator, check_sampled
+from srlab.sampling.state import (
+    VariationalState,
+    check_operator,
+    check_sampled,
+    check_state,
+    template_of,
+    wavefunction_of,
+)
+from srlab.sampling.state_samplers import FullSum, ReseededChains, StateChains, StateSampler
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.training import keywords
+from srlab.training.engine import Engine
 from srlab.training.steps import SteppingDriver, unsaved
 
 
@@ -23,7 +33,7 @@ class VMC(SteppingDriver):
 
         parameters <- parameters + optimizer(the rule's direction)
 
-    A rule's first batch is `variational_state.samples`. Further batches come from independent chains
+    A rule's first batch is normally `variational_state.samples`. Further batches come from independent chains
     that persist between steps. Each step logs what `VMC_SR` does and, under `sr`, the shifts, weights, update
     norm, batches drawn and seconds per phase. `flax.serialization` saves all that the next step depends on.
 
@@ -48,6 +58,11 @@ class VMC(SteppingDriver):
         precision: under a discrete operator, "mixed" runs a Metropolis sampler and the local energies in single
             precision, and on a CPU a large Jacobian and its kernel where the shift allows. It is checked against
             double precision every ten steps, and gives way to it where it overflows or is too coarse.
+        guided_passes: sample with [guided chains](performance.md#guided-chains), at so many passes through the network
+            for each sample. It needs two states on each site.
+        power: sample from [this power](performance.md#flatter-sampling) of |psi|, at most 2, and weight the samples. With
+            either of these two, chains persist without discarded sweeps, and the state's own chains follow them.
+        linear_solver_fn: NetKet's old name for `linear_solver`.
 
     Example:
         driver = srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, diag_shift=1e-2)
@@ -60,10 +75,12 @@ class VMC(SteppingDriver):
     use_ntk: bool = unsaved()
     on_the_fly: bool = unsaved()
     chunk_size_bwd: int | None = unsaved()
+    _template: Wavefunction = unsaved()
+    _guided_passes: int | None = unsaved()
+    _power: float = unsaved()
     _mode: str | None = unsaved()
     _linear_solver: LinearSolver | None = unsaved()
 
-    @keywords.other_spellings
     def __init__(
         self,
         hamiltonian: nk.operator.AbstractOperator,
@@ -81,51 +98,65 @@ class VMC(SteppingDriver):
         chunk_size_bwd: int | None = None,
         memory_gib: float | None = None,
         precision: str = "double",
+        guided_passes: int | None = None,
+        power: float = 2.0,
+        linear_solver_fn: LinearSolver | None = None,
     ) -> None:
+        if linear_solver_fn is not None:
+            warnings.warn(
+                "NetKet has renamed linear_solver_fn to linear_solver.", FutureWarning, stacklevel=3
+            )
+            linear_solver = linear_solver_fn
         rule = keywords.chosen_rule(rule, diag_shift, momentum)
         _check_options(precision, memory_gib, linear_solver, proj_reg, chunk_size_bwd)
         release_if_crowded()
-        source = StateSource(variational_state, hamiltonian, lead=True, mixed=precision == "mixed")
+        check_state(variational_state)
+        check_operator(hamiltonian, variational_state)
+        sampler = _sampler_for(variational_state, hamiltonian, guided_passes, power)
         super().__init__(variational_state, optimizer, minimized_quantity_name="Energy")
-        self._source, self._budget, self._backend = source, budget_bytes(memory_gib), default_backend()
+        self._sampler, self._template = sampler, template_of(variational_state, precision == "mixed")
+        self._guided_passes, self._power = guided_passes, power
         self._linear_solver, self.proj_reg = linear_solver, proj_reg
         self.use_ntk = keywords.prefers_kernel(variational_state, use_ntk)
         self.on_the_fly = self.use_ntk if on_the_fly is None else on_the_fly
         self.chunk_size_bwd = chunk_size_bwd or variational_state.chunk_size
         self.mode = mode
-        self._rule, self._rule_state = rule, first_state(rule, self._check_rule(rule))
+        check_instance(rule)
+        self._engine = self._checked(Engine(rule, budget_bytes(memory_gib)))
+        self._rule_state = first_state(rule, self._template.n_parameters)
 
     @property
     def rule(self) -> Rule:
         """The update rule. One of the same class that is set here keeps the old one's state, such as its momentum."""
-        return self._rule
+        return self._engine.rule
 
     @rule.setter
     def rule(self, rule: Rule) -> None:
-        n_parameters = self._check_rule(rule)
-        fresh, old = first_state(rule, n_parameters), first_state(self._rule, n_parameters)
+        check_instance(rule)
+        engine, n_parameters = self._checked(replace(self._engine, rule=rule)), self._template.n_parameters
+        fresh, old = first_state(rule, n_parameters), first_state(self.rule, n_parameters)
         shapes = [{name: value.shape for name, value in state.items()} for state in (fresh, old)]
-        if type(rule) is not type(self._rule) or shapes[0] != shapes[1]:
-            self._rule_state, self._next_rule_state = fresh, None
-        self._rule = rule
+        if type(rule) is not type(self.rule) or shapes[0] != shapes[1]:
+            self._rule_state, self._proposed = fresh, None
+        self._engine = engine
 
     @property
     def diag_shift(self) -> Shift | None:
         """The rule's `shift`, which can be set. None for a rule that chooses its own."""
-        return getattr(self._rule, "shift", None)
+        return getattr(self.rule, "shift", None)
 
     @diag_shift.setter
     def diag_shift(self, shift: Shift) -> None:
-        self.rule = keywords.with_shift(self._rule, shift)
+        self.rule = keywords.with_shift(self.rule, shift)
 
     @property
     def momentum(self) -> Shift | None:
         """The rule's `momentum`, or None. Setting it turns SR into SPRING, and None turns it back."""
-        return getattr(self._rule, "momentum", None)
+        return getattr(self.rule, "momentum", None)
 
     @momentum.setter
     def momentum(self, momentum: Shift | None) -> None:
-        self.rule = keywords.with_momentum(self._rule, momentum)
+        self.rule = keywords.with_momentum(self.rule, momentum)
 
     @property
     def mode(self) -> str | None:
@@ -140,28 +171,40 @@ class VMC(SteppingDriver):
     @property
     def hamiltonian(self) -> nk.operator.AbstractOperator:
         """The operator that is minimised. It can be set."""
-        return self._source.hamiltonian
+        return self._sampler.hamiltonian
 
     @hamiltonian.setter
     def hamiltonian(self, hamiltonian: nk.operator.AbstractOperator) -> None:
         check_operator(hamiltonian, self.state)
-        self._source.hamiltonian = hamiltonian
+        self._sampler.hamiltonian = hamiltonian
 
-    def _check_rule(self, rule: Rule) -> int:
-        """Returns the number of parameters."""
-        check_instance(rule)
-        if rule.n_batches > 1:
-            check_sampled(self.state, f"the rule {type(rule).__name__}")
-        psi = self._wavefunction()
-        self._footprint(rule, psi).check("memory_gib")
-        return psi.n_parameters
+    def _checked(self, engine: Engine) -> Engine:
+        if engine.rule.n_batches > 1:
+            check_sampled(self.state, f"the rule {type(engine.rule).__name__}")
+        self._footprint(engine, self._wavefunction()).check("memory_gib")
+        return engine
 
     def _wavefunction(self) -> Wavefunction:
-        psi = self._streams().wavefunction()
+        psi = wavefunction_of(self._template, self.state, self.hamiltonian)
         return psi.replace(is_complex=False) if self._mode == "real" else psi
 
     def _solver(self) -> OwnSolver | None:
         return keywords.own_solver(self._linear_solver, self.use_ntk, self.proj_reg, self.step_count)
+
+
+def _sampler_for(
+    vstate: VariationalState,
+    hamiltonian: nk.operator.AbstractOperator,
+    guided_passes: int | None,
+    power: float,
+) -> StateSampler:
+    check_positive(power, "power")
+    require(power <= 2, "power", f"must be at most 2, not {power:g}")
+    if guided_passes is not None:
+        check_count(guided_passes, "guided_passes", 1)
+    if guided_passes or power != 2:
+        return ReseededChains(vstate, hamiltonian, guided_passes, float(power))
+    return (FullSum if isinstance(vstate, nk.vqs.FullSumState) else StateChains)(vstate, hamiltonian)
 
 
 def _check_options(

@@ -20,7 +20,7 @@ from srlab.stages.setup import setup_for
 from srlab.stages.train import Training, train
 from srlab.store.provenance import provenance
 from srlab.store.run import Run
-from srlab.training.stepping import take_step
+from srlab.training.engine import Engine, TrainingState
 
 
 def peak(config: Config) -> int:
@@ -86,9 +86,10 @@ def _timings(context: Context, training: Training, seed: int) -> Iterator[Timing
     chains = {method: Chains(setup.system, layout, stream_seed, start) for method in rules}
     for repetition in progress(range(-cost.warmups, cost.repetitions), f"cost seed {seed}"):
         for method in list(rules) if repetition % 2 else list(rules)[::-1]:  # so that none is always last
-            state = rules[method].initial_state(psi.n_parameters)
+            # Step 1 has no check of the precision, which is no part of an update.
+            state = TrainingState(1, psi, chains[method], rules[method].initial_state(psi.n_parameters))
             with _peak_memory() as memory:  # a rule returns host arrays, so the devices finish when it does
-                taken = take_step(rules[method], state, psi, chains[method], budget=context.budget)
+                taken = Engine(rules[method], context.budget).propose(state).report
             if repetition >= 0:
                 prints, seconds = (
                     [batch.fingerprint for batch in taken.batches.values()],

@@ -7,7 +7,6 @@ from srlab.config.physics import ModelSection, SystemSection, label_of
 from srlab.config.schema import MAX_NAME, Config
 from srlab.diagnostics.population import Population
 from srlab.experiments.update_tracking.settings import UpdateTracking, trainings
-from srlab.regression.centring import TARGET_SCALE
 from srlab.rules import MSSR, SPRING, SR, Rule
 from srlab.stages.context import Context
 from srlab.stages.factories import training_shift
@@ -16,7 +15,8 @@ from srlab.stages.results import Label, Record
 from srlab.stages.setup import setup_for
 from srlab.stages.train import train
 from srlab.stages.train_loop import Observer
-from srlab.training.stepping import Taken
+from srlab.training.engine import Proposal
+from srlab.training.objectives import TARGET_SCALE
 
 REFERENCE_SHIFT = 1e-4
 
@@ -38,10 +38,12 @@ def run(context: Context) -> list[Record]:
 
 
 def _track(context: Context, config: Config) -> list[Record]:
-    def relative_error(taken: Taken) -> float:
-        population = Population(taken.psi, setup_for(config).system, context.budget, scale=TARGET_SCALE)
+    def relative_error(proposal: Proposal) -> float:
+        population = Population(
+            proposal.report.psi, setup_for(config).system, context.budget, scale=TARGET_SCALE
+        )
         reference = population.problem.solve([REFERENCE_SHIFT])[0]
-        error, size = population.squared_norms(np.array([taken.update.direction - reference, reference]))
+        error, size = population.squared_norms(np.array([proposal.update.direction - reference, reference]))
         return error / size if size else np.nan
 
     shift, observer, records = training_shift(config.update), Observer("update_error", relative_error), []

@@ -35,7 +35,7 @@ def _play(context: Context, problem: Problem, method: str, seed: int) -> list[Re
         config = replace(config, train=replace(config.train, minutes=config.section(Race).sprint_minutes))
     with _compiling_afresh():
         engine = NetKet(problem.netket) if is_peer else None
-        training = train(context, config, name, engine=engine, may_diverge=True)
+        training = train(context, config, name, substitute=engine, may_diverge=True)
     return outcome(context, training, name, system=problem.label, method=method, seed=seed)
 
 

@@ -22,6 +22,8 @@ class BackflowDeterminant(nn.Module):
     width: int
     depth: int
 
+    has_only_signs = True
+
     @nn.compact
     def __call__(self, inputs: Inputs) -> Logs:
         filled = inputs.reshape(-1, inputs.shape[-1])

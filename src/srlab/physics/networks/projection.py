@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from srlab.compute.precision import true_float32
 from srlab.physics.networks.adapters import Apply, Inputs, Logs, Variables, log_sum
+from srlab.physics.networks.local_updates import ProjectedUpdater, Updater
 from srlab.physics.symmetries import Symmetry, phases
 
 
@@ -34,6 +35,13 @@ class Projected:
             filled = (x[..., :sites] > 0).astype(logs.real.dtype)
             logs = logs + 1j * phases(self.symmetries, filled, self.of_fermions)
         return log_sum(logs)
+
+    def updater(self, base: Updater) -> Updater | None:
+        """None where an image's phase depends on the configuration."""
+        if self.of_fermions or any(s.angles for s in self.symmetries):
+            return None
+        columns = [(s.permutation, s.flips, complex(np.exp(1j * s.phase))) for s in self.symmetries]
+        return ProjectedUpdater(base, *zip(*columns, strict=True))
 
 
 def n_passes(apply: Apply) -> int:

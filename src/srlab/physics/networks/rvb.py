@@ -1,16 +1,19 @@
 """Resonating valence bonds: a projected state of fermion pairs, as in Tahara and Imada (JPSJ, 2008)."""
 
+from typing import NamedTuple
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Float, Int
 
 from srlab.compute.lapack import in_small_batches
 from srlab.physics.lattice import translations
 from srlab.physics.networks.adapters import Inputs, Logs
 from srlab.physics.networks.jastrow import Jastrow
+from srlab.physics.networks.local_updates import LocalUpdates
 from srlab.physics.networks.occupations import occupied
 
 Sites = Int[jax.Array, "batch n"]
@@ -21,7 +24,16 @@ _NOISE = 0.01  # keeps that state's determinants from vanishing exactly
 _WORST_CONDITION = 1e9  # a ratio loses about this factor of its precision
 
 
-class RVB(nn.Module):
+class Determinant(NamedTuple):
+    """The sites of its rows and columns, each site's row or column, and its matrix's inverse."""
+
+    ups: Sites
+    downs: Sites
+    places: Int[jax.Array, "batch sites"]
+    inverse: Matrices
+
+
+class RVB(nn.Module, LocalUpdates):
     """det f(up spins' sites, down spins' sites), times a Jastrow factor. It starts near the d-wave state.
 
     f is symmetric, so the pairs are singlets, and repeats every `period` sites. It changes sign around the second
@@ -31,6 +43,8 @@ class RVB(nn.Module):
     side: int
     period: int
     marshall: bool  # whether the Hamiltonian is in that rule's frame
+
+    has_only_signs = True
 
     @property
     def invariances(self) -> Int[np.ndarray, "shifts sites"]:
@@ -52,22 +66,68 @@ class RVB(nn.Module):
         logs = logs + 1j * np.pi * is_odd.astype(logs.real.dtype) + jastrow(spins)
         return logs.reshape(inputs.shape[:-1])
 
-    def exchange_ratios(
-        self, spins: Real[jax.Array, "batch sites"], swaps: Int[jax.Array, "batch swaps 2"]
-    ) -> tuple[Logs, Float[jax.Array, "batch swaps"]]:
-        """log psi, and its factor when each swap's first site, which is up, trades with its second, which is down."""
-        (f, jastrow), n = self._parts(), self.side**2
-        ups, downs = occupied(spins > 0, n // 2), occupied(spins < 0, n // 2)
-        ranks = jnp.where(spins > 0, jnp.cumsum(spins > 0, axis=-1), jnp.cumsum(spins < 0, axis=-1)) - 1
-        up, down = swaps[..., 0], swaps[..., 1]
-        batch = np.arange(len(spins))[:, None]
-        ratios = _swapped_over_own(f, ups, downs)[batch, ranks[batch, down], ranks[batch, up]]
-        # One row and one column change in place, and putting the fermions back in order costs a sign.
-        signs = (-1.0) ** self._sign_rule
-        couplings = jax.hessian(lambda s: jastrow(s[None])[0])(jnp.zeros(n))
-        fields = spins @ couplings
+    def remember(self, x: Inputs) -> tuple[Logs, Determinant]:
+        f, n = self._parts()[0], self.side**2 // 2
+        ups, downs = occupied(x > 0, n), occupied(x < 0, n)
+        places = jnp.where(x > 0, jnp.cumsum(x > 0, axis=-1), jnp.cumsum(x < 0, axis=-1)) - 1
+        inverse = jnp.linalg.inv(_block(f, ups, downs))
+        return self(x), Determinant(ups, downs, places.astype(ups.dtype), _if_sound(inverse, f))
+
+    def ratios(self, memory: Determinant, x: Inputs, sites: jax.Array, values: jax.Array) -> jax.Array:
+        """Each is a cofactor of the matrix, bordered by the new row and column."""
+        (ups, downs, places, inverse), f = memory, self._parts()[0]
+        up, down, factor = self._swaps(x, sites, values)
+        new_rows, new_columns = _block(f, downs, downs) @ inverse, _block(f, ups, ups)
+        corners = _block(f, downs, ups) - new_rows @ new_columns
+        table, batch = new_rows * (inverse @ new_columns) + inverse * corners, np.arange(len(x))[:, None]
+        return factor * table[batch, places[batch, down], places[batch, up]]
+
+    def move(
+        self, memory: Determinant, x: Inputs, sites: jax.Array, values: jax.Array
+    ) -> tuple[jax.Array, Determinant]:
+        """The inverse is bordered by the new row and column, and loses the old ones: an update of rank two."""
+        (ups, downs, places, inverse), f = memory, self._parts()[0]
+        up, down, factor = self._swaps(x, sites[:, None], values[:, None])
+        a, b = (jnp.take_along_axis(places, site, axis=1) for site in (up, down))
+        is_a, is_b = np.arange(ups.shape[1]) == a, np.arange(ups.shape[1]) == b
+
+        def at(vectors: jax.Array, index: jax.Array) -> jax.Array:
+            return jnp.take_along_axis(vectors, index, axis=1)
+
+        new_row = f[down, downs]
+        right, left = (inverse * f[ups, up][:, None]).sum(axis=2), (inverse * new_row[..., None]).sum(axis=1)
+        corner = f[down, up] - (new_row * right).sum(axis=1, keepdims=True)
+        column = jnp.take_along_axis(inverse, a[:, None], axis=2)[..., 0]
+        row = jnp.take_along_axis(inverse, b[:, None], axis=1)[:, 0]
+        pivot, right_b, left_a = at(row, a), at(right, b), at(left, a)
+        ratio = corner * pivot + right_b * left_a
+        right, left = jnp.where(is_b, -1, right), jnp.where(is_a, -1, left)
+        column, row = jnp.where(is_b, 0, column), jnp.where(is_a, 0, row)
+        first, second = (pivot * left - left_a * row) / ratio, (right_b * left + corner * row) / ratio
+        kept = jnp.where(is_b[..., None] | is_a[:, None], 0, inverse)
+        inverse = kept + right[..., None] * first[:, None] - column[..., None] * second[:, None]
+        every = np.arange(x.shape[1])
+        places = jnp.where(every == up, b, jnp.where(every == down, a, places))
+        ups, downs = jnp.where(is_a, down, ups).astype(a.dtype), jnp.where(is_b, up, downs).astype(a.dtype)
+        return (factor * ratio)[:, 0], Determinant(ups, downs, places, _if_sound(inverse, f))
+
+    def _swaps(
+        self, x: Inputs, sites: jax.Array, values: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Each move's site that was up, the one that was down, and psi's factor besides the determinant's."""
+        jastrow, batch = self._parts()[1], np.arange(len(x))[:, None]
+        falls = values[..., 0] < 0
+        up, down = (
+            jnp.where(falls, sites[..., 0], sites[..., 1]),
+            jnp.where(falls, sites[..., 1], sites[..., 0]),
+        )
+        is_swap = (values[..., 0] != values[..., 1]) & (x[batch, up] > 0) & (x[batch, down] < 0)
+        couplings = jax.hessian(lambda s: jastrow(s[None])[0])(jnp.zeros(x.shape[1]))
+        fields = x @ couplings
         change = 2 * (fields[batch, down] - fields[batch, up]) - 4 * couplings[up, down]
-        return self(spins), ratios * jnp.asarray(-np.outer(signs, signs))[up, down] * jnp.exp(change)
+        # One row and one column change in place, and putting the fermions back in order costs a sign.
+        signs = jnp.asarray((-1.0) ** self._sign_rule)
+        return up, down, jnp.where(is_swap, -signs[up] * signs[down] * jnp.exp(change), jnp.nan)
 
     @property
     def _sign_rule(self) -> Int[np.ndarray, " sites"]:
@@ -110,12 +170,6 @@ def _(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[jax.Array, j
     return _slope_of_logdet(*primals), (finite.mT * tangents[0]).sum(axis=(-2, -1))
 
 
-def _swapped_over_own(
-    f: Float[jax.Array, "sites sites"], ups: Sites, downs: Sites
-) -> Float[jax.Array, "batch downs ups"]:
-    """The determinant's factor for each swap: a cofactor of its matrix, bordered by the new row and column."""
-    inverse = jnp.linalg.inv(_block(f, ups, downs))
-    new_rows, new_columns = _block(f, downs, downs) @ inverse, _block(f, ups, ups)
-    corners = _block(f, downs, ups) - new_rows @ new_columns
+def _if_sound(inverse: Matrices, f: Float[jax.Array, "sites sites"]) -> Matrices:
     is_sound = abs(inverse).max(axis=(1, 2), keepdims=True) * abs(f).max() < _WORST_CONDITION
-    return jnp.where(is_sound, new_rows * (inverse @ new_columns) + inverse * corners, jnp.nan)
+    return jnp.where(is_sound, inverse, jnp.nan)

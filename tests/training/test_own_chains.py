@@ -1,0 +1,61 @@
+"""Guided and flatter chains, which a script asks for as a config does."""
+
+import netket as nk
+import numpy as np
+import optax
+import pytest
+from flax import linen, serialization
+from states import ISING, SGD, SPINS, driver, flat, run, state
+
+import srlab
+
+pytestmark = pytest.mark.slow
+OPTIONS = [{"guided_passes": 2}, {"power": 1.2}]
+MANY = nk.sampler.MetropolisLocal(SPINS, n_chains=256)
+PEAKED = nk.models.RBM(kernel_init=linen.initializers.normal(0.4))
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_the_energy_and_its_error_are_those_of_the_born_distribution(options):
+    vstate = state(PEAKED, MANY, 512)
+    log = run(driver(vstate, optax.sgd(0.0), **options), 40)
+    vector = np.asarray(vstate.to_array())
+    pulls = (log["Energy"].Mean - vector @ ISING.to_dense() @ vector) / log["Energy"].Sigma
+    assert abs(pulls.mean()) < 0.7 and 0.6 < pulls.std() < 1.5
+    assert 0 < log["acceptance"].values[-1] < 1
+    born = vector[np.asarray(SPINS.states_to_numbers(vstate.sampler_state.σ))] ** 2
+    assert born.mean() == pytest.approx((vector**4).sum(), abs=4 * born.std() / 16)
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_a_restored_driver_goes_on_bit_for_bit(options):
+    live = driver(rule=srlab.BaggedSR(shift=1e-2, k=2), **options)
+    run(live, 2)
+    fresh = driver(state(seed=5), rule=live.rule, **options)
+    restored = serialization.from_bytes(fresh, serialization.to_bytes(live))
+    for each in (live, restored):
+        run(each, 2)
+    np.testing.assert_array_equal(flat(restored.state), flat(live.state))
+
+
+def test_a_tracked_script_with_other_chains_is_another_run(folder):
+    found = []
+    for options in ({}, *OPTIONS, OPTIONS[0]):
+        live = driver(diag_shift=1e-2, **options)
+        live.run(2, out=srlab.MLflowLog("chain", checkpoint_every=1), show_progress=False)
+        found.append(flat(live.state).tobytes())
+    assert len(set(found)) == 3 and found[1] == found[3]
+
+
+@pytest.mark.parametrize(
+    ("vstate", "options", "message"),
+    [
+        (state, {"power": 3}, "power: must be at most 2"),
+        (state, {"guided_passes": 0}, "guided_passes: must be a whole number"),
+        (lambda: state(sampler=nk.sampler.ExactSampler(SPINS)), {"power": 1}, "power: needs an MCState"),
+        (lambda: nk.vqs.FullSumState(SPINS, PEAKED), {"guided_passes": 1}, "guided_passes: needs an MCState"),
+    ],
+)
+def test_what_cannot_have_such_chains_is_refused(vstate, options, message):
+    with pytest.raises(ValueError, match=message):
+        srlab.VMC(ISING, SGD, variational_state=vstate(), **options)
