@@ -21,7 +21,7 @@ from srlab.rules import MSSR, RULES, SPRING, SR, BaggedSR
 from srlab.rules.shared import SharedBatch, fitting_samples
 from srlab.rules.shifts import quantile_shifts
 from srlab.rules.stacking import error_gram, held_out_weights, leave_one_batch_out_weights
-from srlab.sampling.batch import MAIN, WEIGHT_FIT, candidate
+from srlab.sampling.batch import MAIN, WEIGHT_FIT, Stream, candidate
 from srlab.sampling.statistics import energy
 from srlab.training.engine import apply_rule
 
@@ -189,7 +189,9 @@ def test_smoothing_is_an_exponential_moving_average():
 
 def test_rules_draw_only_the_streams_they_need():
     def streams(rule):
-        return set(trajectory(rule, rbm(), chains(128), 1)[0][0].batches)
+        source = chains(128)
+        trajectory(rule, rbm(), source, 1)
+        return set(map(Stream.named, source.draws))
 
     assert streams(SR()) == streams(SharedBatch(shifts=(1, 2), stacked=True, split=True)) == {MAIN}
     assert streams(MSSR(shifts=(1, 2), weights="separate_batch")) == streams(BaggedSR(k=2)) | {WEIGHT_FIT}

@@ -82,7 +82,7 @@ def test_pooled_split_and_left_out_samples_keep_their_weights(n, is_complex):
 def test_weights_that_leave_few_samples_give_a_warning():
     weights = np.full(40, 0.1 / 39)
     weights[0] = 0.9
-    with pytest.warns(SamplingWarning, match=r"sampling\.power"):
+    with pytest.warns(SamplingWarning, match="power of the sampling"):
         check_weights(replace(weighted(40), probabilities=weights))
 
 
@@ -90,7 +90,7 @@ def test_weights_that_leave_few_samples_give_a_warning():
     "overrides", [["sampling.power=0"], ["sampling.power=2.5"], ["sampling.power=1", "system.field=[1,2]"]]
 )
 def test_bad_powers_are_refused(overrides):
-    with pytest.raises(InputError, match=r"sampling\.power"):
+    with pytest.raises(InputError, match="power of the sampling"):
         load(TINY, [*TRAIN, *overrides])
 
 

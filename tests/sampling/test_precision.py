@@ -24,6 +24,7 @@ from srlab.sampling import chains, local_energy, wavefunction
 from srlab.sampling.batch import MAIN
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.enumeration import enumerate_space
+from srlab.sampling.metropolis import Density
 from srlab.sampling.moves import Moves, metropolis
 from srlab.sampling.statistics import energy
 from srlab.sampling.wavefunction import Wavefunction
@@ -83,7 +84,7 @@ def test_every_pass_of_a_network_asks_for_true_float32(model):
     psi = abstract(model())
     bare, p = psi.bare(), psi.n_parameters
     programs = [
-        (chains._sample, metropolis(system(), 4), (psi, None, 2.0), X, 0, np.ones(1, int)),
+        (chains._sample, metropolis(system(), 4), Density(psi), X, 0, np.ones(1, int)),
         (local_energy._from_operators, psi, (system().hamiltonian,), X),
         (wavefunction._tabulate, psi.replace(enumeration=enumerate_space(system().hilbert))),
         (wavefunction.log_psi, bare, X),

@@ -73,15 +73,17 @@ def summed(character_id):
 
 def trained(kind, model, hamiltonian, sampler):
     vstate = state(model, sampler)
-    run(kind(hamiltonian, SGD, variational_state=vstate, diag_shift=1e-2), 3)
-    return vstate
+    log = run(kind(hamiltonian, SGD, variational_state=vstate, diag_shift=1e-2), 3)
+    return vstate, log["Energy"].Mean
 
 
 def assert_as_in_netket(make, hamiltonian, sampler):
-    ours, theirs = (trained(kind, make(), hamiltonian, sampler) for kind in (srlab.VMC, nk.driver.VMC_SR))
+    found = [trained(kind, make(), hamiltonian, sampler) for kind in (srlab.VMC, nk.driver.VMC_SR)]
+    (ours, theirs), energies = zip(*found, strict=True)
     np.testing.assert_array_equal(ours.sampler_state.σ, theirs.sampler_state.σ)
     assert ours.sampler_state.acceptance == theirs.sampler_state.acceptance
     np.testing.assert_allclose(flat(ours), flat(theirs), atol=1e-8)
+    assert energies[0].dtype == energies[1].dtype
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Guided and flatter chains, which a script asks for as a config does."""
 
+import jax
+import jax.numpy as jnp
 import netket as nk
 import numpy as np
 import optax
@@ -29,11 +31,13 @@ def test_the_energy_and_its_error_are_those_of_the_born_distribution(options):
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_a_restored_driver_goes_on_bit_for_bit(options):
+    """A third stream begins only after the save."""
     live = driver(rule=srlab.BaggedSR(shift=1e-2, k=2), **options)
     run(live, 2)
     fresh = driver(state(seed=5), rule=live.rule, **options)
     restored = serialization.from_bytes(fresh, serialization.to_bytes(live))
     for each in (live, restored):
+        each.rule = srlab.BaggedSR(shift=1e-2, k=3)
         run(each, 2)
     np.testing.assert_array_equal(flat(restored.state), flat(live.state))
 
@@ -50,6 +54,11 @@ def test_a_tracked_script_with_other_chains_is_another_run(folder):
 @pytest.mark.parametrize(
     ("vstate", "options", "message"),
     [
+        (
+            lambda: state(sampler=nk.sampler.MetropolisLocal(SPINS, reset_chains=True)),
+            {"power": 1},
+            "reset_chains",
+        ),
         (state, {"power": 3}, "power: must be at most 2"),
         (state, {"guided_passes": 0}, "guided_passes: must be a whole number"),
         (lambda: state(sampler=nk.sampler.ExactSampler(SPINS)), {"power": 1}, "power: needs an MCState"),
@@ -59,3 +68,38 @@ def test_a_tracked_script_with_other_chains_is_another_run(folder):
 def test_what_cannot_have_such_chains_is_refused(vstate, options, message):
     with pytest.raises(ValueError, match=message):
         srlab.VMC(ISING, SGD, variational_state=vstate(), **options)
+
+
+class Prepared(nk.sampler.rules.MetropolisRule):
+    """It moves only once `reset` has filled its state."""
+
+    def init_state(self, sampler, machine, parameters, key):
+        return jnp.zeros((), float)
+
+    def reset(self, sampler, machine, parameters, chains):
+        return chains.rule_state + 0.3 * (chains.rule_state == 0)
+
+    def transition(self, sampler, machine, parameters, chains, key, spins):
+        return jnp.where(jax.random.uniform(key, spins.shape) < chains.rule_state, -spins, spins), None
+
+
+def test_a_rule_with_a_state_is_reset():
+    vstate = state(sampler=nk.sampler.MetropolisSampler(SPINS, Prepared()))
+    before = np.asarray(vstate.sampler_state.σ)
+    run(driver(vstate, power=1.5), 1)
+    assert not set(map(bytes, np.asarray(vstate.sampler_state.σ))) <= set(map(bytes, before))
+
+
+class Reading(nk.sampler.rules.MetropolisRule):
+    """It calls the model itself, and the machine with variables of its own making."""
+
+    def transition(self, sampler, machine, parameters, chains, key, spins):
+        zero = PEAKED.apply(parameters, spins) - machine.apply({"params": parameters["params"]}, spins)
+        return jnp.where(jax.random.bernoulli(key, 0.3, spins.shape), -spins, spins), zero
+
+
+def test_a_rule_of_the_states_own_chains_gets_the_models_variables():
+    states = [state(PEAKED, nk.sampler.MetropolisSampler(SPINS, Reading())) for _ in range(2)]
+    for kind, vstate in zip((srlab.VMC, nk.driver.VMC_SR), states, strict=True):
+        run(kind(ISING, SGD, variational_state=vstate, diag_shift=1e-2), 2)
+    np.testing.assert_allclose(*map(flat, states), atol=1e-10)

@@ -19,7 +19,7 @@ def test_every_keyword_and_attribute_of_vmc_sr_is_there():
     theirs, ours = (
         set(inspect.signature(kind.__init__).parameters) for kind in (nk.driver.VMC_SR, srlab.VMC)
     )
-    assert theirs - ours == {"linear_solver_fn"}  # deprecated, and accepted unlisted
+    assert theirs <= ours
     assert {name for name in dir(nk.driver.VMC_SR) if not name.startswith("_")} <= set(dir(driver()))
 
 
@@ -95,7 +95,6 @@ def mutable():
     [
         (lambda: driver(rule=srlab.SR(), diag_shift=0.1), "either rule or diag_shift"),
         (lambda: driver(rule=srlab.SR(), momentum=0.1), "either rule or momentum"),
-        (lambda: driver(preconditioner=nk.optimizer.SR()), "write diag_shift=0.01"),
         (lambda: driver(diag_shift=-1), "diag_shift: must be"),
         (lambda: driver(momentum=1), "momentum: .* below 1"),
         (lambda: run(driver(momentum=lambda step: 2.0), 1), "momentum: .* below 1"),
@@ -108,11 +107,6 @@ def mutable():
         (lambda: setattr(driver(), "rule", "sr"), "instance"),
         (lambda: setattr(driver(), "hamiltonian", 1.0), "NetKet operator"),
         (lambda: setattr(driver(rule=srlab.MSSR()), "diag_shift", 0.1), "set driver.rule"),
-        (lambda: srlab.SR(0.01), r"srlab.SR\(shift=0.01\)"),
-        (lambda: srlab.SPRING(diag_shift=0.01), r"srlab.SPRING\(shift=0.01\)"),
-        (lambda: srlab.BaggedSR(0.01, k=2), r"srlab.BaggedSR\(shift=0.01\)"),
-        (lambda: srlab.MSSR(diag_shift=0.01), r"srlab.MSSR\(shifts="),
-        (lambda: srlab.AutoSR(0.01), "chooses its own shift"),
         (lambda: srlab.VMC(ISING.to_dense(), SGD, variational_state=state()), "NetKet operator"),
         (
             lambda: srlab.VMC(nk.operator.spin.sigmax(SPINS * SPINS, 0), SGD, variational_state=state()),

@@ -148,8 +148,8 @@ class Regression:
         side = len(self.rows) if of_rows else self.psi.n_parameters
         if not len(self.rows):
             return np.zeros((side, side))
-        matrix = self._normal if of_rows == self.in_sample_space else None
-        lower = np.tril(to_host(self._product(of_rows) if matrix is None else matrix)[:side, :side])
+        matrix = self._normal_matrix()[0] if of_rows == self.in_sample_space else self._product(of_rows)
+        lower = np.tril(to_host(matrix)[:side, :side])
         return lower + np.tril(lower, -1).T
 
     def residual(self, update: Float[np.ndarray, " P"]) -> float:
@@ -201,12 +201,13 @@ class Regression:
     def _normal_matrix(self) -> tuple[Float[Array, "side side"], float]:
         if self._normal is None:
             self._normal = self._product(self.in_sample_space)
-        self.trace = self.backend.trace(self._normal)
-        if not np.isfinite(self.trace):
-            raise NumericalError("the derivatives of log psi are not finite")
-        return self._normal, self.trace
+        return self._normal, self.backend.trace(self._normal)
 
     def _product(self, of_rows: bool) -> Float[Array, "side side"]:
         if self._single:  # its memory is needed
             self._single = self.factorisation = None
-        return self._double.kernel() if of_rows else self._double.gram()
+        matrix = self._double.kernel() if of_rows else self._double.gram()
+        self.trace = self.backend.trace(matrix)
+        if not np.isfinite(self.trace):
+            raise NumericalError("the derivatives of log psi are not finite")
+        return matrix

@@ -143,9 +143,10 @@ def _sample(
     seed: int,
     sweeps: Int[jax.Array, " length"],
 ) -> tuple[Real[jax.Array, "chains length sites"], Float[jax.Array, " chains"]]:
-    machine, parameters = Machine(), density.as_parameters()
-    chains = with_quick_moves(sampler).init_state(machine, parameters, jax.random.key(seed))
+    machine = Machine()
+    chains = with_quick_moves(sampler).init_state(machine, density, jax.random.key(seed))
     positions = shard(positions.astype(chains.σ.dtype), 0)
-    chains = chains.replace(σ=positions, log_prob=2 * machine.apply(parameters, positions))
-    samples, chains = advance(sampler, machine, parameters, chains, sweeps)
+    chains = chains.replace(σ=positions, log_prob=2 * machine.apply(density, positions))
+    chains = chains.replace(rule_state=sampler.rule.reset(sampler, machine, density, chains))
+    samples, chains = advance(sampler, machine, density, chains, sweeps)
     return samples, chains.n_accepted_proc / (sweeps.sum() * sampler.sweep_size)

@@ -5,7 +5,7 @@ guide leaves the chains' density stationary, and a poor one only slows the chain
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Int, Real
@@ -24,7 +24,7 @@ from srlab.sampling.wavefunction import Wavefunction
 _LEARNING_RATE = 0.3
 
 
-@cache
+@lru_cache(maxsize=64)
 def guide_for(system: System, moves: Moves, has_translations: bool) -> Guide:
     hilbert = system.hilbert
     cause = f"needs two states on each site, unlike {hilbert}"

@@ -10,16 +10,15 @@ import netket as nk
 from jaxtyping import Bool, Float, Int, PyTree, Real
 from netket.utils.types import ModuleOrApplyFun
 
-from srlab.compute.devices import Array, on_each_device, shard
+from srlab.compute.devices import Array, map_chunks, shard
 from srlab.compute.precision import true_float32
-from srlab.physics.networks.adapters import Inputs, Logs, Variables
+from srlab.physics.networks.adapters import Inputs, Logs
 from srlab.physics.networks.local_updates import changes
 from srlab.sampling.exchange import with_quick_moves
 from srlab.sampling.wavefunction import Wavefunction, log_psi
 
 ChainState: TypeAlias = nk.sampler.MetropolisSamplerState
-_DENSITY = "srlab_density"  # beside the model's own collections of variables
-_MOST_MEMORY = 2**28  # bytes that all chains may keep for local updates
+_MOST_MEMORY = 2**27  # bytes that all chains may keep for local updates; a move holds three copies
 
 
 class Density(NamedTuple):
@@ -29,32 +28,30 @@ class Density(NamedTuple):
     fields: Float[Array, " chains"] | None = None
     power: float = 2.0
 
-    def as_parameters(self) -> Variables:
-        """For a sampler's rule, which may read the model's own variables."""
-        return {**self.psi.variables, _DENSITY: self._replace(psi=self.psi.replace(variables={}))}
-
-    @classmethod
-    def of(cls, parameters: Variables) -> "Density":
-        variables = {name: values for name, values in parameters.items() if name != _DENSITY}
-        density = parameters[_DENSITY]
-        return density._replace(psi=density.psi.replace(variables=variables))
-
 
 @dataclass(frozen=True)
 class Machine:
-    """The root of the density, as a sampler and its rule see a model. All else is asked of `model`."""
+    """The root of a density, as a sampler and its rule see a model.
+
+    Its parameters are a `Density` or, with a `model`, that model's own variables, which a user's rule may read.
+    """
 
     model: ModuleOrApplyFun | None = None
+    structure: PyTree = None  # of the model's wave function
 
-    def apply(self, parameters: Variables, x: Inputs, *args: object, **kwargs: object) -> Logs:
-        psi, fields, power = Density.of(parameters)
-        if self.model is not None and (args or kwargs or x.ndim != 2):
-            return self.model.apply(psi.variables, x, *args, **kwargs)
-        inputs = x if fields is None else jnp.concatenate([x, fields[:, None]], axis=1)
-        logs = log_psi(psi, inputs)
-        if self.model is not None:
-            return logs.astype(jax.eval_shape(psi.apply, psi.variables, inputs).dtype)
-        return power / 2 * logs.real.astype(float)
+    def density(self, parameters: PyTree) -> Density:
+        if self.model is None:
+            return parameters
+        return Density(jax.tree.unflatten(self.structure, []).with_variables(parameters))
+
+    def apply(self, parameters: PyTree, x: Inputs, *args: object, **kwargs: object) -> Logs:
+        psi, fields, power = self.density(parameters)
+        if self.model is None:
+            inputs = x if fields is None else jnp.concatenate([x, fields[:, None]], axis=1)
+            return power / 2 * log_psi(psi, inputs).real.astype(float)
+        if args or kwargs or x.ndim != 2:
+            return self.model.apply(parameters, x, *args, **kwargs)
+        return log_psi(psi, x).astype(jax.eval_shape(psi.apply, parameters, x).dtype)
 
     def __getattr__(self, name: str) -> object:
         return getattr(self.model, name)
@@ -65,13 +62,13 @@ class Machine:
 def advance(
     sampler: nk.sampler.MetropolisSampler,
     machine: Machine,
-    parameters: Variables,
+    parameters: PyTree,
     chains: ChainState,
     sweeps: Int[jax.Array, " length"],
 ) -> tuple[Real[jax.Array, "chains length sites"], ChainState]:
     """One sample after each count in `sweeps`."""
     sampler = with_quick_moves(sampler)
-    has_updates = _can_update(Density.of(parameters).psi, chains.σ)
+    has_updates = _can_update(machine.density(parameters).psi, chains.σ)
 
     def sweep(_: int, chains: ChainState) -> ChainState:
         if has_updates:
@@ -94,15 +91,15 @@ def _can_update(psi: Wavefunction, x: Inputs) -> bool:
 
 
 def _sweep_with_updates(
-    sampler: nk.sampler.MetropolisSampler, machine: Machine, parameters: Variables, chains: ChainState
+    sampler: nk.sampler.MetropolisSampler, machine: Machine, parameters: PyTree, chains: ChainState
 ) -> ChainState:
     """Each sweep starts from a whole pass, so round-off cannot build up."""
-    psi, _, power = Density.of(parameters)
+    psi, _, power = machine.density(parameters)
     updates, dtype = psi.updates, chains.log_prob.dtype
     assert updates is not None
 
     def afresh(x: Inputs) -> tuple[jax.Array, PyTree]:
-        logs, memory = on_each_device(updates.remember, psi.variables, x)
+        logs, memory = map_chunks(updates.remember, psi.variables, x, psi.chunk)
         return (power * logs.real).astype(dtype), memory
 
     def move(_: int, carried: tuple[ChainState, PyTree]) -> tuple[ChainState, PyTree]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from itertools import combinations
 
 import jax
@@ -83,7 +83,7 @@ class Moves:
 USUAL = Moves()
 
 
-@cache
+@lru_cache(maxsize=64)
 def metropolis(system: System, n_chains: int, moves: Moves = USUAL) -> nk.sampler.MetropolisSampler:
     """Single-site moves in a free space, and exchanges where they suit. Else the Hamiltonian's own, and redraws."""
     hilbert = system.hilbert

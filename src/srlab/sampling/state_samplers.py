@@ -31,7 +31,7 @@ from srlab.sampling.chain_states import (
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guided_chains import GuidedChains, guide_for
 from srlab.sampling.local_energy import local_energies
-from srlab.sampling.metropolis import Density, Machine, advance
+from srlab.sampling.metropolis import Machine, advance
 from srlab.sampling.moves import USUAL, Moves
 from srlab.sampling.sampler import Sampler, Samples
 from srlab.sampling.state import VariationalState, check_sampled
@@ -190,12 +190,8 @@ class ReseededChains(StateSampler):
         passes: int | None,
         power: float,
     ) -> None:
-        key = "guided_passes" if passes else "power"
-        is_plain = type(getattr(vstate, "sampler", None)) is nk.sampler.MetropolisSampler
-        require(is_plain, key, "needs an MCState with a plain Metropolis sampler")
-        require(isinstance(hamiltonian, nk.operator.DiscreteOperator), key, "needs a discrete operator")
         super().__init__(vstate, hamiltonian)
-        self._passes, self._power, self._seed = passes, power, seed_of(vstate.sampler_state)
+        self._passes, self._power, self._seed = passes, power, seed_of(getattr(vstate, "sampler_state", None))
         self._begin()
 
     @property
@@ -206,6 +202,7 @@ class ReseededChains(StateSampler):
         if self._shape[0] is not self.vstate.sampler or self._shape[1] != self.n_samples:
             self._seed = MAIN.seed(self._seed, sum(self._chains.draws.values()))
             self._begin()
+        self._chains.start = self._chains.positions.get(str(MAIN), self._chains.start)  # for a new stream
         samples = self._chains.sample(psi, stream)
         if stream == MAIN:
             place_chains(self.vstate, self._born_distributed(samples))
@@ -232,7 +229,14 @@ class ReseededChains(StateSampler):
             self._chains.rewind((dict(positions), draws, stored["guide"]))
 
     def _begin(self) -> None:
-        vstate, sampler, system = self.vstate, self.vstate.sampler, System(self.hamiltonian)
+        vstate, key = self.vstate, "guided_passes" if self._passes else "power"
+        is_plain = type(getattr(vstate, "sampler", None)) is nk.sampler.MetropolisSampler
+        require(is_plain, key, "needs an MCState with a plain Metropolis sampler")
+        require(
+            not vstate.sampler.reset_chains, key, "keeps its chains, so the sampler cannot have reset_chains"
+        )
+        require(isinstance(self.hamiltonian, nk.operator.DiscreteOperator), key, "needs a discrete operator")
+        sampler, system = vstate.sampler, System(self.hamiltonian)
         self._shape, moves = (sampler, self.n_samples), Moves(sampler=lambda *_: sampler)
         layout = Layout(
             sampler.n_chains, vstate.chain_length, burn_in=_BURN_IN, moves=moves, power=self._power
@@ -255,14 +259,14 @@ class ReseededChains(StateSampler):
 def _samples_of(state: nk.vqs.MCState, psi: Wavefunction) -> Real[np.ndarray, "chains length sites"]:
     """`state.samples`, drawn now unless the state holds some."""
     if state._samples is None and _is_plain(state):
-        psi = psi.replace(
-            chunk=min(psi.chunk, state.sampler.chunk_size or psi.chunk), table=None, enumeration=None
-        )
-        n_chains, machine = state.sampler.n_chains, Machine(state._sampler_model)
+        chunk, n_chains = min(psi.chunk, state.sampler.chunk_size or psi.chunk), state.sampler.n_chains
+        empty = psi.bare().replace(variables={}, mixed=psi.mixed, chunk=chunk)
+        machine = Machine(state._sampler_model, jax.tree.structure(empty))
         most = min(psi.cores, n_chains // _LEAST_CHAINS)
         n_cores = max((n for n in range(2, most + 1) if n_chains % n == 0), default=1)
-        draw = partial(_draw, state, machine, Density(psi).as_parameters())
-        drawn = cores.spread((machine, jax.tree.structure((psi, state.sampler))), draw, n_cores)
+        drawn = cores.spread(
+            (machine, jax.tree.structure(state.sampler)), partial(_draw, state, machine), n_cores
+        )
         state._sampler_state_previous = state.sampler_state
         state._samples, state.sampler_state = drawn
     return to_host(state.samples)
@@ -275,8 +279,8 @@ def _is_plain(state: nk.vqs.MCState) -> bool:
     return is_unchanged and type(state.sampler) is nk.sampler.MetropolisSampler
 
 
-def _draw(state: nk.vqs.MCState, machine: Machine, parameters: Variables, n_cores: int) -> PyTree:
-    sampler, chains = state.sampler.replace(chunk_size=None), state.sampler_state
+def _draw(state: nk.vqs.MCState, machine: Machine, n_cores: int) -> PyTree:
+    sampler, parameters, chains = state.sampler.replace(chunk_size=None), state.variables, state.sampler_state
     if n_cores > 1 and contains(
         _moves.trace(sampler, machine, parameters, chains).jaxpr.jaxpr, "pure_callback"
     ):

@@ -41,7 +41,7 @@ class SteppingDriver(Driver):
     _engine: Engine = unsaved()
     _sampler: StateSampler = unsaved()
     _rule_state: State = struct.field(pytree_node=True, serialize=True)
-    _proposed: TrainingState | None = unsaved(default=None)
+    _next_rule_state: State | None = unsaved(default=None)
     _summary: dict[str, float] = unsaved(default_factory=dict)
     _acceptance: float | None = unsaved(default=None)  # of chains that are not the state's own
     _average: averages.Average = unsaved(default=None)
@@ -86,12 +86,9 @@ class SteppingDriver(Driver):
             # Callbacks see a loss of NaN, and may stop the run or reject the step. `update_parameters` raises.
             self._failure, self._summary = error, dict.fromkeys(self._summary, np.nan)
             return nk.stats.Stats(), jax.tree.map(np.zeros_like, self.state.parameters)
-        update, report = proposal.update, proposal.report
-        self._proposed, self._in_double, self.info = (
-            proposal.following,
-            proposal.following.in_double,
-            report.solver_info,
-        )
+        update, following, report = proposal.update, proposal.following, proposal.report
+        self._next_rule_state, self._in_double = following.rule_state, following.in_double
+        self.info = report.solver_info
         self._acceptance = report.batch.acceptance if isinstance(self._sampler, ReseededChains) else None
         seconds = {f"seconds/{phase}": value for phase, value in report.seconds.items()}
         self._summary = update.summary() | {"batches": len(report.batches)} | seconds
@@ -115,8 +112,8 @@ class SteppingDriver(Driver):
     def update_parameters(self, dp: PyTree) -> None:
         if self._failure is None:
             super().update_parameters(dp)
-            if self._proposed is not None:  # only now, as a callback may reject a step
-                self._rule_state, self._proposed = self._proposed.rule_state, None
+            if self._next_rule_state is not None:  # only now, as a callback may reject a step
+                self._rule_state, self._next_rule_state = self._next_rule_state, None
         elif self._skips_failures:
             warnings.warn(
                 f"The parameters stay as they were at {self._failure}", RuntimeWarning, stacklevel=4
@@ -165,7 +162,7 @@ class SteppingDriver(Driver):
 
     def _finish_restoring(self, stored: Stored) -> None:
         self._sampler = copy.copy(self._sampler)
-        self._proposed = self._failure = self._last_applied = None
+        self._next_rule_state = self._failure = self._last_applied = None
         self._in_double = bool(stored.get(_DOUBLE))
         self._average = averages.restore_average(stored.get(_AVERAGE))
         if "sampler_state" in stored["state"]:

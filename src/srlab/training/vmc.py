@@ -137,7 +137,7 @@ class VMC(SteppingDriver):
         fresh, old = first_state(rule, n_parameters), first_state(self.rule, n_parameters)
         shapes = [{name: value.shape for name, value in state.items()} for state in (fresh, old)]
         if type(rule) is not type(self.rule) or shapes[0] != shapes[1]:
-            self._rule_state, self._proposed = fresh, None
+            self._rule_state, self._next_rule_state = fresh, None
         self._engine = engine
 
     @property

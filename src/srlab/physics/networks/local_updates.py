@@ -180,7 +180,9 @@ class ProjectedUpdater:
     def remember(self, variables: Variables, x: Spins) -> tuple[jax.Array, PyTree]:
         logs, memory = self._by_sample(self.base.remember(variables, self._images(x)))
         top = logs.real.max(axis=1)
-        terms = np.array(self.weights, complex) * jnp.exp(logs - top[:, None])
+        weights = np.real_if_close(self.weights)
+        weights = weights if np.isrealobj(weights) and weights.min() >= 0 else weights.astype(complex)
+        terms = weights * jnp.exp(logs - top[:, None])
         total = terms.sum(axis=1)
         return top + jnp.log(total), (terms / total[:, None], memory)
 
