@@ -90,7 +90,7 @@ def test_weights_that_leave_few_samples_give_a_warning():
     "overrides", [["sampling.power=0"], ["sampling.power=2.5"], ["sampling.power=1", "system.field=[1,2]"]]
 )
 def test_bad_powers_are_refused(overrides):
-    with pytest.raises(InputError, match="power of the sampling"):
+    with pytest.raises(InputError, match=r"sampling\.power"):
         load(TINY, [*TRAIN, *overrides])
 
 

@@ -109,7 +109,8 @@ def _updated_ratios(psi: Wavefunction, inputs: Inputs, connected: Connected) -> 
     def of_chunk(rows: tuple[Inputs, Connected]) -> Elements:
         x, moved = rows
         sites, values, count = changes(x[:, None], moved.astype(x.dtype), updates.n_changed)
-        ratios = updates.ratios(psi.variables, updates.remember(psi.variables, x)[1], x, sites, values)
+        logs, memory = updates.remember(psi.variables, x)
+        ratios = updates.ratios(psi.variables, memory, x, sites, values).astype(logs.dtype)
         return jnp.where(count <= updates.n_changed, ratios, jnp.nan)
 
     size = min(len(inputs), max(1, psi.chunk // 8))
