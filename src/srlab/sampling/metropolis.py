@@ -90,42 +90,54 @@ def _can_update(psi: Wavefunction, x: Inputs) -> bool:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in kept) <= _MOST_MEMORY
 
 
+class _Walk(NamedTuple):
+    n_moves: jax.Array
+    chains: ChainState
+    memory: PyTree
+    is_sound: jax.Array  # whether the model could do the last move of every chain
+
+
 def _sweep_with_updates(
     sampler: nk.sampler.MetropolisSampler, machine: Machine, parameters: PyTree, chains: ChainState
 ) -> ChainState:
-    """Each sweep starts from a whole pass, so round-off cannot build up."""
+    """A whole pass begins each sweep, so that round-off cannot build up, and makes any move that the model cannot."""
     psi, _, power = machine.density(parameters)
-    updates, dtype = psi.updates, chains.log_prob.dtype
+    updates, n, dtype = psi.updates, sampler.sweep_size, chains.log_prob.dtype
     assert updates is not None
 
-    def afresh(x: Inputs) -> tuple[jax.Array, PyTree]:
-        logs, memory = map_chunks(updates.remember, psi.variables, x, psi.chunk)
-        return (power * logs.real).astype(dtype), memory
-
-    def move(_: int, carried: tuple[ChainState, PyTree]) -> tuple[ChainState, PyTree]:
-        chains, memory = carried
+    def move(walk: _Walk) -> _Walk:
+        chains, x = walk.chains, walk.chains.σ
         rng, for_move, for_choice = jax.random.split(chains.rng, 3)
-        proposed, correction = sampler.rule.transition(
-            sampler, machine, parameters, chains, for_move, chains.σ
-        )
-        sites, values, count = changes(chains.σ, proposed, updates.n_changed)
-        ratio, moved = updates.move(psi.variables, memory, chains.σ, sites, values)
-        ratio, moved = _where(count == 0, (jnp.ones_like(ratio), memory), (ratio, moved))
-        updated = (chains.log_prob + power * jnp.log(jnp.abs(ratio))).astype(dtype), moved
-        is_sound = jnp.all((count <= updates.n_changed) & jnp.isfinite(ratio))
-        log_prob, moved = jax.lax.cond(is_sound, lambda: updated, lambda: afresh(proposed))
-        odds = jnp.exp(log_prob - chains.log_prob + (0 if correction is None else correction))
+        proposed, correction = sampler.rule.transition(sampler, machine, parameters, chains, for_move, x)
+        sites, values, count = changes(x, proposed, updates.n_changed)
+        ratio, moved = updates.move(psi.variables, walk.memory, x, sites, values)
+        gain = jnp.where(count > 0, power * jnp.log(jnp.abs(ratio)), 0).astype(dtype)
+        is_sound = jnp.all((count <= updates.n_changed) & (gain < jnp.inf))
+        odds = jnp.exp(gain + (0 if correction is None else correction))
         accepted = jax.random.uniform(for_choice, odds.shape) < odds
-        x, log_prob, memory = _where(
-            accepted, (proposed, log_prob, moved), (chains.σ, chains.log_prob, memory)
+        following = chains.replace(
+            σ=jnp.where(accepted[:, None], proposed, x),
+            log_prob=chains.log_prob + jnp.where(accepted, gain, 0),
+            rng=rng,
+            n_accepted_proc=chains.n_accepted_proc + accepted,
+            n_steps_proc=chains.n_steps_proc + len(x),
         )
-        n_accepted, n_steps = chains.n_accepted_proc + accepted, chains.n_steps_proc + len(x)
-        return chains.replace(
-            σ=x, log_prob=log_prob, rng=rng, n_accepted_proc=n_accepted, n_steps_proc=n_steps
-        ), memory
+        chains = jax.lax.cond(is_sound, lambda: following, lambda: chains)
+        return _Walk(walk.n_moves + 1, chains, _where(accepted & (count > 0), moved, walk.memory), is_sound)
 
-    log_prob, memory = afresh(chains.σ)
-    return jax.lax.fori_loop(0, sampler.sweep_size, move, (chains.replace(log_prob=log_prob), memory))[0]
+    def by_whole_pass(chains: ChainState) -> ChainState:
+        return sampler.replace(sweep_size=1).sample_next(machine, parameters, chains)[0]
+
+    def stretch(start: tuple[jax.Array, ChainState]) -> tuple[jax.Array, ChainState]:
+        n_moves, chains = start
+        logs, memory = map_chunks(updates.remember, psi.variables, chains.σ, psi.chunk)
+        walk = _Walk(
+            n_moves, chains.replace(log_prob=(power * logs.real).astype(dtype)), memory, jnp.array(True)
+        )
+        walk = jax.lax.while_loop(lambda walk: walk.is_sound & (walk.n_moves < n), move, walk)
+        return walk.n_moves, jax.lax.cond(walk.is_sound, lambda chains: chains, by_whole_pass, walk.chains)
+
+    return jax.lax.while_loop(lambda start: start[0] < n, stretch, (jnp.array(0), chains))[1]
 
 
 def _where(chosen: Bool[jax.Array, " chains"], these: PyTree, others: PyTree) -> PyTree:

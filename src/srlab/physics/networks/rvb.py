@@ -71,7 +71,10 @@ class RVB(nn.Module, LocalUpdates):
         ups, downs = occupied(x > 0, n), occupied(x < 0, n)
         places = jnp.where(x > 0, jnp.cumsum(x > 0, axis=-1), jnp.cumsum(x < 0, axis=-1)) - 1
         inverse = jnp.linalg.inv(_block(f, ups, downs))
-        return self(x), Determinant(ups, downs, places.astype(ups.dtype), _if_sound(inverse, f))
+        is_sound = abs(inverse).max(axis=(1, 2), keepdims=True) * abs(f).max() < _WORST_CONDITION
+        return self(x), Determinant(
+            ups, downs, places.astype(ups.dtype), jnp.where(is_sound, inverse, jnp.nan)
+        )
 
     def ratios(self, memory: Determinant, x: Inputs, sites: jax.Array, values: jax.Array) -> jax.Array:
         """Each is a cofactor of the matrix, bordered by the new row and column."""
@@ -100,7 +103,8 @@ class RVB(nn.Module, LocalUpdates):
         column = jnp.take_along_axis(inverse, a[:, None], axis=2)[..., 0]
         row = jnp.take_along_axis(inverse, b[:, None], axis=1)[:, 0]
         pivot, right_b, left_a = at(row, a), at(right, b), at(left, a)
-        ratio = corner * pivot + right_b * left_a
+        is_sound = abs(right).max(axis=1, keepdims=True) < _WORST_CONDITION
+        ratio = jnp.where(is_sound, corner * pivot + right_b * left_a, jnp.nan)
         right, left = jnp.where(is_b, -1, right), jnp.where(is_a, -1, left)
         column, row = jnp.where(is_b, 0, column), jnp.where(is_a, 0, row)
         first, second = (pivot * left - left_a * row) / ratio, (right_b * left + corner * row) / ratio
@@ -109,7 +113,7 @@ class RVB(nn.Module, LocalUpdates):
         every = np.arange(x.shape[1])
         places = jnp.where(every == up, b, jnp.where(every == down, a, places))
         ups, downs = jnp.where(is_a, down, ups).astype(a.dtype), jnp.where(is_b, up, downs).astype(a.dtype)
-        return (factor * ratio)[:, 0], Determinant(ups, downs, places, _if_sound(inverse, f))
+        return (factor * ratio)[:, 0], Determinant(ups, downs, places, inverse)
 
     def _swaps(
         self, x: Inputs, sites: jax.Array, values: jax.Array
@@ -168,8 +172,3 @@ def _(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[jax.Array, j
     inverse = in_small_batches(jnp.linalg.inv, *primals)  # a guard around the model never sees this rule
     finite = jnp.where(jnp.isfinite(inverse), inverse, 0)
     return _slope_of_logdet(*primals), (finite.mT * tangents[0]).sum(axis=(-2, -1))
-
-
-def _if_sound(inverse: Matrices, f: Float[jax.Array, "sites sites"]) -> Matrices:
-    is_sound = abs(inverse).max(axis=(1, 2), keepdims=True) * abs(f).max() < _WORST_CONDITION
-    return jnp.where(is_sound, inverse, jnp.nan)
