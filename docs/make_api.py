@@ -30,7 +30,7 @@ RETURNED = {
     "Step": Problem,
     "load": Result,
 }  # classes that a user meets but never names
-NOT_CONSTRUCTED = (srlab.Rule, srlab.Step, *RETURNED.values())
+NOT_CONSTRUCTED = (srlab.Rule, srlab.Step, srlab.LocalUpdates, *RETURNED.values())
 
 HEAD = """\
 # Python API
