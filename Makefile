@@ -11,13 +11,13 @@ PAPER := tfim-train tfim-ablation tfim-robustness update-cost j1j2-train j1j2-ab
 	j1j2-continuation exact-regression update-tracking tune-training
 
 .NOTPARALLEL:
-.PHONY: help install test quick lint report ui studies paper bench soak $(PRESETS)
+.PHONY: help install test quick lint report ui studies paper bench soak gpu-check $(PRESETS)
 
 help:
 	@echo "Experiments (SCALE=smoke, desk or paper; ARGS=\"key=value ...\"):"
 	@printf '  %s\n' $(PRESETS) "paper (all but shootout and varbench)"
 	@echo "Results: report, ui, studies"
-	@echo "Checks: test, quick, lint, bench, soak"
+	@echo "Checks: test, quick, lint, bench, soak, gpu-check"
 
 install: $(READY)
 
@@ -62,3 +62,7 @@ bench: $(READY)
 soak: $(READY)
 	$(BIN)/pytest -n 2 -m soak
 	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+# It checks the environment that PYTHON already has. The pinned one has no GPU build of JAX.
+gpu-check:
+	$(PYTHON) -m benchmarks.gpu_check $(ARGS)

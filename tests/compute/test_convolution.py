@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from flax import linen as nn
 
-from srlab.compute.programs import convolution, halving, winograd
+from srlab.compute.programs import convolution
 from srlab.compute.programs.rewriting import Rewritten
-from srlab.compute.programs.tracing import contains
+from srlab.compute.programs.tracing import Program, contains
+from srlab.compute.programs.views import views
 
 
 def has_convolution(jaxpr):
@@ -72,51 +73,28 @@ def test_every_form_gives_xlas_result(seed, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("shape", "dtype", "settings", "in_pairs"),
+    ("shape", "dtype", "settings"),
     [
-        ((6, 4), float, {"padding": "CIRCULAR"}, True),
-        ((4, 3, 2), float, {"padding": "SAME", "use_bias": False}, True),
-        ((8,), complex, {"padding": "CAUSAL", "feature_group_count": 2}, True),
-        ((4, 5), float, {"padding": "VALID"}, True),
-        ((3, 4), float, {"padding": [(3, 2), (0, 0)], "input_dilation": 2}, True),
-        ((5, 4), float, {"padding": "CIRCULAR"}, False),
-        ((8, 4), float, {"padding": "SAME", "strides": 2}, False),
-        ((6, 4), float, {"padding": "SAME", "kernel_dilation": 2}, False),
+        ((6, 4), float, {"padding": "CIRCULAR", "kernel_size": (5, 2)}),
+        ((4, 3, 2), float, {"padding": "SAME", "use_bias": False}),
+        ((8,), complex, {"padding": "CAUSAL", "feature_group_count": 2}),
+        ((4, 4), float, {"padding": "REFLECT", "strides": 2}),
     ],
 )
-def test_outputs_go_in_pairs_only_where_they_share_inputs(shape, dtype, settings, in_pairs, monkeypatch):
-    assert is_used(winograd, len(shape) - 1, shape, dtype, settings, monkeypatch) == in_pairs
-
-
-@pytest.mark.parametrize(
-    ("shape", "dtype", "settings", "in_halves"),
-    [
-        ((6, 4), float, {"kernel_size": (5, 2)}, True),
-        ((2, 4, 2), float, {"use_bias": False}, True),
-        ((8,), complex, {"feature_group_count": 2, "kernel_dilation": 2}, True),
-        ((8, 4), float, {"strides": 2}, True),
-        ((6, 4), float, {"strides": 2}, False),
-        ((4, 5), float, {}, False),
-        ((4, 4), float, {"padding": "SAME"}, False),
-        ((4, 4), float, {"padding": "REFLECT"}, False),
-    ],
-)
-def test_only_periodic_lattices_go_in_halves(shape, dtype, settings, in_halves, monkeypatch):
-    settings = {"padding": "CIRCULAR"} | settings
-    assert is_used(halving, len(shape), shape, dtype, settings, monkeypatch) == in_halves
-
-
-def is_used(method, n_banded, shape, dtype, settings, monkeypatch):
-    """Used or not, the result must be XLA's."""
+def test_a_flax_layer_keeps_its_values(shape, dtype, settings):
     settings = {"kernel_size": (3,) * len(shape), "bias_init": nn.initializers.normal(1)} | settings
     layer = nn.Conv(4, param_dtype=dtype, **settings)
     x = np.random.default_rng(0).normal(size=(3, *shape, 2)).astype(dtype)
-    variables, calls, real = jax.jit(layer.init)(jax.random.key(0), x), [], method.convolve
-    monkeypatch.setattr(convolution, "_cost_of_sums", lambda _, n: abs(n - n_banded))
-    monkeypatch.setattr(method, "convolve", lambda *arguments: calls.append(0) or real(*arguments))
+    variables = jax.jit(layer.init)(jax.random.key(0), x)
     found = jax.jit(Rewritten(layer.apply, for_gradients=False))(variables, x)
     np.testing.assert_allclose(found, jax.jit(layer.apply)(variables, x), atol=1e-12)
-    return bool(calls)
+
+
+def test_periodic_padding_is_read_from_the_lattice_itself():
+    program = Program.of(lambda x: jnp.pad(x, [(0, 0), (1, 2)], mode="wrap"), np.ones((2, 4)))
+    source, indices = views(program)[program.outputs[0]]
+    assert source is program.inputs[0]
+    assert [index.tolist() for index in indices] == [[0, 1], [3, 0, 1, 2, 3, 0, 1]]
 
 
 class Layered(nn.Module):

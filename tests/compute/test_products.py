@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from flax import linen as nn
 
-from srlab.compute.programs.complex_product import is_complex_product
+from srlab.compute.programs.complex_values import is_complex_product
 from srlab.compute.programs.rewriting import Rewritten, has_slow_operations
 from srlab.compute.programs.tracing import Program
 

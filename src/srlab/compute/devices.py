@@ -53,7 +53,7 @@ def pad_rows(rows: Rows, n: int) -> Rows:
 def on_each_device(function: Callable[..., Results], shared: Shared, *rows: jax.Array) -> Results:
     """Inside jit: `function(shared, *rows)`, with each device taking its share of the rows."""
     n, devices = len(rows[0]), n_devices()
-    function = partial(in_small_batches, function) if hardware.on_cpu() else function
+    function = partial(in_small_batches, function)
     if devices == 1:
         return function(shared, *rows)
     split = PartitionSpec(AXIS)

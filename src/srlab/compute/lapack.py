@@ -10,34 +10,43 @@ from functools import partial
 from typing import TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
-from jax.typing import ArrayLike
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
+from srlab.compute import hardware
 from srlab.compute.primitives import bind, equations
+from srlab.compute.programs.tracing import Operation, Program, Read, type_of
 
 Result = TypeVar("Result")
 
 _MOST_WORK = 100_000  # half of what jaxlib gives one thread
-_QUICK = ("lu", "cholesky", "triangular_solve")
-_OTHERS = (
-    "qr",
-    "geqrf",
-    "geqp3",
-    "householder_product",
-    "ormqr",
-    "eigh",
-    "eig",
-    "svd",
-    "schur",
-    "hessenberg",
-)
-_WORK = dict.fromkeys(_QUICK, 1) | dict.fromkeys(_OTHERS, 32)  # on one matrix, over the cube of its side
+# On one matrix, over the cube of its side.
+_WORK = {
+    **dict.fromkeys(["lu", "cholesky", "triangular_solve"], 1),
+    **dict.fromkeys(["qr", "geqrf", "geqp3", "householder_product", "ormqr"], 32),
+    **dict.fromkeys(["eigh", "eig", "svd", "schur", "hessenberg"], 32),
+}
 
 
 def in_small_batches(function: Callable[..., Result], *arguments: object) -> Result:
-    """Inside jit: the function's result, with every large batch in it taken in pieces."""
+    """Inside jit: the function's result. On a CPU, every large batch in it is taken in pieces."""
+    if not hardware.on_cpu():
+        return function(*arguments)
     traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(traced))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _run(traced))
+
+
+def _run(body: ClosedJaxpr, *leaves: jax.Array) -> list[jax.Array]:
+    return Program.flattened(body, stays_whole=lambda _: True).run(leaves, _evaluate)
+
+
+def _evaluate(operation: Operation, read: Read) -> Sequence[jax.Array]:
+    size = _piece(operation.equation)
+    if size is None:
+        return operation.retraced(_has_large_batch, _run)(read)
+    batch = operation.inputs[0].type.shape[:-2]
+    matrices = [jax.lax.collapse(read(value), 0, len(batch)) for value in operation.inputs]
+    results = jax.lax.map(partial(bind, operation.equation), matrices, batch_size=size)
+    return [result.reshape(*batch, *result.shape[1:]) for result in results]
 
 
 def _has_large_batch(jaxpr: Jaxpr) -> bool:
@@ -48,46 +57,7 @@ def _piece(equation: JaxprEqn) -> int | None:
     """How many matrices to take at a time, unless it can be all of them."""
     if equation.primitive.name not in _WORK:
         return None
-    shapes = [variable.aval.shape for variable in equation.invars]  # type: ignore[attr-defined]
+    shapes = [type_of(variable).shape for variable in equation.invars]
     side = max(1, *shapes[0][-2:], *(shape[-1] for shape in shapes))
     size = max(1, _MOST_WORK // (_WORK[equation.primitive.name] * side**3))
     return size if size < math.prod(shapes[0][:-2]) else None
-
-
-def _evaluate(closed: ClosedJaxpr, *arguments: ArrayLike) -> Sequence[jax.Array]:
-    jaxpr = closed.jaxpr
-    if not _has_large_batch(jaxpr):
-        return jax.core.eval_jaxpr(jaxpr, closed.consts, *arguments)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
-
-    def read(atom: Var | Literal) -> jax.Array:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        equation = equation.replace(params={key: _mended(value) for key, value in equation.params.items()})
-        operands, size = list(map(read, equation.invars)), _piece(equation)
-        results = _in_pieces(equation, operands, size) if size else bind(equation, operands)
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _mended(parameter: object) -> object:
-    """The body of a call, a loop or a solve, or a tuple of them. Anything else stays as it is."""
-    if isinstance(parameter, ClosedJaxpr) and _has_large_batch(parameter.jaxpr):
-        return _retraced(parameter)
-    if isinstance(parameter, Jaxpr) and _has_large_batch(parameter):
-        return _retraced(ClosedJaxpr(parameter, [])).jaxpr
-    if isinstance(parameter, tuple) and any(isinstance(part, ClosedJaxpr) for part in parameter):
-        return getattr(parameter, "_make", tuple)(map(_mended, parameter))
-    return parameter
-
-
-def _retraced(body: ClosedJaxpr) -> ClosedJaxpr:
-    return jax.make_jaxpr(partial(_evaluate, body))(*body.in_avals)
-
-
-def _in_pieces(equation: JaxprEqn, operands: Sequence[jax.Array], size: int) -> Sequence[jax.Array]:
-    batch = operands[0].shape[:-2]
-    matrices = [jax.lax.collapse(operand, 0, len(batch)) for operand in operands]
-    results = jax.lax.map(partial(bind, equation), matrices, batch_size=size)
-    return [result.reshape(*batch, *result.shape[1:]) for result in results]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -11,9 +10,8 @@ import numpy as np
 from jaxtyping import Inexact, Int
 
 from srlab.compute.precision import true_float32
-from srlab.compute.programs import halving, winograd
 from srlab.compute.programs.fusion import apart
-from srlab.compute.programs.tracing import Operation, type_of
+from srlab.compute.programs.tracing import Operation
 
 Taps = Int[np.ndarray, "kernel outputs"]  # along one axis, the input that each weight meets; -1 for a zero
 Bias = Inexact[jax.Array, " features"]
@@ -34,9 +32,9 @@ class Convolution(NamedTuple):
 
 def is_plain(operation: Operation) -> bool:
     """Whether this is a convolution that `convolve` takes."""
-    if operation.name != "conv_general_dilated" or operation.equation.params["batch_group_count"] > 1:
+    if operation.name != "conv_general_dilated" or operation.params["batch_group_count"] > 1:
         return False
-    types = [type_of(variable) for variable in (*operation.equation.invars, *operation.equation.outvars)]
+    types = [value.type for value in (*operation.inputs, *operation.outputs)]
     return all(t.size and t.dtype == types[0].dtype and t.dtype.kind in "fc" for t in types)
 
 
@@ -50,7 +48,7 @@ def convolve(
     bias: Bias | None = None,
 ) -> jax.Array:
     """The operation's result on x[np.ix_(*indices)]. Gradients want the weights to enter the product as they are."""
-    params = operation.equation.params
+    params = operation.params
     (batch, channel, *space), (feature, group_channel, *window), result_axes = params["dimension_numbers"]
     x = _take(_take(x, batch, indices[batch]), channel, indices[channel])
     settings = zip(
@@ -106,17 +104,7 @@ def _by_sums(
     n_summed, features = len(taps) - n_banded, kernel.shape[-1]
     shape = (len(x), *(along.shape[1] for along in taps), features)
     meets = [along[:, None] == np.arange(n)[:, None] for along, n in zip(taps, x.shape[1:-1], strict=True)]
-    biases = jnp.zeros(features, x.dtype) if bias is None else bias
-    if _goes_in_halves(problem, n_banded):
-        choices = product(*(halving.halves(along.astype(float)) for along in meets))
-        matrices = [_banded(problem, choice) for choice in choices]
-        merged = (*shape[:-2], shape[-2] * features)
-        return halving.convolve(jax.lax.collapse(x, len(taps)), matrices, merged, biases).reshape(shape)
-    matrix = _banded(problem, meets[n_summed:])
-    if _goes_in_pairs(problem, n_banded):
-        rows = jax.lax.collapse(x, 2).swapaxes(0, 1)
-        return winograd.convolve(rows, matrix, taps[0], biases).swapaxes(0, 1).reshape(shape)
-    matrix = jnp.moveaxis(matrix, -2, 0)
+    matrix = jnp.moveaxis(_banded(problem, meets[n_summed:]), -2, 0)
     # Without the barrier, XLA would transpose the matrix again for every chunk.
     y = x.reshape(-1, len(matrix)) @ jax.lax.optimization_barrier(matrix.reshape(len(matrix), -1))
     y = y.reshape(*x.shape[: n_summed + 1], *matrix.shape[1:])
@@ -124,7 +112,7 @@ def _by_sums(
 
 
 def _banded(problem: Convolution, meets: Sequence[np.ndarray]) -> Inexact[jax.Array, "*kernel depth width"]:
-    """`meets` has the factor of each weight, input and output along each of the last axes."""
+    """`meets` says which weight joins which input and output, along each of the last axes."""
     kernel, groups = problem.kernel, problem.n_groups
     features = kernel.shape[-1]
     blocks = np.repeat(np.eye(groups, dtype=bool), features // groups, axis=1)[:, None]
@@ -133,14 +121,6 @@ def _banded(problem: Convolution, meets: Sequence[np.ndarray]) -> Inexact[jax.Ar
         matrix = jnp.einsum("qio,...qcf->...icof", along.astype(matrix.dtype), matrix)
         matrix = matrix.reshape(*matrix.shape[:-4], matrix.shape[-4] * matrix.shape[-3], -1)
     return matrix
-
-
-def _goes_in_halves(problem: Convolution, n_banded: int) -> bool:
-    return 0 < n_banded == len(problem.taps) and all(map(halving.applies, problem.taps, problem.x.shape[1:]))
-
-
-def _goes_in_pairs(problem: Convolution, n_banded: int) -> bool:
-    return len(problem.taps) == n_banded + 1 and winograd.applies(problem.taps[0])
 
 
 def _shifted_sum(y: jax.Array, taps: list[Taps]) -> jax.Array:
@@ -177,13 +157,7 @@ def _cost_of_sums(problem: Convolution, n_banded: int) -> float:
     width = math.prod(
         [*kernel.shape[:n_summed], *(along.shape[1] for along in taps[n_summed:]), kernel.shape[-1]]
     )
-    weights = _WEIGHT * depth * width
-    if _goes_in_halves(problem, n_banded):
-        n_blocks = 2**n_banded
-        return width * (_SUMMAND + 2 * depth / n_blocks) + _SUMMAND * depth + 2 * weights / n_blocks
-    if _goes_in_pairs(problem, n_banded):
-        return 2 * taps[0].shape[1] * (width / 3 * (_SUMMAND + 2 * depth) + _SUMMAND * depth) + weights
-    return rows * width * (_SUMMAND + 2 * depth) + weights
+    return rows * width * (_SUMMAND + 2 * depth) + _WEIGHT * depth * width
 
 
 def _take(x: jax.Array, axis: int, index: Int[np.ndarray, " length"]) -> jax.Array:

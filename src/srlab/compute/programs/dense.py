@@ -7,14 +7,15 @@ the product and d the gradient of its result.
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact, Int, PyTree
 
-from srlab.compute.programs.tracing import Operation, Program, Read, type_of
+from srlab.compute.programs.complex_values import before_made_complex
+from srlab.compute.programs.tracing import Operation, Program, Read, Value
 
 _RESHAPES = ("reshape", "squeeze", "broadcast_in_dim", "copy", "convert_element_type")
 
@@ -40,65 +41,51 @@ class Dense:
 
 def dense_layers(program: Program, params: PyTree) -> list[Dense]:
     """`params` was the program's first argument."""
-    uses: dict[int, list[Operation | None]] = defaultdict(list)
+    uses: dict[Value, list[Operation]] = defaultdict(list)
     for operation in program.operations:
-        for number in operation.inputs:
-            uses[number].append(operation)
-    for number in program.outputs:
-        uses[number].append(None)
-    found = (_follow(i, leaf.shape, uses) for i, leaf in enumerate(jax.tree.leaves(params)))
-    real = {operation.outputs[0] for operation in program.operations if _promotes_real(operation)}
-    return [
-        replace(layer, has_complex_input=False) if layer.product.inputs[1 - layer.side] in real else layer
-        for layer in found
-        if layer is not None
-    ]
+        for value in operation.inputs:
+            uses[value].append(operation)
+    only_use = {value: by[0] for value, by in uses.items() if len(by) == 1 and value not in program.outputs}
+    leaves = program.inputs[: len(jax.tree.leaves(params))]
+    return [layer for i, leaf in enumerate(leaves) if (layer := _follow(i, leaf, only_use))]
 
 
-def _promotes_real(operation: Operation) -> bool:
-    return (
-        operation.name == "convert_element_type" and type_of(operation.equation.invars[0]).dtype.kind != "c"
-    )
-
-
-def _follow(leaf: int, shape: tuple[int, ...], uses: dict[int, list[Operation | None]]) -> Dense | None:
+def _follow(leaf: int, value: Value, only_use: dict[Value, Operation]) -> Dense | None:
     """From a leaf, through whatever only rearranges it, to its product."""
-    number, elements = leaf, np.arange(math.prod(shape)).reshape(shape)
-    while elements.size and len(uses[number]) == 1 and (operation := uses[number][0]) is not None:
+    elements = np.arange(value.type.size).reshape(value.type.shape)
+    while elements.size and (operation := only_use.get(value)):
         if operation.name == "dot_general":
-            return _layer(leaf, elements, operation, operation.inputs.index(number))
+            return _layer(leaf, elements, operation, operation.inputs.index(value))
         if operation.name == "transpose":
-            elements = elements.transpose(operation.equation.params["permutation"])
+            elements = elements.transpose(operation.params["permutation"])
         elif _only_reshapes(operation):
-            elements = elements.reshape(type_of(operation.equation.outvars[0]).shape)
+            elements = elements.reshape(operation.outputs[0].type.shape)
         else:
             break
-        number = operation.outputs[0]
+        value = operation.outputs[0]
     return None
 
 
 def _only_reshapes(operation: Operation) -> bool:
     if operation.name not in _RESHAPES:
         return False
-    equation = operation.equation
-    before, after = type_of(equation.invars[0]), type_of(equation.outvars[0])
-    permutes = operation.name == "reshape" and equation.params["dimensions"] is not None
+    before, after = operation.inputs[0].type, operation.outputs[0].type
+    permutes = operation.name == "reshape" and operation.params["dimensions"] is not None
     keeps_values = after.dtype.kind == "c" or after.dtype.kind == before.dtype.kind == "f"
     return before.size == after.size and keeps_values and not permutes
 
 
 def _layer(leaf: int, elements: np.ndarray, product: Operation, side: int) -> Dense | None:
-    equation = product.equation
-    other, result = type_of(equation.invars[1 - side]), type_of(equation.outvars[0])
-    batch_axes = equation.params["dimension_numbers"][1][0]
-    if batch_axes or not other.size or result.dtype.kind not in "fc":
+    other = before_made_complex(product.inputs[1 - side]).type
+    batch_axes = product.params["dimension_numbers"][1][0]
+    if batch_axes or not other.size or product.outputs[0].type.dtype.kind not in "fc":
         return None
     matrix = _contracted_first(elements, _contracted(product, side))
     return Dense(leaf, matrix, other.size // len(matrix), other.dtype.kind == "c", product, side)
 
 
 def _contracted(product: Operation, side: int) -> tuple[int, ...]:
-    return tuple(product.equation.params["dimension_numbers"][0][side])
+    return tuple(product.params["dimension_numbers"][0][side])
 
 
 def _contracted_first(array: PyTree, axes: tuple[int, ...]) -> PyTree:
@@ -126,7 +113,7 @@ def inputs_and_gradients(
 
         return program.run(jax.tree.leaves(arguments), evaluate)[0], inputs
 
-    results = [type_of(layer.product.equation.outvars[0]) for layer in layers]
+    results = [layer.product.outputs[0].type for layer in layers]
     gradients, inputs = jax.jacrev(perturbed, has_aux=True)([jnp.zeros(r.shape, r.dtype) for r in results])
     return [
         (inputs[layer.leaf], jax.vmap(layer.by_token)(d)) for layer, d in zip(layers, gradients, strict=True)

@@ -5,32 +5,33 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from srlab.compute.programs.tracing import Operation, Program, type_of
+from srlab.compute.programs.tracing import Operation, Program, Value
 
 
 class View(NamedTuple):
     """source[np.ix_(*indices)]."""
 
-    source: int
+    source: Value
     indices: tuple[Int[np.ndarray, " length"], ...]
 
+    @classmethod
+    def whole(cls, value: Value) -> "View":
+        return cls(value, tuple(map(np.arange, value.type.shape)))
 
-def views(program: Program) -> dict[int, View]:
+
+def views(program: Program) -> dict[Value, View]:
     """For each result of a slice, a reversal or a concatenation that is one."""
-    found: dict[int, View] = {}
+    found: dict[Value, View] = {}
     for operation in program.operations:
         if operation.name in ("slice", "rev", "concatenate"):
-            parts = [
-                found.get(number) or View(number, tuple(map(np.arange, type_of(variable).shape)))
-                for number, variable in zip(operation.inputs, operation.equation.invars, strict=True)
-            ]
+            parts = [found.get(value) or View.whole(value) for value in operation.inputs]
             if view := _result(operation, parts):
                 found[operation.outputs[0]] = view
     return found
 
 
 def _result(operation: Operation, parts: list[View]) -> View | None:
-    params, (source, indices) = operation.equation.params, parts[0]
+    params, (source, indices) = operation.params, parts[0]
     if operation.name == "slice":
         cuts = map(
             slice, params["start_indices"], params["limit_indices"], params["strides"] or [1] * len(indices)
