@@ -287,6 +287,8 @@ import os, sys
 sys.path[:0] = sys.argv[1:]
 from test_resume import *
 
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # nohup leaves it ignored
+
 def die(step, log_data, driver):
     if step == 5:
         os.kill(os.getpid(), int(os.environ["SIGNAL"]))

@@ -94,6 +94,18 @@ def test_a_killed_script_in_a_store_of_format_2_resumes(capsys, monkeypatch):
     assert energy == pytest.approx(json.loads(Path("energies.json").read_text())["script"])
 
 
+@pytest.mark.parametrize("rule", [srlab.SR(), srlab.BaggedSR(k=2)], ids=["one batch", "two"])
+def test_a_second_driver_over_a_restored_state_is_restored_too(rule):
+    def script():
+        vstate, log, watch = state(), logger(), Watch()
+        for rate in (0.02, 0.01):
+            last = run(srlab.VMC(H, optax.sgd(rate), variational_state=vstate, rule=rule), 3, log, watch)
+        return bits(last), len(watch.seen)
+
+    (first, trained), (second, retrained) = script(), script()
+    assert (trained, retrained, len(runs())) == (6, 0, 1) and first == second
+
+
 def test_a_network_is_told_by_its_wiring_its_constants_and_its_own_derivatives():
     def with_slope(slope):
         function = jax.custom_jvp(jnp.sin)

@@ -19,10 +19,10 @@ def tune(offline: Offline, swept: Done[Swept], settings: Tune, name: str = "tune
 
     def compute(run: Run) -> Tuned:
         if settings.sampler == "grid":
-            study = _Study(offline, run, grid[0], grid[-1])
+            study = _ShiftStudy(offline, run, grid[0], grid[-1])
             study.add(grid, lambda: swept.result.rows)
             return study.result()
-        study = _Study(offline, run, *settings.shift)
+        study = _ShiftStudy(offline, run, *settings.shift)
         for first in range(0, settings.n_trials, settings.wave):
             size = min(settings.wave, settings.n_trials - first)
             proposed = propose(study.space, study.trials, size, config.seed + offline.step)
@@ -45,7 +45,7 @@ def _shift(params: Mapping[str, object]) -> float:
     return cast(float, params["shift"])
 
 
-class _Study:
+class _ShiftStudy:
     def __init__(self, offline: Offline, run: Run, lowest: float, highest: float) -> None:
         self.context, self.run = offline.context, run
         self.name = f"bagged shift, step {offline.step} ({run.id[:12]})"

@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 
 from srlab.errors import InputError, RunError
 
+Metric = tuple[str, float, int, int]  # key, value, timestamp in ms, step
+
 FORMAT = 2
 FORMAT_TAG, STAGE = "srlab.format", "srlab.stage"
 # Hashes of the operator that a run trained on, and of what else its params do not show.

@@ -7,8 +7,7 @@ import struct
 from contextlib import suppress
 from pathlib import Path
 
-from srlab.store.bulk import Metric
-from srlab.store.formats import FORMAT_TAG, check_format
+from srlab.store.formats import FORMAT_TAG, Metric, check_format
 
 TIME = "t"  # as NetKet logs it
 Stored = int | float | bytes

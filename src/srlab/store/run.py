@@ -12,11 +12,10 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
-from srlab.errors import SamplingWarning
+from srlab.errors import NumericalError, SamplingWarning
 from srlab.redaction import Secret, conceal, salted, secrets_in
-from srlab.store.bulk import Metric
 from srlab.store.exits import Terminated
-from srlab.store.formats import decode_json, encode_arrays, encode_json, fingerprint
+from srlab.store.formats import Metric, decode_json, encode_arrays, encode_json, fingerprint
 from srlab.store.names import Key, Keys, Name, leaves
 from srlab.store.provenance import provenance
 from srlab.store.store import FINGERPRINT, PARENT, STAGE, RunInfo, Store
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
 
 ENTERED, SECONDS, WARNINGS, ERROR = "srlab.entered", "srlab.seconds", "srlab.warnings", "srlab.error"
 TRIAL, SECRETS = "srlab.trial", "srlab.secrets"
+FAILURE, NUMERICAL = "srlab.failure", "numerical"  # the kind of a run's error; any other is "error"
 RESULT = "result.json"
 _BATCH = 500  # metrics; MLflow commits this many in one transaction
 _FLUSH_SECONDS = 15
@@ -130,11 +130,12 @@ class Run:
                 if _is_pruning(error):
                     self.store.log(self.id, tags={TRIAL: "PRUNED"})
                     close("FINISHED", "")
+                elif isinstance(error, Exception):
+                    kind = NUMERICAL if isinstance(error, NumericalError) else "error"
+                    self.store.log(self.id, tags={FAILURE: kind})
+                    close("FAILED", conceal(str(error)) or type(error).__name__)
                 else:
-                    close(
-                        "FAILED" if isinstance(error, Exception) else "KILLED",
-                        conceal(str(error)) or "interrupted",
-                    )
+                    close("KILLED", conceal(str(error)) or "interrupted")
                 if isinstance(error, Terminated):  # its owner will not live to end it
                     self.store.set_status(self.id, "KILLED")
             raise
@@ -165,6 +166,11 @@ class Run:
             warnings.simplefilter("always", SamplingWarning)
             warnings.showwarning = record
             yield
+
+
+def failure_kind(run: RunInfo) -> str:
+    """Of a failed run. Format 1 has only the message, in which every numerical failure says "not finite"."""
+    return run.tags.get(FAILURE, NUMERICAL if "not finite" in run.tags.get(ERROR, "") else "error")
 
 
 def changed_secrets(run: RunInfo, secrets: Mapping[str, Secret]) -> list[str]:

@@ -43,7 +43,7 @@ def of_driver(driver: Driver) -> tuple[dict[str, str], Walk]:
     sampler, optimizer_state = getattr(state, "sampler", None), internals.optimizer_state_of(driver)
     rows = jax.ShapeDtypeStruct((2, state.hilbert.size), getattr(sampler, "dtype", float))
     injected = [value for _, value in optax.tree_utils.tree_get_all_with_path(optimizer_state, "hyperparams")]
-    own_chains = isinstance(driver, VMC) and [driver._guided_passes, driver._power]
+    own_chains = driver._own_chains if isinstance(driver, VMC) else ()
     found = {
         "the driver": walk.digest([type(driver), type(state), _own_attributes(driver)]),
         "the precision": digest(isinstance(driver, VMC) and driver._wavefunction().mixed),
@@ -58,7 +58,7 @@ def of_driver(driver: Driver) -> tuple[dict[str, str], Walk]:
         "the chain count": digest(getattr(sampler, "n_chains", None)),
         "the sample count": digest(getattr(state, "n_samples", None)),
         "the sampler": walk.digest(
-            [settings_of(sampler), getattr(state, "n_discard_per_chain", None), own_chains]
+            [settings_of(sampler), getattr(state, "n_discard_per_chain", None), *own_chains]
         ),
     }
     return found | {f"the file {name}": content for name, content in walk.files().items()}, walk

@@ -12,9 +12,8 @@ from filelock import BaseFileLock, Timeout
 from srlab.errors import InputError
 from srlab.redaction import redact
 from srlab.store.artifacts import LocalFiles, RemoteFiles, where_mlflow_says
-from srlab.store.bulk import Metric
 from srlab.store.client import connect, if_exists, search_tag
-from srlab.store.formats import FORMAT, FORMAT_TAG, STAGE, check_format
+from srlab.store.formats import FORMAT, FORMAT_TAG, STAGE, Metric, check_format
 from srlab.store.leases import Lease
 from srlab.store.location import Location
 from srlab.store.provenance import source_tags

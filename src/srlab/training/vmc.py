@@ -76,8 +76,7 @@ class VMC(SteppingDriver):
     on_the_fly: bool = unsaved()
     chunk_size_bwd: int | None = unsaved()
     _template: Wavefunction = unsaved()
-    _guided_passes: int | None = unsaved()
-    _power: float = unsaved()
+    _own_chains: tuple[float | None, ...] = unsaved()  # their settings; none for the state's chains
     _mode: str | None = unsaved()
     _linear_solver: LinearSolver | None = unsaved()
 
@@ -115,7 +114,7 @@ class VMC(SteppingDriver):
         sampler = _sampler_for(variational_state, hamiltonian, guided_passes, power)
         super().__init__(variational_state, optimizer, minimized_quantity_name="Energy")
         self._sampler, self._template = sampler, template_of(variational_state, precision == "mixed")
-        self._guided_passes, self._power = guided_passes, power
+        self._own_chains = (guided_passes, power) if isinstance(sampler, ReseededChains) else ()
         self._linear_solver, self.proj_reg = linear_solver, proj_reg
         self.use_ntk = keywords.prefers_kernel(variational_state, use_ntk)
         self.on_the_fly = self.use_ntk if on_the_fly is None else on_the_fly

@@ -8,9 +8,9 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 
 from srlab.config.schema import Config
-from srlab.errors import InputError, RunError, suggestion
+from srlab.errors import RunError
 from srlab.stages.results import TRAIN, Label, Record, Stage
-from srlab.store.run import ENTERED, ERROR, Run
+from srlab.store.run import NUMERICAL, Run, failure_kind
 from srlab.store.store import PARENT, STAGE, RunInfo, Store
 
 Result = TypeVar("Result")
@@ -28,34 +28,9 @@ class Found(Generic[Result]):
     result: Result
 
 
-def experiments(store: Store) -> list[RunInfo]:
-    """Parent runs and users' own scripts, the one last worked on at the end."""
-    runs = store.tagged(STAGE, "experiment") + store.tagged(STAGE, "script")
-    return sorted(runs, key=lambda run: float(run.tags.get(ENTERED, run.started / 1000)))
-
-
-def find(store: Store, runs: list[RunInfo], word: str) -> RunInfo:
-    """One of `runs` by name, which means the one last worked on, or by id. A training run's id will do too."""
-    if not runs:
-        raise InputError("the store holds no experiments yet")
-    latest = {run.name: run for run in runs}
-    if found := (latest | {run.id: run for run in runs}).get(word):
-        return found
-    if len(word) == 32 and word.isascii() and word.isalnum():
-        info = store.info(word)
-        if not info.deleted and info.tags.get(STAGE) == TRAIN.name:
-            return info
-    raise InputError(f"no tracked experiment is called '{word}'; {suggestion(word, latest)}")
-
-
-def find_all(store: Store, runs: list[RunInfo], word: str) -> list[RunInfo]:
-    """Every run of that name, or the one with that id."""
-    return [run for run in runs if run.name == word] or [find(store, runs, word)]
-
-
 def condition(run: RunInfo) -> str:
-    """MLflow's status in a word. Every numerical failure says that something is not finite."""
-    if run.status == "FAILED" and "not finite" in run.tags.get(ERROR, ""):
+    """MLflow's status in a word."""
+    if run.status == "FAILED" and failure_kind(run) == NUMERICAL:
         return "diverged"
     return {"KILLED": "stopped", "RUNNING": "unfinished"}.get(run.status, run.status.lower())
 

@@ -42,14 +42,17 @@ class TrainingRun:
     def failure(self) -> str | None:
         if self.record.steps or self.endpoint:  # the run may have gone on since, and failed later
             return self.record.failure
-        failed = [run for run in (self.info, self.tracked.info) if run.status == "FAILED"]
-        return failed[0].tags.get(ERROR, "it failed") if failed else None
+        return self._failed and self._failed.tags.get(ERROR, "it failed")
 
     @property
     def status(self) -> str:
-        if self.failure:
-            return "diverged" if "not finite" in self.failure else "failed"
-        return "finished" if self.record.steps or self.endpoint else condition(self.info)
+        if self.record.steps or self.endpoint:  # an experiment goes on only after a numerical failure
+            return "diverged" if self.record.failure else "finished"
+        return condition(self._failed or self.info)
+
+    @property
+    def _failed(self) -> RunInfo | None:
+        return next((run for run in (self.info, self.tracked.info) if run.status == "FAILED"), None)
 
     @cached_property
     def history(self) -> pd.DataFrame:
