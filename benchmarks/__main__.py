@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import overheads, peers, sizes, users
+from benchmarks import overheads, paired, peers, sizes, users
 from benchmarks.harness import CORES, DOUBLE, say
 
 
@@ -26,6 +26,7 @@ PARTS: dict[str, Callable[[int], object]] = {  # each takes the number of repeti
     "auto": lambda n: overheads.rule("auto", "sr", 18 * n),
     "auto-training": lambda n: overheads.auto_in_training(max(1, n // 3)),
     "tracking": lambda n: overheads.tracking(max(2, n // 2)),
+    "tricks": lambda n: paired.tricks(3 * n),
     "guided": lambda _: _configured("benchmarks.guided:against_plain"),
     "whitening": lambda _: _configured("benchmarks.whitening:against_spring"),
     "paper-tfim": lambda _: sizes.paper("paper-tfim"),
@@ -40,12 +41,19 @@ GROUPS = {"rules": ("mssr", "auto"), "users": (*users.NETWORKS, "million")}
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice([*PARTS, *GROUPS]))
 @click.option("--repetitions", default=5, show_default=True, type=click.IntRange(1))
-def main(parts: tuple[str, ...], repetitions: int) -> None:
+@click.option(
+    "--against",
+    type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
+    help="Another checkout of srlab, to time beside this one.",
+)
+def main(parts: tuple[str, ...], repetitions: int, against: Path | None) -> None:
     """Run PARTS, or all of them; `rules` and `users` are groups. The output is appended to reports/bench.txt."""
     for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # let OpenBLAS pick its kernels, for everyone
         os.environ.pop(name, None)
     Path("reports").mkdir(exist_ok=True)
-    for asked in parts or PARTS:
+    if against:
+        paired.against_checkout(against, 3 * repetitions)
+    for asked in parts or (() if against else PARTS):
         for part in GROUPS.get(asked, (asked,)):
             say(f"{part}, on {CORES} cores")
             PARTS[part](repetitions)

@@ -80,6 +80,7 @@ def _gcnn() -> nn.Module:
 
 SCRIPTS: dict[str, Callable[[], Script]] = {
     "rbm": lambda: _j1j2(nk.models.RBM(alpha=4), 1024),
+    "rbm-complex": lambda: _j1j2(nk.models.RBM(alpha=2, param_dtype=complex), 512),
     "mlp": lambda: _j1j2(MLP((90, 90, 90)), 1024),
     "backflow": _hubbard,
     "cnn": lambda: _j1j2(CNN(jnp.float64), 512),

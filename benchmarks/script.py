@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.paired import turn_off
 from benchmarks.serving import Answer, serve
 
 SHIFT = 1e-3
@@ -66,6 +67,7 @@ def with_quantax(chunk: int | None = None, dtype: str = "float64") -> dict[str, 
 
 
 def prepare(spec: dict[str, Any]) -> dict[str, Answer]:
+    turn_off(spec.get("without"))
     if spec["library"] == "quantax":
         return with_quantax(**spec.get("settings", {}))
     return with_netket(spec["workload"], spec["library"], **spec.get("settings", {}))

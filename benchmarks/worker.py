@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from benchmarks.paired import turn_off
 from benchmarks.serving import Answer, serve
 from benchmarks.workloads import workload
 from srlab.stages.launch.process import configure
@@ -11,6 +12,7 @@ from srlab.stages.launch.process import configure
 def prepare(spec: dict[str, Any]) -> dict[str, Answer]:
     config = workload(spec["workload"], *spec.get("overrides", []))
     configure(replace(config.compute, host_devices=spec.get("devices")))
+    turn_off(spec.get("without"))
     from benchmarks import contenders
     from srlab.experiments.runner import plan
 
