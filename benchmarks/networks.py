@@ -29,12 +29,13 @@ class MLP(nn.Module):
 
 class CNN(nn.Module):
     dtype: type
+    channels: int = 8
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         x = x.reshape(*x.shape[:-1], SIDE, SIDE, 1).astype(self.dtype)
         for _ in range(4):
-            x = nn.gelu(nn.Conv(8, (3, 3), padding="CIRCULAR", param_dtype=self.dtype)(x))
+            x = nn.gelu(nn.Conv(self.channels, (3, 3), padding="CIRCULAR", param_dtype=self.dtype)(x))
         return x.sum(axis=(-1, -2, -3)) / SIDE
 
 
@@ -73,6 +74,15 @@ def _hubbard() -> Script:
     return Script(nk.operator.FermiHubbardJax(hilbert, graph, t=1.0, U=8.0), sampler, Backflow(256))
 
 
+def _slater() -> Script:
+    graph = nk.graph.Square(SIDE)
+    hilbert = nk.hilbert.SpinOrbitalFermions(SIDE**2, s=1 / 2, n_fermions_per_spin=(13, 13))
+    sampler = nk.sampler.MetropolisFermionHop(hilbert, graph=graph, n_chains=256)
+    return Script(
+        nk.operator.FermiHubbardJax(hilbert, graph, t=1.0, U=8.0), sampler, nk.models.Slater2nd(hilbert)
+    )
+
+
 def _gcnn() -> nn.Module:
     lattice = nk.graph.Square(SIDE)
     return nk.models.GCNN(symmetries=lattice.translation_group(), shape=(SIDE, SIDE), layers=2, features=8)
@@ -85,6 +95,8 @@ SCRIPTS: dict[str, Callable[[], Script]] = {
     "backflow": _hubbard,
     "cnn": lambda: _j1j2(CNN(jnp.float64), 512),
     "cnn-float32": lambda: _j1j2(CNN(jnp.float32), 512),
+    "cnn-wide": lambda: _j1j2(CNN(jnp.float32, 32), 256),
+    "slater": _slater,
     "gcnn": lambda: _j1j2(_gcnn(), 512),
     "million": lambda: _j1j2(MLP((1000, 1000)), 4096),
 }

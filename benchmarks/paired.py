@@ -36,13 +36,12 @@ TRICKS = {
     "one BLAS thread": Trick(("rbm",), "srlab.regression.blas_threads:_WORTH_THREADS", 0),
     "factored layers": Trick(("rbm",), "srlab.regression.layers:_LEAST_WORK", math.inf),
     "chunks for the cache": Trick(
-        ("rbm", "cnn"), "srlab.sampling.wavefunction:Wavefunction.cpu_chunk", lambda _: 128
+        ("cnn-wide",), "srlab.sampling.wavefunction:Wavefunction.cpu_chunk", lambda _: 128
     ),
     "amplitude only": Trick(("backflow",), "srlab.regression.ridge:lacks_phase", _never),
-    "batched determinants": Trick(("backflow",), f"{_PROGRAMS}.determinant:applies", _never),
+    "batched determinants": Trick(("slater",), f"{_PROGRAMS}.determinant:applies", _never),
     "complex series": Trick(("rbm-complex",), f"{_PROGRAMS}.elementary:replacement", _never),
     "complex products": Trick(("rbm-complex",), f"{_PROGRAMS}.rewriting:is_complex_product", _never),
-    "stored transposes": Trick(("gcnn",), f"{_PROGRAMS}.rewriting:_transposes_weights", _never),
     "early real parts": Trick(("gcnn",), f"{_PROGRAMS}.complex_values:_DEEPEST", 0),
     "banded convolutions": Trick(("cnn",), f"{_PROGRAMS}.convolution:_cost_of_patches", lambda _: 0),
     "padding as a view": Trick(("cnn",), f"{_PROGRAMS}.rewriting:views", lambda _: {}),

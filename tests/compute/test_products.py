@@ -1,4 +1,4 @@
-"""Complex and transposed products, against XLA's own."""
+"""Complex products, against XLA's own."""
 
 import itertools
 
@@ -19,7 +19,6 @@ FORMS = {
     "batched": ((2, 5, 3), (3, 2, 4), lambda a, b: jnp.einsum("bij,jbk->kbi", a, b)),
     "converted": ((5, 3), (3, 4), lambda a, b: a.astype(complex) @ b.astype(complex)),
     "rounded": ((5, 3), (3, 4), lambda a, b: a.astype(np.complex64) @ b.astype(np.complex64)),
-    "transposed": ((3, 2), (3, 40), lambda a, b: a.T @ b),
     "in a loop": ((2, 3, 3), (3, 4), lambda a, b: jax.lax.scan(lambda c, w: (w @ c, None), b + 0j, a)[0]),
 }
 

@@ -10,7 +10,7 @@ from commands import TINY, arrays, checkpoints, energies, run_here, stop_at
 import srlab
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
-from srlab.stages import pace
+from srlab.training import timer
 
 pytestmark = pytest.mark.slow
 RAMP = "[{start: 40, n_samples: 16}, {start: 41, n_samples: 48, symmetry: translations}, {start: 100, spin_inversion: true}]"
@@ -24,15 +24,15 @@ TIMED = [
 @pytest.fixture(autouse=True)
 def seconds_a_step(monkeypatch):
     def set_to(seconds):
-        def charged(self, now):
-            self._mark = 0.0
+        def charged(self, *arguments):
+            self.mark = 0.0
             with monkeypatch.context() as patch:
-                patch.setattr(pace.time, "monotonic", lambda: seconds)
-                return real(self, now)
+                patch.setattr(timer.time, "monotonic", lambda: seconds)
+                return real(self, *arguments)
 
-        monkeypatch.setattr(pace.Pace, "charged", charged)
+        monkeypatch.setattr(timer.Timer, "charged", charged)
 
-    real = pace.Pace.charged
+    real = timer.Timer.charged
     set_to(1.0)
     return set_to
 

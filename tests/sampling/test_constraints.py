@@ -9,12 +9,12 @@ from scipy.stats import chisquare
 
 from srlab.compute.timing import Stopwatch
 from srlab.errors import InputError
+from srlab.physics.system import system_with
 from srlab.sampling.batch import MAIN
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guided_chains import guide_for
 from srlab.sampling.moves import USUAL
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.stages.building import system_with
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 

@@ -226,7 +226,10 @@ def test_load_fills_a_copy_of_the_callers_state():
 
 def test_every_kind_of_leaf_comes_back():
     tree = {"a": {"b": jnp.ones(2, jnp.bfloat16), "c": {}}, "a/b": np.arange(2), "header": 1j, "n": -np.inf}
-    back = Packed.decode(Packed.of(tree | {"key": jax.random.key(3)}).encode(), "it").unpack()
+    store = Store(Location.here())
+    tracked = Run(store, store.create("leaves", {}))
+    Packed.of(tree | {"key": jax.random.key(3)}).save(tracked, "tree.npz")
+    back = Packed.load(tracked, "tree.npz", "it").unpack()
     assert back.pop("key") == jax.random.key(3) and back["a"]["b"].dtype == jnp.bfloat16
     assert jax.tree.all(jax.tree.map(np.array_equal, back, tree))
     with pytest.raises(InputError, match="a/b is a set"):

@@ -10,9 +10,9 @@ from srlab.config.coercion import annotations, build
 from srlab.config.interpolation import resolve
 from srlab.config.keys import linked, templates_in
 from srlab.config.layers import as_layer, combine, origin
-from srlab.config.physics import SystemSection
 from srlab.config.schema import Config, Scale
 from srlab.config.sweeps import alternatives
+from srlab.config.systems import SystemSection
 from srlab.config.text import MAX_DEPTH, Data, Section, Text, is_within, parse, read_file, text
 from srlab.errors import InputError, SettingError, require, suggestion
 from srlab.redaction import redact

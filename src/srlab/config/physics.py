@@ -9,12 +9,6 @@ from typing import Annotated, Any, Literal, get_args
 
 from srlab.config.coercion import Bound, Choice, Count, Positive, Several, Whole, dump
 from srlab.config.factory import Factory
-from srlab.config.models import ModelSection as ModelSection
-from srlab.config.models import Vit as Vit
-from srlab.config.systems import Hubbard as Hubbard
-from srlab.config.systems import ShastrySutherland as ShastrySutherland
-from srlab.config.systems import SystemSection
-from srlab.config.systems import Tfim as Tfim
 from srlab.errors import require
 from srlab.rules import RULES, Rule
 
@@ -30,18 +24,6 @@ def label_of(section: Any, annotation: object) -> str:
     name = settings.pop("factory", name)
     words = [f"{key}={json.dumps(value)}" for key, value in settings.items()]
     return " ".join([name, *(word.replace('"', "").replace(" ", "") for word in words)])
-
-
-def has_translations(system: SystemSection) -> bool:
-    return system.facts.has_translations
-
-
-def is_family(system: SystemSection) -> bool:
-    return system.facts.is_family
-
-
-def grid_of(system: SystemSection) -> tuple[int, ...]:
-    return system.facts.grid
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from srlab.compute.memory import GIB
 from srlab.config.coercion import dump
-from srlab.config.physics import Factory
+from srlab.config.factory import Factory
 from srlab.config.schema import Config
 from srlab.config.stored import essence
 from srlab.config.trials import followers, variants

@@ -41,10 +41,10 @@ class Problem:
     """
 
     _work: Workspace
-    _key: Hashable  # of its regression in the workspace
     _psi: Wavefunction
-    _batch: Batch
     _target_of: Callable[[Batch], Inexact[np.ndarray, "N"]]
+    _key: Hashable  # of its regression in the workspace
+    _batch: Batch
     _n_units: int | None = None  # of which cross-validation leaves out one
 
     @property

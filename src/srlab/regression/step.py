@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from numbers import Integral
@@ -15,7 +15,7 @@ from srlab.regression.arguments import real_array
 from srlab.sampling.batch import WEIGHT_FIT, Batch, Stream, candidate, pool
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Inexact
+    from jaxtyping import Float
 
     from srlab.regression.problem import Problem
     from srlab.regression.workspace import Workspace
@@ -47,7 +47,7 @@ class Step:
 
     _psi: Wavefunction
     _batch: Callable[[Stream], Batch]  # the same one whenever it is asked
-    _target_of: Callable[[Batch], Inexact[np.ndarray, "N"]]
+    _problem: Callable[..., Problem]  # of a key, a batch and, if not the batch's, the number of units
     _work: Workspace
     _index: int = 0
     _displacement: Displacement = np.zeros_like
@@ -116,11 +116,6 @@ class Step:
 
     def _on(self, stream: Stream) -> Problem:
         return self._problem(stream, self._batch(stream))
-
-    def _problem(self, key: Hashable, batch: Batch, n_units: int | None = None) -> Problem:
-        from srlab.regression.problem import Problem  # it loads JAX
-
-        return Problem(self._work, key, self._psi, batch, self._target_of, n_units)
 
 
 def _whole(value: int, name: str, least: int) -> int:

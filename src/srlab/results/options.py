@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING
 
-from srlab.config.physics import Factory, Tfim, is_family
+from srlab.config.factory import Factory
 from srlab.config.schema import Config
+from srlab.config.systems import Tfim
 from srlab.errors import require
 
 if TYPE_CHECKING:
@@ -30,14 +31,14 @@ class Options:
     def check(self, config: Config) -> None:
         """Refuses what was given and does not apply to this run."""
         if self.field is not None:
-            require(is_family(config.system), "field", "this run has one Hamiltonian, not a family")
+            require(config.system.facts.is_family, "field", "this run has one Hamiltonian, not a family")
             self.field_for(config)
         cause = "stands in for a system factory, and this run's system is built in"
         require(self.hamiltonian is None or isinstance(config.system, Factory), "hamiltonian", cause)
 
     def field_for(self, config: Config) -> float | None:
         """None unless the run is a family, which must have one."""
-        if not isinstance(config.system, Tfim) or not is_family(config.system):
+        if not isinstance(config.system, Tfim) or not config.system.facts.is_family:
             return None
         low, high = config.system.field
         trained = f"this run was trained on the fields from {low} to {high}"

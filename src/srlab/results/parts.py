@@ -12,17 +12,17 @@ from typing import Any
 import netket as nk
 
 from srlab.compute.precision import require_x64
-from srlab.config.physics import Factory, Tfim
+from srlab.config.factory import Factory
+from srlab.config.systems import Tfim
 from srlab.errors import InputError, SettingError, require
 from srlab.physics.characters import PLAIN
-from srlab.physics.system import System
+from srlab.physics.system import System, system_with
 from srlab.redaction import MASK, mapped, read_again, variables_in
 from srlab.results.options import Options
 from srlab.sampling.moves import Moves, metropolis
-from srlab.stages.building import build_model, build_system, system_with
-from srlab.stages.factories import section_identity
+from srlab.stages.building import build_system
+from srlab.stages.factories import moves_of, section_identity
 from srlab.stages.init import check_parameters
-from srlab.stages.moves import moves_of
 from srlab.stages.probes import PROBES, is_same_model
 from srlab.stages.saved import Saved
 from srlab.stages.setup import Setup
@@ -62,7 +62,7 @@ def setup_of(saved: Saved, checkpoint: Checkpoint, system: System, options: Opti
     config, model = saved.config, options.model
     is_built = model is None and isinstance(config.model, Factory)
     with _permitted(saved, "model", options) if is_built else nullcontext(config.model) as section:
-        model = build_model(section, config.system, system.hilbert) if model is None else model
+        model = section.build(config.system, system.hilbert) if model is None else model
         setup = Setup(system, model, mixed=False, sector=config.sector or PLAIN)
         check_parameters(saved, checkpoint, setup)
         if is_built:
@@ -100,7 +100,7 @@ def _beside_the_caller() -> Iterator[None]:
 
 
 @contextmanager
-def _permitted(saved: Saved, key: str, options: Options) -> Iterator[Factory]:
+def _permitted(saved: Saved, key: str, options: Options) -> Iterator[Any]:
     """Inside, this section's factory may be called."""
     section = getattr(saved.config, key)
     if not options.trust:

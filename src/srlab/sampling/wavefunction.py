@@ -16,7 +16,7 @@ from srlab.physics.networks.local_updates import Updater
 from srlab.sampling.enumeration import Enumeration
 
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
-_NARROW_BYTES = 160 * 2**10  # four times as much still stays in cache
+_WIDE_BYTES = 640 * 2**10
 _OWN_CACHE_BYTES = 2**20  # a core's own; other jobs on the machine can crowd the shared one
 _FEWEST_ROWS = 16
 
@@ -111,15 +111,12 @@ class Wavefunction(struct.PyTreeNode):
         return structure, tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
 
     def cpu_chunk(self) -> int:
-        """Rows in a pass on a CPU: more for a narrow network, as each pass has a fixed cost.
-
-        Convolutions get fewer if their products would leave the cache. They have few weights to load again.
-        """
+        """Rows in a pass on a CPU. Convolutions get fewer if their products would leave the cache."""
         rows = default_chunk()
         program = Program.of(self.apply, self.variables, self._batch_type(rows))
-        if any(map(is_plain, program.operations)) and self._largest_value(rows) > 4 * _NARROW_BYTES:
+        if any(map(is_plain, program.operations)) and self._largest_value(rows) > _WIDE_BYTES:
             return self._rows_in_own_cache(rows // 2)
-        return rows * (4 if program.largest_value() <= _NARROW_BYTES else 1)
+        return rows
 
     def _rows_in_own_cache(self, rows: int) -> int:
         largest = self._largest_value(rows)

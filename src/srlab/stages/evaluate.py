@@ -19,7 +19,7 @@ from srlab.sampling.sampler import falling_back
 from srlab.sampling.statistics import energy
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context, Done, log_once
-from srlab.stages.moves import moves_of
+from srlab.stages.factories import moves_of
 from srlab.stages.results import EVALUATE, ByField, Endpoint, Label, Record, reference_revision
 from srlab.stages.revisions import resolved
 from srlab.stages.setup import setup_for

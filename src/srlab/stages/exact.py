@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import quad
 
-from srlab.config.physics import SystemSection
+from srlab.config.systems import SystemSection
 from srlab.errors import InputError
 from srlab.physics.system import LANCZOS_STATES, System
 from srlab.stages.building import build_system, check_operator

@@ -4,12 +4,11 @@ import netket as nk
 import numpy as np
 from jaxtyping import Real
 
-from srlab.config.physics import Factory, is_family
+from srlab.config.factory import Factory
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError
 from srlab.physics.operators import inside
 from srlab.sampling.batch import MAIN
-from srlab.stages.building import build_model
 from srlab.stages.saved import Saved
 from srlab.stages.setup import Setup, setup_for, shapes_of
 from srlab.store.checkpoints import Checkpoint
@@ -72,5 +71,5 @@ def _stored_shapes(saved: Saved, checkpoint: Checkpoint) -> str | None:
     if SHAPES in saved.info.tags or isinstance(config.model, Factory) or positions is None:
         return saved.info.tags.get(SHAPES)
     sites = positions.shape[1]
-    model = build_model(config.model, config.system, nk.hilbert.Spin(0.5, sites))
-    return shapes_of(model, sites + is_family(config.system))
+    model = config.model.build(config.system, nk.hilbert.Spin(0.5, sites))
+    return shapes_of(model, sites + config.system.facts.is_family)

@@ -1,7 +1,5 @@
 """Training by the clock, under `train.minutes`."""
 
-import time
-from collections.abc import Mapping
 from dataclasses import replace
 
 from srlab.config.physics import Train
@@ -14,24 +12,7 @@ def as_run(config: Config, reached: Checkpoint) -> Config:
     return replace(config, train=config.train.as_run(reached.step, reached.clock.starts))
 
 
-class Pace:
-    """`logged` has the clock after each step that an earlier process took.
-
-    Steps that a kill lost are taken again by that clock. They come out as they were logged, and are charged once.
-    """
-
-    def __init__(self, train: Train, logged: Mapping[int, float], began: float) -> None:
-        self._train, self._logged, self._mark = train, logged, began
-
-    def entered(self, now: Checkpoint) -> Checkpoint:
-        """With the phases that are due begun."""
-        seconds, starts = now.clock
-        n_due = sum(
-            phase.start <= self._train.steps * self._train.spent(seconds) for phase in self._train.ramp
-        )
-        return replace(now, clock=Clock(seconds, starts + (now.step,) * (n_due - len(starts))))
-
-    def charged(self, now: Checkpoint) -> Clock:
-        """The clock after the step that leaves `now`, which has just been taken."""
-        last, self._mark = self._mark, time.monotonic()
-        return now.clock._replace(seconds=self._logged.get(now.step, now.clock.seconds + self._mark - last))
+def with_due_phases(train: Train, now: Checkpoint) -> Checkpoint:
+    seconds, starts = now.clock
+    n_due = sum(phase.start <= train.steps * train.spent(seconds) for phase in train.ramp)
+    return replace(now, clock=Clock(seconds, starts + (now.step,) * (n_due - len(starts))))

@@ -4,7 +4,6 @@ import numpy as np
 
 from srlab.compute.hardware import n_devices
 from srlab.compute.memory import Footprint, default_mesh, kept_jacobians
-from srlab.config.physics import is_family
 from srlab.config.schema import Config
 from srlab.regression.layers import footprint
 from srlab.rules import SR, Rule
@@ -51,7 +50,7 @@ def population_peak(config: Config, *, diagonalises: bool, amplitude: bool = Fal
 def _samples(config: Config) -> int:
     """The most in a batch, less the one that centring takes from each group."""
     n = max(config.n_samples(step) for step in (0, *(phase.start for phase in config.train.ramp)))
-    return n - (n // config.sampling.samples_per_field if is_family(config.system) else 1)
+    return n - (n // config.sampling.samples_per_field if config.system.facts.is_family else 1)
 
 
 def _footprint(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Inexact, Real
 
 from srlab.compute.devices import to_host
-from srlab.config.physics import Factory
+from srlab.config.factory import Factory
 from srlab.config.schema import Config
 from srlab.physics.operators import some_states
 from srlab.sampling.wavefunction import log_psi

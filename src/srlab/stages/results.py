@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
-from srlab.config.physics import Hubbard, SystemSection, Tfim, is_family
+from srlab.config.systems import Hubbard, SystemSection, Tfim
 from srlab.rules import MSSR, SR, BaggedSR, Rule
 from srlab.rules.shared import SharedBatch
 from srlab.store.formats import DamagedError
@@ -150,7 +150,7 @@ class Endpoint:
 def reference_revision(system: SystemSection) -> int | None:
     """Of an evaluation's V-score, count of sites and exact energy, for the systems where it is not the first."""
     is_diagonalised = (
-        isinstance(system, Tfim) and is_family(system) and (len(system.size) > 1 or system.j < 0)
+        isinstance(system, Tfim) and system.facts.is_family and (len(system.size) > 1 or system.j < 0)
     )
     return 2 if isinstance(system, Hubbard) or is_diagonalised else None
 

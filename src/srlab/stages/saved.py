@@ -13,7 +13,6 @@ from srlab.physics.characters import Sector
 from srlab.stages.pace import as_run
 from srlab.stages.revisions import RESOLVED
 from srlab.store.checkpoints import Checkpoint, Checkpoints
-from srlab.store.formats import DamagedError, decode_arrays
 from srlab.store.run import Run
 from srlab.store.store import Store
 
@@ -29,9 +28,8 @@ class Saved:
     def identity(self) -> dict[str, Any]:
         """Every checkpoint's header has it."""
         for step in self.steps:
-            data = self.run.store.read(self.run.id, f"checkpoints/step_{step:06d}.npz")
-            with suppress(DamagedError):
-                return decode_arrays(data or b"", f"checkpoint {step} of run {self.run.id}")[0]["identity"]
+            with suppress(RunError):
+                return Checkpoints(self.run, {}).file(step).header["identity"]
         raise RunError(f"run {self.run.id} has no sound checkpoint")
 
     @cached_property

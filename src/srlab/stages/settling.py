@@ -6,8 +6,10 @@ from dataclasses import replace
 from functools import cache
 
 from srlab.config.checks import check_training, widest_phase
-from srlab.config.physics import Phase, ShastrySutherland, SystemSection, Target, Vit, grid_of
+from srlab.config.models import Vit
+from srlab.config.physics import Phase, Target
 from srlab.config.schema import Config
+from srlab.config.systems import ShastrySutherland, SystemSection
 from srlab.errors import SettingError, require
 from srlab.physics.characters import PLAIN, Generators, Sector, character
 from srlab.physics.sectors import Group
@@ -55,7 +57,7 @@ def lowest(group: Group, given: Generators, max_states: int = LANCZOS_STATES) ->
 def _repeats(system: SystemSection, patch: int) -> bool:
     """Whether it is a periodic grid that looks the same from every patch."""
     period = 2 if isinstance(system, ShastrySutherland) else 1
-    return bool(grid_of(system)) and getattr(system, "periodic", False) and patch % period == 0
+    return bool(system.facts.grid) and getattr(system, "periodic", False) and patch % period == 0
 
 
 @cache

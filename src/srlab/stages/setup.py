@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from srlab.compute.devices import to_host
-from srlab.config.physics import ModelSection, Phase, SystemSection, has_translations
+from srlab.config.models import ModelSection
+from srlab.config.physics import Phase
 from srlab.config.schema import Config
+from srlab.config.systems import SystemSection
 from srlab.errors import InputError, SettingError, require
 from srlab.physics.characters import PLAIN, Sector
 from srlab.physics.networks.adapters import Model, apply_function, initial_variables
@@ -24,8 +26,8 @@ from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.guide import Guide
 from srlab.sampling.guided_chains import guide_for
 from srlab.sampling.wavefunction import Wavefunction, log_psi
-from srlab.stages.building import build_model, build_system
-from srlab.stages.moves import moves_of
+from srlab.stages.building import build_system
+from srlab.stages.factories import moves_of
 from srlab.store.digests import digest
 from srlab.store.formats import fingerprint
 from srlab.store.programs import network_digest
@@ -139,7 +141,7 @@ class Setup:
     def _passes_at_once(self) -> int:
         apply, variables = apply_function(self.model), self._layout_of_variables
         psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed)
-        return min(psi.chunk, psi.cpu_chunk()) if psi.is_rewritten else psi.chunk
+        return psi.cpu_chunk() if psi.is_rewritten else psi.chunk
 
     def exact_energies(
         self, fields: Float[np.ndarray, " fields"] | None
@@ -159,7 +161,7 @@ class Setup:
         return Layout(chains, n // chains, fields, sweeps or sampling.sweeps, burn_in, moves_of(sampling))
 
     def guide(self, config: Config) -> Guide:
-        return guide_for(self.system, moves_of(config.sampling), has_translations(config.system))
+        return guide_for(self.system, moves_of(config.sampling), config.system.facts.has_translations)
 
     def require_enumerable(self) -> None:
         if self.template().enumeration is None:
@@ -173,7 +175,7 @@ def _setup(system: SystemSection, model: ModelSection, mixed: bool, sector: Sect
     built = build_system(system)
     if sector != PLAIN:  # a factory is called once
         return Setup(built, _setup(system, model, mixed, PLAIN).model, mixed, sector)
-    return Setup(built, build_model(model, system, built.hilbert), mixed)
+    return Setup(built, model.build(system, built.hilbert), mixed)
 
 
 def setup_for(config: Config) -> Setup:

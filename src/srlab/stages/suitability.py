@@ -3,8 +3,10 @@
 from functools import cache
 
 from srlab.config.checks import widest_phase
-from srlab.config.physics import Factory, Phase, SystemSection, Target, has_translations
+from srlab.config.factory import Factory
+from srlab.config.physics import Phase, Target
 from srlab.config.schema import Config
+from srlab.config.systems import SystemSection
 from srlab.errors import SettingError, require
 from srlab.physics.characters import PLAIN, Sector
 from srlab.physics.operators import share_against_positive
@@ -56,7 +58,7 @@ def _check_momentum(config: Config) -> None:
     if (
         own is None
         or isinstance(section, Factory)
-        or not has_translations(section)
+        or not section.facts.has_translations
         or setup.system.has_fermions
     ):
         return

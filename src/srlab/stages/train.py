@@ -8,9 +8,11 @@ from functools import cache
 from srlab.compute.compiled import release_if_crowded
 from srlab.compute.hardware import n_devices
 from srlab.config.coercion import dump
-from srlab.config.physics import Factory, ModelSection, SystemSection, is_family
+from srlab.config.factory import Factory
+from srlab.config.models import ModelSection
 from srlab.config.schema import Config
 from srlab.config.stored import essence
+from srlab.config.systems import SystemSection
 from srlab.errors import NumericalError
 from srlab.physics.characters import PLAIN
 from srlab.sampling.batch import MAIN
@@ -18,9 +20,8 @@ from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.building import build_system
 from srlab.stages.context import Context
-from srlab.stages.factories import rule_identity, rule_of, section_identity
+from srlab.stages.factories import moves_of, rule_identity, rule_of, section_identity
 from srlab.stages.init import SHAPES, first_checkpoint
-from srlab.stages.moves import moves_of
 from srlab.stages.pace import as_run
 from srlab.stages.probes import PROBES, probes_of
 from srlab.stages.results import SECTOR_TAG, TRAIN, Label, Record
@@ -163,7 +164,7 @@ def _introduce(run: Run, config: Config, name: str, doubts: list[str]) -> None:
     if config.sector and config.sector.description and SECTOR_TAG not in known:
         print(f"'{name}' is projected on {config.sector.description}.", file=sys.stderr, flush=True)
         run.store.log(run.id, tags={SECTOR_TAG: config.sector.description})
-    if HAMILTONIAN not in known and not is_family(config.system):
+    if HAMILTONIAN not in known and not config.system.facts.is_family:
         run.store.log(run.id, tags={HAMILTONIAN: _hamiltonian_digest(config.system)})
 
 

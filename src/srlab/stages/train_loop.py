@@ -14,12 +14,13 @@ from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guided_chains import GuidedChains
 from srlab.sampling.statistics import energy
 from srlab.stages.launch.progress import progress
-from srlab.stages.pace import Pace, as_run
+from srlab.stages.pace import as_run, with_due_phases
 from srlab.stages.results import CLOCK, Trained
 from srlab.stages.setup import setup_for
 from srlab.store.checkpoints import Checkpoint, Checkpoints
 from srlab.store.run import RESULT
 from srlab.training.engine import Engine, Proposal, TrainingState
+from srlab.training.timer import Timer
 
 
 class Observer(NamedTuple):
@@ -53,12 +54,12 @@ class TrainingLoop:
         now = replace(now, rule_state=first_state(self.engine.rule, len(now.coordinates)) | now.rule_state)
         run.save(RESULT, asdict(Trained(len(now.coordinates), self.config.sampling.n_samples)))
         logged, good = max(run.store.history(run.id, "energy"), default=-1), None
-        pace = Pace(train, run.store.history(run.id, CLOCK), self.began) if train.minutes else None
-        indices, total = (count(first), None) if pace else (range(first, wanted[-1]), wanted[-1])
-        name += f" ({train.minutes:g} min)" if pace else ""
+        timer = Timer(run.store.history(run.id, CLOCK), self.began) if train.minutes else None
+        indices, total = (count(first), None) if timer else (range(first, wanted[-1]), wanted[-1])
+        name += f" ({train.minutes:g} min)" if timer else ""
         try:
             for index in progress(indices, name, initial=first, total=total, leave=None):
-                following, metrics = self._advance_by(pace, now) if pace else self._advance(now)
+                following, metrics = self._advance_by(timer, now) if timer else self._advance(now)
                 good = now  # only a step that succeeds from it shows a state to be sound
                 if index > logged:
                     run.log(metrics, index)
@@ -76,10 +77,11 @@ class TrainingLoop:
             raise
         self.checkpoints.save(now)
 
-    def _advance_by(self, pace: Pace, now: Checkpoint) -> tuple[Checkpoint, dict[str, object]]:
-        now = pace.entered(now)
+    def _advance_by(self, timer: Timer, now: Checkpoint) -> tuple[Checkpoint, dict[str, object]]:
+        now = with_due_phases(self.config.train, now)
         following, metrics = self._advance(now)
-        clock, n_samples = pace.charged(now), as_run(self.config, now).n_samples(now.step)
+        clock = now.clock._replace(seconds=timer.charged(now.step, now.clock.seconds))
+        n_samples = as_run(self.config, now).n_samples(now.step)
         timed = {CLOCK: clock.seconds, "samples": n_samples * cast(int, metrics["batches"])}
         return replace(following, clock=clock), metrics | timed
 

@@ -11,8 +11,8 @@ import netket as nk
 import numpy as np
 
 from srlab.store import plain
+from srlab.store.call import LiveCall
 from srlab.store.digests import Walk
-from srlab.store.internals import Driver, hamiltonian_of
 from srlab.store.variables import Variable, instructions, is_library
 
 _KEEPING = ("update", "setdefault", "open", "write", "save", "dump")
@@ -30,7 +30,8 @@ _HOOKS = (
 class Callbacks:
     """`settings` has gone over the driver's own."""
 
-    def __init__(self, callbacks: list[object], driver: Driver, settings: Walk) -> None:
+    def __init__(self, call: LiveCall, settings: Walk) -> None:
+        callbacks, driver = call.actors, call.driver
         self._apart = [driver, driver.state]
         walks = [Walk(self._apart) for _ in callbacks]
         for walk, callback in zip(walks, callbacks, strict=True):
@@ -46,7 +47,7 @@ class Callbacks:
             self._counted += [
                 getattr(driver, "rule", None),
                 getattr(driver, "preconditioner", None),
-                hamiltonian_of(driver),
+                call.hamiltonian,
             ]
         walk, self._code, self._variables = self._walk()
         self._files = walk.files()

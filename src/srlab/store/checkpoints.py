@@ -1,4 +1,4 @@
-"""Everything needed to continue a training run bit for bit."""
+"""All that a config's training run needs to continue."""
 
 import json
 import re
@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from srlab.errors import InputError, RunError
-from srlab.store.formats import DamagedError, decode_arrays, encode_arrays
+from srlab.store.formats import DamagedError
 from srlab.store.run import Run
+from srlab.store.trees import Packed
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Shaped
@@ -49,34 +50,32 @@ class Checkpoints:
         return sorted(int(match[1]) for name in names if (match := re.fullmatch(r"step_(\d+)\.npz", name)))
 
     def save(self, checkpoint: Checkpoint) -> None:
-        self.run.flush()  # no step before a checkpoint is run again, so its metrics must be safe first
-        arrays = {"coordinates": checkpoint.coordinates}
-        arrays |= {f"rule/{key}": value for key, value in checkpoint.rule_state.items()}
-        arrays |= {f"chains/{key}": value for key, value in checkpoint.positions.items()}
-        arrays |= {} if checkpoint.guide is None else {"guide": checkpoint.guide}
-        header = {"step": checkpoint.step, "draws": checkpoint.draws, "identity": self.identity}
-        header["in_double"] = checkpoint.in_double
+        tree = {"coordinates": checkpoint.coordinates, "guide": checkpoint.guide}
+        header = {"step": checkpoint.step, "draws": checkpoint.draws, "in_double": checkpoint.in_double}
         header |= {} if checkpoint.clock == Clock() else {"clock": checkpoint.clock._asdict()}
-        self.run.store.write(self.run.id, _name(checkpoint.step), encode_arrays(header, arrays))
+        packed = Packed.of(
+            tree | {"rule": checkpoint.rule_state, "chains": checkpoint.positions},
+            identity=self.identity,
+            **header,
+        )
+        packed.save(self.run, _name(checkpoint.step))
+
+    def file(self, step: int) -> Packed:
+        if packed := Packed.load(self.run, _name(step), self._title(step)):
+            return packed
+        raise RunError(f"{self._title(step)} is missing")
 
     def load(self, step: int) -> Checkpoint:
-        data, what = self.run.store.read(self.run.id, _name(step)), f"checkpoint {step} of run {self.run.id}"
-        if data is None:
-            raise RunError(f"{what} is missing")
-        header, arrays = decode_arrays(data, what)
+        packed, what = self.file(step), self._title(step)
+        header, tree = packed.header, packed.unpack()
         stored, wanted = header["identity"] | {"step": header["step"]}, self.identity | {"step": step}
         if different := sorted(key for key in stored | wanted if stored.get(key) != wanted.get(key)):
             raise InputError(f"{what} does not match the config in: {', '.join(different)}. Remove that file")
 
-        def under(prefix: str) -> dict[str, np.ndarray]:
-            return {
-                key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)
-            }
-
         timed = header.get("clock")
         clock = Clock(timed["seconds"], tuple(timed["starts"])) if timed else Clock()
-        state = arrays["coordinates"], under("rule/"), under("chains/"), header["draws"]
-        return Checkpoint(step, *state, clock, arrays.get("guide"), header.get("in_double", False))
+        state = tree["coordinates"], tree["rule"], tree["chains"], header["draws"]
+        return Checkpoint(step, *state, clock, tree.get("guide"), header.get("in_double", False))
 
     def intact(self, step: int) -> Checkpoint | None:
         if step not in self.steps():
@@ -96,6 +95,9 @@ class Checkpoints:
 
     def latest_before(self, step: int) -> Checkpoint | None:
         return next(filter(None, (self.intact(s) for s in reversed(self.steps()) if s < step)), None)
+
+    def _title(self, step: int) -> str:
+        return f"checkpoint {step} of run {self.run.id}"
 
 
 def _name(step: int) -> str:

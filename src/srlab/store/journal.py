@@ -3,13 +3,11 @@
 import re
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from srlab.store.formats import DamagedError, decode_arrays, encode_arrays
 from srlab.store.run import Run
-
-if TYPE_CHECKING:
-    from srlab.store.trees import Packed
+from srlab.store.trees import Packed
 
 EVERY_STEP = "seconds/step"  # the one metric that each logged step has
 CLOCK, CALLBACK = "clock", "callback"  # what may stop a call early
@@ -77,21 +75,15 @@ class Journal:
         matches = self._files(r"call_(\d+)_step_(\d+)(_stopped)?\.npz")
         return sorted(Point(int(match[1]), int(match[2]), bool(match[3])) for match in matches)
 
-    def save(self, point: Point, state: "Packed") -> None:
-        self.run.flush()  # no step before a checkpoint is run again, so its metrics must be safe first
-        data = state.encode()
-        self._store.write(self.run.id, point.path, data)
+    def save(self, point: Point, state: Packed) -> None:
+        size = state.save(self.run, point.path)
         for match in self._files(r".*\.partial"):  # left by a kill during a write
             self._store.remove(self.run.id, f"{_FOLDER}/{match[0]}")
         if not point.stopped:
-            self._thin(point, max(2, KEPT_BYTES // len(data)))
+            self._thin(point, max(2, KEPT_BYTES // size))
 
-    def load(self, point: Point) -> "Packed | None":
-        """None if it is missing. Raises `DamagedError`."""
-        from srlab.store.trees import Packed  # needs JAX, which reading the records does not
-
-        data = self._store.read(self.run.id, point.path)
-        return None if data is None else Packed.decode(data, point.path)
+    def load(self, point: Point) -> Packed | None:
+        return Packed.load(self.run, point.path, point.path)
 
     def remove(self, point: Point) -> None:
         self._store.remove(self.run.id, point.path)

@@ -50,8 +50,9 @@ class MLflowLog(nk.callbacks.AbstractCallback):
         experiment: the MLflow experiment's name. By default that of the active run, of
             `mlflow.set_experiment` or of `MLFLOW_EXPERIMENT_NAME`, and otherwise "srlab".
         checkpoint_every: save the driver every so many steps, and at the end of each `run`. The same seeded script
-            then goes on from there after a kill, bit for bit, and once finished gets its final state without training.
-            Inside `mlflow.start_run()` it has a nested run. [Resuming](store.md#resuming-a-script) has the rule.
+            then goes on from there after a kill (bit for bit on the same CPU), and once finished gets its final state
+            without training. Inside `mlflow.start_run()` it has a nested run. [Resuming](store.md#resuming-a-script)
+            has the rule.
         resume: the id of a run to continue, although this script starts in another random state, as one without a
             seed does. All else must be the same. It needs `checkpoint_every`.
 

@@ -12,15 +12,17 @@ import netket as nk
 from jax.typing import ArrayLike
 
 from srlab.store import plain, settings
+from srlab.store.call import Driver, LiveCall
 from srlab.store.callbacks import Callbacks
 from srlab.store.exits import undisturbed
 from srlab.store.formats import RESOLVED_TAG, DamagedError, fingerprint
-from srlab.store.internals import Driver, Loop
 from srlab.store.journal import CALLBACK, CLOCK, Journal, Point, RunCall
+from srlab.store.netket_drivers import NetKetsCall
 from srlab.store.reuse import Resumption, ScriptRuns
 from srlab.store.script import Script, select_store
 from srlab.store.store import PARENT
 from srlab.store.trees import Packed
+from srlab.training.vmc import VMC
 
 # NetKet tells no callback of a SystemExit, so a call can be left open, with its lock held.
 _OPEN: dict[tuple[int, str], "Resumable"] = {}
@@ -38,13 +40,13 @@ class Resumable(Script):
 
     def start(self, driver: Driver) -> None:
         settings.require_resumable(driver)
-        loop = Loop(driver)
-        own = Packed.of(loop.capture())  # refuses what cannot be saved, before anything is stored
-        code, walk = settings.of_driver(driver)
-        callbacks = Callbacks(loop.actors, driver, walk)
+        live = LiveCall(driver) if isinstance(driver, VMC) else NetKetsCall(driver)
+        own = Packed.of(live.capture())  # refuses what cannot be saved, before anything is stored
+        code, walk = settings.of_driver(live)
+        callbacks = Callbacks(live, walk)
         hashes = code | callbacks.settings() | self._param_hashes | settings.of_start(own)
         self._lock(hashes)
-        call = self._runs.next_call(hashes, max(self.next_step, loop.start), max(loop.n_steps, 0))
+        call = self._runs.next_call(hashes, max(self.next_step, live.start), max(live.n_steps, 0))
         log_of = cache(lambda journal: journal.log(call.index))
 
         def load(journal: Journal, point: Point) -> Packed | None:
@@ -53,9 +55,10 @@ class Resumable(Script):
             except DamagedError:
                 journal.run.warn(f"Checkpoint {point.step} was damaged, and is passed over.")
                 return None
-            if loop.has_loggers and not set(range(call.first, point.step)) <= set(log_of(journal)):
+            if live.has_loggers and not set(range(call.first, point.step)) <= set(log_of(journal)):
                 return None
-            return state if state and state.callbacks and callbacks.accepts(state.callbacks) else None
+            remembered = state and state.header.get("callbacks")  # None if no script can go on from here
+            return state if remembered and callbacks.accepts(remembered) else None
 
         journal, found = self._runs.place(call, load)
         with undisturbed():
@@ -63,13 +66,13 @@ class Resumable(Script):
             self.next_step = found.step if found else call.first
             self.stored_until = journal.logged() if found else 0
             if found:
-                self._restore(loop, callbacks, found)
+                self._restore(live, callbacks, found)
             if not (found and found.ended):
-                self._saver = _Saver(self, loop, callbacks, journal, call)
+                self._saver = _Saver(self, live, callbacks, journal, call)
                 self._saver.begin(found.state if found else own, is_saved=bool(found))
-        if found and loop.has_loggers:
+        if found and live.has_loggers:
             entries = [log_of(journal)[step] for step in range(call.first, found.step)]
-            loop.refill([(step, plain.decode(logged)) for step, logged in entries])
+            live.refill([(step, plain.decode(logged)) for step, logged in entries])
 
     def log(self, step: ArrayLike, log_data: Mapping[str, object], driver: Driver) -> None:
         if self._saver:
@@ -115,13 +118,14 @@ class Resumable(Script):
         tags = {RESOLVED_TAG: json.dumps({"built": fingerprint(code)})}
         run.store.log(run.id, tags=tags | ({PARENT: self._parent} if self._parent else {}))
 
-    def _restore(self, loop: Loop, callbacks: Callbacks, found: Resumption) -> None:
-        assert found.state.callbacks is not None
-        callbacks.restore(found.state.callbacks)
-        loop.restore(found.state.unpack())
-        where = f"run {found.journal.run.id} at step {found.step}"
+    def _restore(self, live: LiveCall, callbacks: Callbacks, found: Resumption) -> None:
+        callbacks.restore(found.state.header["callbacks"])
+        live.restore(found.state.unpack())
+        run, ahead = found.journal.run, found.step - live.driver.step_count
+        live.replay_clock(lambda: {step - ahead: x for step, x in run.store.history(run.id, "clock").items()})
+        where = f"run {run.id} at step {found.step}"
         if found.ended:
-            loop.take_no_steps()
+            live.take_no_steps()
             self._runs.previous = found.ended
         if found.is_last:
             self._runs.say(
@@ -139,9 +143,9 @@ class _Saver:
     """One call's checkpoints. It holds the last whole step, as an interrupt leaves the driver somewhere within one."""
 
     def __init__(
-        self, script: Resumable, loop: Loop, callbacks: Callbacks, journal: Journal, call: RunCall
+        self, script: Resumable, live: LiveCall, callbacks: Callbacks, journal: Journal, call: RunCall
     ) -> None:
-        self._script, self._loop, self._callbacks = script, loop, callbacks
+        self._script, self._live, self._callbacks = script, live, callbacks
         self._journal, self._call = journal, call
         self._entries: dict[int, object] = {}  # of the log, since the last checkpoint
 
@@ -150,7 +154,7 @@ class _Saver:
         self._saved = self._whole.step if is_saved else None
         self._save()  # without a seed, no other process could make this state
         self._journal.note(self._call)
-        self._loop.after_each_step(self._stepped)
+        self._live.after_each_step(self._stepped)
         self._script.start_clock()
 
     def log(self, step: int, log_data: Mapping[str, object]) -> None:
@@ -160,7 +164,7 @@ class _Saver:
 
     def end(self) -> RunCall:
         call = replace(self._call, last=self._script.next_step)
-        if (stopper := self._loop.stopper()) is None:
+        if (stopper := self._live.stopper()) is None:
             self._save()
             self._journal.note(call)
         else:
@@ -188,8 +192,8 @@ class _Saver:
         self._script.start_clock()
 
     def _held(self, steps_ahead: int) -> _Held:
-        memory = None if self._loop.replaced() else self._callbacks.memory()
-        return _Held(self._script.next_step, Packed.of(self._loop.capture(steps_ahead)), memory)
+        memory = None if self._live.replaced() else self._callbacks.memory()
+        return _Held(self._script.next_step, Packed.of(self._live.capture(steps_ahead)), memory)
 
     def _save(self) -> None:
         if self._whole.step != self._saved:
@@ -199,7 +203,7 @@ class _Saver:
     def _write(self, held: _Held, stopped: bool = False) -> None:
         callbacks = None if held.memory is None else self._callbacks.stored(held.memory)
         if callbacks is None:
-            swapped = self._loop.replaced()
+            swapped = self._live.replaced()
             what = f"changed the driver's {swapped[0]}" if swapped else "keeps more than plain data"
             self._journal.run.warn(
                 f"A callback {what}, which no checkpoint holds. A restart goes on from before that."
@@ -207,7 +211,7 @@ class _Saver:
         self._journal.keep_log(self._call.index, self._entries)
         self._entries = {}
         self._journal.save(
-            Point(self._call.index, held.step, stopped), replace(held.state, callbacks=callbacks)
+            Point(self._call.index, held.step, stopped), replace(held.state, header={"callbacks": callbacks})
         )
 
 

@@ -19,14 +19,15 @@ from srlab.sampling.wavefunction import count_coordinates
 from srlab.store.digests import digest
 from srlab.store.exits import closed_on_exit, undisturbed
 from srlab.store.formats import FORMAT, FORMAT_TAG, HAMILTONIAN
-from srlab.store.internals import hamiltonian_of
 from srlab.store.journal import EVERY_STEP
 from srlab.store.location import Location
 from srlab.store.names import Name
+from srlab.store.netket_drivers import hamiltonian_of
 from srlab.store.repair import TIME
 from srlab.store.run import RESULT, Run
 from srlab.store.store import GUEST, PARENT, STAGE, Store
 from srlab.store.values import read
+from srlab.training.vmc import VMC
 
 
 class Script:
@@ -95,7 +96,8 @@ class Script:
 
     def _work(self, run: Run, driver: nk.driver.AbstractDriver) -> None:
         run.save(RESULT, _sizes(driver))
-        if (hamiltonian := hamiltonian_of(driver)) is not None:
+        hamiltonian = driver.hamiltonian if isinstance(driver, VMC) else hamiltonian_of(driver)
+        if hamiltonian is not None:
             run.store.log(run.id, tags={HAMILTONIAN: digest(hamiltonian)})
         self._open.enter_context(run.working(self._new_params(driver)))
 

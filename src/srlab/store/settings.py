@@ -10,9 +10,8 @@ import optax
 
 from srlab.errors import require
 from srlab.redaction import guarded
-from srlab.store import internals
+from srlab.store.call import Driver, LiveCall
 from srlab.store.digests import Walk, digest, settings_of
-from srlab.store.internals import Driver
 from srlab.store.programs import network_digest, traced
 from srlab.store.trees import Packed
 from srlab.store.variables import is_library
@@ -36,11 +35,12 @@ def of_params(params: Mapping[str, object]) -> dict[str, str]:
     return {f"params[{key!r}]": Walk().digest(value) for key, value in guarded(dict(params)).items()}
 
 
-def of_driver(driver: Driver) -> tuple[dict[str, str], Walk]:
+def of_driver(call: LiveCall) -> tuple[dict[str, str], Walk]:
     """Also the walk over its rule and its sampler, which a callback might change."""
+    driver = call.driver
     state, parameters, walk = driver.state, driver.state.parameters, Walk([driver, driver.state])
     shapes = {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(state.variables)}
-    sampler, optimizer_state = getattr(state, "sampler", None), internals.optimizer_state_of(driver)
+    sampler, optimizer_state = getattr(state, "sampler", None), call.optimizer_state
     rows = jax.ShapeDtypeStruct((2, state.hilbert.size), getattr(sampler, "dtype", float))
     injected = [value for _, value in optax.tree_utils.tree_get_all_with_path(optimizer_state, "hyperparams")]
     own_chains = driver._own_chains if isinstance(driver, VMC) else ()
@@ -49,9 +49,9 @@ def of_driver(driver: Driver) -> tuple[dict[str, str], Walk]:
         "the precision": digest(isinstance(driver, VMC) and driver._wavefunction().mixed),
         "the driver's step count": digest(driver.step_count),
         _SHAPES: digest({key: (x.shape, str(x.dtype)) for key, x in shapes.items()}),
-        _MODEL: network_digest(internals.network_of(state), state.variables, rows),
-        "the Hamiltonian": digest(internals.hamiltonian_of(driver)),
-        "the rule": walk.digest(_rule(driver)),
+        _MODEL: network_digest(call.network, state.variables, rows),
+        "the Hamiltonian": digest(call.hamiltonian),
+        "the rule": walk.digest(_rule(driver, call.solver)),
         _OPTIMIZER: digest(
             [traced(driver.optimizer.update, parameters, optimizer_state, parameters), injected]
         ),
@@ -61,6 +61,8 @@ def of_driver(driver: Driver) -> tuple[dict[str, str], Walk]:
             [settings_of(sampler), getattr(state, "n_discard_per_chain", None), *own_chains]
         ),
     }
+    if isinstance(driver, VMC) and driver._minutes:
+        found["the minutes"] = digest(driver._minutes)
     return found | {f"the file {name}": content for name, content in walk.files().items()}, walk
 
 
@@ -76,10 +78,9 @@ def differences(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
     return [key for key in different if key not in follow] or different
 
 
-def _rule(driver: Driver) -> list[object]:
+def _rule(driver: Driver, solver: object) -> list[object]:
     rule = getattr(driver, "rule", None)
     keywords = [getattr(driver, key, None) for key in ("diag_shift", "momentum", "proj_reg", "mode")]
-    solver = internals.solver_of(driver)
     solvers = [
         getattr(driver, "preconditioner", None),
         solver,

@@ -1,16 +1,20 @@
-"""Nested dicts of arrays and plain values, such as Flax's state dicts, in srlab's array format."""
+"""A checkpoint's file, for a config and a script alike: nested dicts of arrays and plain values, and a header.
+
+JAX is imported only for a tree that has its arrays, so that a run can be inspected without it.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Shaped
 
 from srlab.errors import SettingError
 from srlab.store.formats import decode_arrays, encode_arrays
+from srlab.store.run import Run
+
+if TYPE_CHECKING:
+    from jaxtyping import Shaped
 
 Tree = dict[str, Any]  # nested to any depth
 
@@ -20,30 +24,39 @@ class Packed:
     """A copy that later steps cannot change. `outline` is the tree, with a list in place of each array."""
 
     outline: Tree
-    arrays: dict[str, Shaped[np.ndarray, "..."]]
-    callbacks: dict[str, Any] | None = None  # what they remember; None if no script can go on from here
+    arrays: "dict[str, Shaped[np.ndarray, '...']]"
+    header: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, tree: Tree) -> "Packed":
-        packed = cls({}, {})
+    def of(cls, tree: Tree, **header: object) -> "Packed":
+        packed = cls({}, {}, header)
         packed.outline.update({key: packed._pack(value, key) for key, value in tree.items()})
         return packed
 
     @classmethod
-    def decode(cls, data: bytes, what: str) -> "Packed":
+    def load(cls, run: Run, path: str, what: str) -> "Packed | None":
+        """None if it is missing. Raises `DamagedError`."""
+        if (data := run.store.read(run.id, path)) is None:
+            return None
         header, arrays = decode_arrays(data, what)
-        return cls(header["tree"], arrays, header.get("callbacks"))
+        return cls(header.pop("tree", None) or _by_names(arrays), arrays, header)
 
-    def encode(self) -> bytes:
-        return encode_arrays({"tree": self.outline, "callbacks": self.callbacks}, self.arrays)
+    def save(self, run: Run, path: str) -> int:
+        """Returns its size in bytes."""
+        run.flush()  # no step before a checkpoint is run again, so its metrics must be safe first
+        data = encode_arrays(self.header | {"tree": self.outline}, self.arrays)
+        run.store.write(run.id, path, data)
+        return len(data)
 
     def unpack(self) -> Tree:
         return {key: self._unpack(value) for key, value in self.outline.items()}
 
     def _pack(self, value: object, path: str) -> object:
+        import jax
+
         if isinstance(value, Mapping):
             return {key: self._pack(item, f"{path}/{key}") for key, item in value.items()}
-        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             return self._add(jax.random.key_data(value), path, str(jax.random.key_impl(value)))
         if isinstance(value, jax.Array):
             return self._add(value, path, "jax")
@@ -68,10 +81,22 @@ class Packed:
             return value
         path, kind, dtype = value
         array = self.arrays[path]
+        if kind == "numpy" and array.dtype.kind != "V":
+            return array.copy()
+        import jax
+        import jax.numpy as jnp
+
         if array.dtype.kind == "V":  # an archive forgets types that NumPy lacks, such as bfloat16
             array = array.view(jnp.dtype(dtype))
-        if kind == "numpy":
-            return array.copy()
-        return (
-            jnp.asarray(array) if kind == "jax" else jax.random.wrap_key_data(jnp.asarray(array), impl=kind)
-        )
+        if kind in ("numpy", "jax"):
+            return array.copy() if kind == "numpy" else jnp.asarray(array)
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=kind)
+
+
+def _by_names(arrays: Mapping[str, np.ndarray]) -> Tree:
+    """The outline of a config's checkpoint of format 1, which has none."""
+    outline: Tree = {"rule": {}, "chains": {}}
+    for path, array in arrays.items():
+        group, _, name = path.partition("/")
+        (outline[group] if name else outline)[name or group] = [path, "numpy", array.dtype.name]
+    return outline

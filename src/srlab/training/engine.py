@@ -12,6 +12,7 @@ from srlab.errors import InputError, NumericalError
 from srlab.physics.operators import share_against_positive
 from srlab.regression.backends import Backend, default_backend
 from srlab.regression.own_solver import OwnSolver
+from srlab.regression.problem import Problem
 from srlab.regression.ridge import Resources
 from srlab.regression.step import Displacement, Step
 from srlab.regression.workspace import Workspace
@@ -146,7 +147,8 @@ def step_on(
     index: int = 0,
     displacement: Displacement = np.zeros_like,
 ) -> Step:
-    return Step(batches.psi, batches.get, partial(objective.target, batches.psi), work, index, displacement)
+    problem = partial(Problem, work, batches.psi, partial(objective.target, batches.psi))
+    return Step(batches.psi, batches.get, problem, work, index, displacement)
 
 
 @np.errstate(over="ignore")  # a diverging run gets one clear error instead

@@ -29,9 +29,11 @@ from srlab.sampling.wavefunction import Wavefunction, count_coordinates, flatten
 from srlab.training import averages
 from srlab.training.engine import OTHER, Engine, Proposal, TrainingState
 from srlab.training.netket_private import Driver
+from srlab.training.timer import Timer, at_second
 
 unsaved = partial(struct.field, pytree_node=False, serialize=False)
-_STREAMS, _AVERAGE, _DOUBLE = "streams", "moving_average", "in_double"  # stored beside NetKet's own entries
+# Stored beside NetKet's own entries.
+_OWN = _STREAMS, _AVERAGE, _DOUBLE, _CLOCK = "streams", "moving_average", "in_double", "clock"
 
 
 class SteppingDriver(Driver):
@@ -46,6 +48,12 @@ class SteppingDriver(Driver):
     _acceptance: float | None = unsaved(default=None)  # of chains that are not the state's own
     _average: averages.Average = unsaved(default=None)
     _in_double: bool = unsaved(default=False)
+    _minutes: float | None = unsaved(default=None)
+    _seconds: float = unsaved(default=0.0)  # of those
+    _timer: Timer | None = unsaved(default=None)
+    _call: tuple[nk.callbacks.AbstractCallback | None, int] = unsaved(
+        default=(None, 0)
+    )  # under way: its callbacks and steps
     _is_running: bool = unsaved(default=False)
     _skips_failures: bool = unsaved(default=False)
     _failure: NumericalError | None = unsaved(default=None)  # of the current step
@@ -58,7 +66,7 @@ class SteppingDriver(Driver):
         raise NotImplementedError
 
     def run(self, *args: object, **kwargs: object) -> tuple[nk.logging.AbstractLog, ...]:
-        self._is_running = True
+        self._is_running, self._timer = True, Timer() if self._minutes else None
         try:
             return super().run(*args, **kwargs)
         except Exception as error:
@@ -67,17 +75,23 @@ class SteppingDriver(Driver):
             raise self._failure from error  # a callback tripped over the failed step
         finally:
             self._is_running, self._failure, self._last_applied = False, None, None
+            self._call, self._timer = (None, 0), None
 
     run.__wrapped__ = Driver.run  # type: ignore[attr-defined]  # for its signature
 
-    def _default_callbacks(self, *args: object, **kwargs: object) -> nk.callbacks.AbstractCallback:
-        listed = super()._default_callbacks(*args, **kwargs)
+    def _default_callbacks(
+        self, *args: object, n_iter: int, **kwargs: object
+    ) -> nk.callbacks.AbstractCallback:
+        listed = super()._default_callbacks(*args, n_iter=n_iter, **kwargs)
+        self._call = listed, n_iter
         self._skips_failures = any(isinstance(c, nk.callbacks.InvalidLossStopping) for c in listed.callbacks)
         return listed
 
     @timing.timed(name="VMC.compute_loss_and_update")
     def compute_loss_and_update(self) -> tuple[nk.stats.Stats, PyTree]:
         self._failure = None
+        if self._timer and self._minutes and self._seconds >= 60 * self._minutes:
+            raise nk.callbacks.StopRun(f"its {self._minutes:g} minutes are spent")
         try:
             proposal = self._propose()
         except NumericalError as error:
@@ -92,6 +106,8 @@ class SteppingDriver(Driver):
         self._acceptance = report.batch.acceptance if isinstance(self._sampler, ReseededChains) else None
         seconds = {f"seconds/{phase}": value for phase, value in report.seconds.items()}
         self._summary = update.summary() | {"batches": len(report.batches)} | seconds
+        if self._timer:
+            self._summary[_CLOCK] = self._seconds = self._timer.charged(self.step_count, self._seconds)
         self._average = averages.moving_average(self._average, report.batch, self.state)
         direction = unflatten(self.state.parameters, update.direction)
         return averages.energy(report.batch, self.state), direction
@@ -112,6 +128,8 @@ class SteppingDriver(Driver):
     def update_parameters(self, dp: PyTree) -> None:
         if self._failure is None:
             super().update_parameters(dp)
+            if self._minutes:
+                self._replace_optimizer_state(at_second(self._state_of_optimizer(), self._seconds))
             if self._next_rule_state is not None:  # only now, as a callback may reject a step
                 self._rule_state, self._next_rule_state = self._next_rule_state, None
         elif self._skips_failures:
@@ -149,10 +167,12 @@ class SteppingDriver(Driver):
             stored["state"]["sampler_state"] = save_chains(self.state.sampler_state)
         if self._average is not None:
             stored[_AVERAGE] = serialization.to_state_dict(self._average)
+        if self._minutes:
+            stored[_CLOCK] = self._seconds
         return stored | {_STREAMS: self._streams().save(), _DOUBLE: self._in_double}
 
     def _prepare_stored(self, stored: Stored) -> Stored:
-        prepared = {key: value for key, value in stored.items() if key not in (_STREAMS, _AVERAGE, _DOUBLE)}
+        prepared = {key: value for key, value in stored.items() if key not in _OWN}
         fresh = first_state(self._engine.rule, count_coordinates(self.state.parameters))
         prepared["_rule_state"] = fresh | stored["_rule_state"]  # a rule may have grown since
         if "sampler_state" in stored["state"]:  # NetKet is left to restore what is there already
@@ -163,7 +183,7 @@ class SteppingDriver(Driver):
     def _finish_restoring(self, stored: Stored) -> None:
         self._sampler = copy.copy(self._sampler)
         self._next_rule_state = self._failure = self._last_applied = None
-        self._in_double = bool(stored.get(_DOUBLE))
+        self._in_double, self._seconds = bool(stored.get(_DOUBLE)), float(stored.get(_CLOCK, 0))
         self._average = averages.restore_average(stored.get(_AVERAGE))
         if "sampler_state" in stored["state"]:
             chains = stored["state"]["sampler_state"]

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 
+import jax
 import netket as nk
 import optax
 
@@ -62,6 +63,8 @@ class VMC(SteppingDriver):
             for each sample. It needs two states on each site.
         power: sample from [this power](performance.md#flatter-sampling) of |psi|, at most 2, and weight the samples. With
             either of these two, chains persist without discarded sweeps, and the state's own chains follow them.
+        minutes: the time that all calls of `run` may take together, restarts included. The optimizer's schedules then
+            count whole seconds in place of steps. It needs a single JAX process.
         linear_solver_fn: NetKet's old name for `linear_solver`.
 
     Example:
@@ -99,6 +102,7 @@ class VMC(SteppingDriver):
         precision: str = "double",
         guided_passes: int | None = None,
         power: float = 2.0,
+        minutes: float | None = None,
         linear_solver_fn: LinearSolver | None = None,
     ) -> None:
         if linear_solver_fn is not None:
@@ -108,6 +112,9 @@ class VMC(SteppingDriver):
             linear_solver = linear_solver_fn
         rule = keywords.chosen_rule(rule, diag_shift, momentum)
         _check_options(precision, memory_gib, linear_solver, proj_reg, chunk_size_bwd)
+        if minutes is not None:
+            check_positive(minutes, "minutes")
+            require(jax.process_count() == 1, "minutes", "needs a single JAX process, as their clocks differ")
         release_if_crowded()
         check_state(variational_state)
         check_operator(hamiltonian, variational_state)
@@ -119,7 +126,7 @@ class VMC(SteppingDriver):
         self.use_ntk = keywords.prefers_kernel(variational_state, use_ntk)
         self.on_the_fly = self.use_ntk if on_the_fly is None else on_the_fly
         self.chunk_size_bwd = chunk_size_bwd or variational_state.chunk_size
-        self.mode = mode
+        self.mode, self._minutes = mode, minutes
         check_instance(rule)
         self._engine = self._checked(Engine(rule, budget_bytes(memory_gib)))
         self._rule_state = first_state(rule, self._template.n_parameters)

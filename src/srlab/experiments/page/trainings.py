@@ -42,7 +42,7 @@ class TrainingRun:
     def failure(self) -> str | None:
         if self.record.steps or self.endpoint:  # the run may have gone on since, and failed later
             return self.record.failure
-        return self._failed and self._failed.tags.get(ERROR, "it failed")
+        return self._failed.tags.get(ERROR, "it failed") if self._failed else None
 
     @property
     def status(self) -> str:

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
-from srlab.config.physics import Factory, UpdateSection
+from srlab.config.factory import Factory
+from srlab.config.physics import UpdateSection
 from srlab.config.schema import Config
 from srlab.errors import require
 from srlab.experiments.shootout.settings import Shootout

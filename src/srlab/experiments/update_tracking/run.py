@@ -3,8 +3,10 @@ from itertools import product
 
 import numpy as np
 
-from srlab.config.physics import ModelSection, SystemSection, label_of
+from srlab.config.models import ModelSection
+from srlab.config.physics import label_of
 from srlab.config.schema import MAX_NAME, Config
+from srlab.config.systems import SystemSection
 from srlab.diagnostics.population import Population
 from srlab.experiments.update_tracking.settings import UpdateTracking, trainings
 from srlab.rules import MSSR, SPRING, SR, Rule

@@ -1,21 +1,23 @@
-"""All that resuming needs of NetKet beyond its public interface. tests/store/test_resume.py pins each use."""
+"""A call of `run` that is under way: its callbacks, its loggers, and its driver's state.
 
-import inspect
+NetKet's loggers, callbacks and states have no public interface for this. tests/store/test_resume.py pins each use.
+"""
+
 import sys
 import tarfile
 import traceback
 from collections.abc import Callable
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import netket as nk
+import optax
 from flax.serialization import from_state_dict, to_state_dict
 from jaxtyping import Array, PyTree
 from netket.callbacks import AbstractCallback
 from netket.utils import struct
 
 from srlab.errors import require
-from srlab.sampling.chain_states import restore_chains, save_chains
 from srlab.store.trees import Tree
 from srlab.store.variables import is_library
 
@@ -42,22 +44,34 @@ class _Last(AbstractCallback):
         self._act()
 
 
-class Loop:
-    """The call of `driver.run` that is under way."""
+class LiveCall:
+    """Of `srlab.VMC`, which tells what is needed. `NetKetsCall` finds the same in NetKet's own drivers."""
 
     def __init__(self, driver: Driver) -> None:
-        self.driver, frame = driver, inspect.currentframe()
-        while frame and frame.f_code is not nk.driver.AbstractDriver.run.__code__:
-            frame = frame.f_back
-        require(frame, "checkpoint_every", "works only inside a driver's `run`")
-        assert frame is not None
-        self._list = frame.f_locals["callbacks"]  # NetKet shows a callback none of the others
+        self.driver = driver
+        self._list, self.n_steps = self._under_way()
+        require(self._list is not None, "checkpoint_every", "works only inside a driver's `run`")
         self.callbacks: tuple[AbstractCallback, ...] = self._list.callbacks
         is_alone = not any(isinstance(callback, _Last) for callback in self.callbacks)
         require(is_alone, "checkpoint_every", "only one logger of a driver can have it")
         self.start: int = driver.step_count
-        self.n_steps: int = driver._target_step - self.start
         self._first_parts = self._parts()
+
+    @property
+    def hamiltonian(self) -> nk.operator.AbstractOperator:
+        return self.driver.hamiltonian
+
+    @property
+    def optimizer_state(self) -> optax.OptState:
+        return self.driver._state_of_optimizer()
+
+    @property
+    def network(self) -> Callable[[PyTree, Array], Array]:
+        return self.driver.state._apply_fun
+
+    @property
+    def solver(self) -> object:
+        return self.driver._linear_solver
 
     @property
     def actors(self) -> list[object]:
@@ -93,7 +107,12 @@ class Loop:
         self._list.callbacks = (*self.callbacks, _Last(act))
 
     def take_no_steps(self) -> None:
-        self.driver._target_step = self.driver.step_count
+        self.driver._take_no_steps()
+
+    def replay_clock(self, logged: Callable[[], dict[int, float]]) -> None:
+        """By the driver's step, the clock that an earlier process logged."""
+        if self.driver._timer:
+            self.driver._timer.logged = logged()
 
     def stopper(self) -> object | None:
         """In `on_run_end`: the callback, or else the driver, that ended the run early."""
@@ -105,17 +124,11 @@ class Loop:
 
     def capture(self, steps_ahead: int = 0) -> Tree:
         """The driver's state dict, and what that leaves out."""
-        driver, state = self.driver, self.driver.state
-        saved = to_state_dict(driver) | {"_step_count": driver.step_count + steps_ahead}
-        if hasattr(state, "sampler_state"):  # NetKet would save the chains from before the samples in hand
-            saved["state"]["sampler_state"] = save_chains(state.sampler_state)
-        solver = getattr(driver, "preconditioner", None)
-        guess = getattr(solver, "x0", None) if getattr(solver, "solver_restart", False) else None
+        driver = self.driver
         return {
-            "driver": saved,
-            "samples": getattr(state, "_samples", None),
+            "driver": to_state_dict(driver) | {"_step_count": driver.step_count + steps_ahead},
+            "samples": getattr(driver.state, "_samples", None),
             "energy": to_state_dict(driver._loss_stats),
-            "guess": to_state_dict(guess),
             "knobs": {key: float(x) for key in _KNOBS if isinstance(x := getattr(driver, key, None), Real)},
         }
 
@@ -126,31 +139,30 @@ class Loop:
             if getattr(driver, key) != value:
                 setattr(driver, key, value)
         chunk_size, restored = state.chunk_size, from_state_dict(driver, tree["driver"])
-        if chains := tree["driver"]["state"].get("sampler_state"):
-            restored.state.sampler_state = restore_chains(state.sampler_state, chains)
         vars(state).update(vars(restored.state))
         vars(driver).update(vars(restored), _variational_state=state)
         state.chunk_size = chunk_size  # it suits this machine
         if tree["samples"] is not None:
             state._samples = tree["samples"]
         driver._loss_stats = tree["energy"] and nk.stats.Stats(**tree["energy"])
-        if tree["guess"] is not None:
-            driver.preconditioner.x0 = from_state_dict(state.parameters, tree["guess"])
 
     def replaced(self) -> list[str]:
         """What a callback has swapped since the run began, and no checkpoint can hold."""
         now, first = self._parts(), self._first_parts
         return [name for name in now | first if now.get(name) is not first.get(name)]
 
+    def _under_way(self) -> tuple[Any, int]:
+        """NetKet's list of the callbacks, and the steps that were asked for."""
+        return self.driver._call
+
     def _parts(self) -> dict[str, object]:
         driver, rule = self.driver, getattr(self.driver, "rule", None)
         settings = getattr(rule, "__dict__", {})
         return {
             "optimizer": driver.optimizer,
-            "Hamiltonian": hamiltonian_of(driver),
+            "Hamiltonian": self.hamiltonian,
             "sampler": getattr(driver.state, "sampler", None),
             "mode": getattr(driver, "_mode", None),
-            "preconditioner": getattr(driver, "preconditioner", None),
             "rule": type(rule),
             **{f"rule's {key}": x for key, x in settings.items() if key not in ("shift", "momentum")},
             **{key: x for key in _KNOBS if callable(x := getattr(driver, key, None))},
@@ -183,19 +195,3 @@ def _go_on(logger: nk.logging.StateLog, n_steps: int) -> None:
     logger._init = True
     logger._steps_notsaved += n_steps
     logger._file_step = -(-logger._steps_notsaved // logger._save_every)
-
-
-def hamiltonian_of(driver: nk.driver.AbstractDriver) -> nk.operator.AbstractOperator | None:
-    return getattr(driver, "_ham", None)
-
-
-def optimizer_state_of(driver: Driver) -> PyTree:
-    return driver._optimizer_state
-
-
-def solver_of(driver: Driver) -> object:
-    return getattr(driver, "_linear_solver", None)
-
-
-def network_of(state: nk.vqs.VariationalState) -> Callable[[PyTree, Array], Array]:
-    return state._apply_fun
