@@ -1,6 +1,7 @@
 """Small states, and dense references that share no code with srlab's regression."""
 
-from functools import cache, partial
+from functools import cache
+from types import SimpleNamespace
 
 import jax
 import netket as nk
@@ -9,7 +10,6 @@ import numpy as np
 from srlab.physics.networks.adapters import apply_function, initial_variables
 from srlab.physics.tfim import tfim
 from srlab.regression.ridge import Resources
-from srlab.regression.step import Step
 from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, Batch
 from srlab.sampling.chains import Chains, Layout
@@ -17,7 +17,6 @@ from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.sampler import Batches
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.training.engine import step_on
-from srlab.training.objectives import LowestEnergy
 
 BUDGET = 4 * 2**30
 SITES = 6
@@ -57,8 +56,8 @@ def random_batch(n, groups=1, is_complex=False, seed=0, sites=SITES):
 def rule_step(psi, batch, displacement=np.zeros_like, index=0, budget=BUDGET, **options):
     """A step on one given batch, as a rule sees it."""
     work = Workspace(Resources(budget, **options))
-    return Step(
-        psi, {MAIN: batch}.__getitem__, partial(LowestEnergy().target, psi), work, index, displacement
+    return step_on(
+        SimpleNamespace(psi=psi, get={MAIN: batch}.__getitem__), work, index=index, displacement=displacement
     )
 
 
