@@ -42,8 +42,13 @@ paper: $(PAPER)
 report ui studies: $(READY)
 	$(BIN)/srlab $@ $(ARGS)
 
+# These depend on what XLA fuses, so they are compiled as a user's code is.
+OPTIMISED := tests/compute/test_elementary.py tests/compute/test_determinant.py tests/compute/test_convolution.py \
+	tests/sampling/test_exchange.py tests/training/test_cores.py
+
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not soak" $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not soak" $(OPTIMISED:%=--ignore=%) $(ARGS)
+	SRLAB_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -m "not soak" $(OPTIMISED)
 
 quick: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not soak" $(ARGS)

@@ -134,3 +134,14 @@ def free_port():
 def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def last_metrics(stage):
+    """Of the latest run of a stage, by MLflow's own client."""
+    import mlflow
+
+    return (
+        mlflow.MlflowClient(f"sqlite:///{Path.cwd()}/mlruns/mlflow.db")
+        .get_run(runs(".", stage)[-1][0])
+        .data.metrics
+    )

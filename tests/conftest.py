@@ -19,10 +19,14 @@ for name in (
 os.environ["XDG_CACHE_HOME"] = str(Path(tempfile.gettempdir()) / f"srlab-tests-{os.getuid()}")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] + "/jax"
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # the tests are small: compiling is their cost
-if version("jaxlib").startswith("0.10."):  # later ones abort on this flag
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
-os.environ["NUMBA_OPT"] = "0"
+if not os.environ.get("SRLAB_TEST_OPTIMISED"):  # the tests are small: compiling is their cost
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    os.environ["NUMBA_OPT"] = "0"
+    if version("jaxlib").startswith("0.10."):  # later ones abort on the first flag
+        os.environ["XLA_FLAGS"] = (
+            "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+            "--xla_llvm_disable_expensive_passes=true"
+        )
 os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "agg"

@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 import pytest
 from click.testing import CliRunner
+from tiers import long
 
 import srlab
 from benchmarks import gpu_check
@@ -21,13 +22,16 @@ def check(*arguments):
 
 
 @pytest.mark.slow
-def test_every_part_passes(folder, monkeypatch):
+@pytest.mark.parametrize(
+    "parts", [("parity", "paper-tfim", "speed"), long(tuple(gpu_check.PARTS))], ids=["some", "all"]
+)
+def test_the_parts_pass(parts, folder, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{folder}/own.db")
-    result, figures = check("--tiny", "--in-process")
+    result, figures = check("--tiny", "--in-process", *parts)
     assert result.exit_code == 0, result.output
-    assert list(figures) == ["machine", *gpu_check.PARTS]
+    assert list(figures) == ["machine", *parts]
     assert figures["parity"]["chain/difference"] < 1e-8
-    assert {"seconds/step", "host_peak_gib", "planned_gib"} <= set(figures["paper-j1j2"])
+    assert {"seconds/step", "host_peak_gib", "planned_gib"} <= set(figures["paper-tfim"])
     assert len(figures["speed"]["chain/netket_seconds"]) == 5
     assert [path.name for path in folder.iterdir()] == ["reports"]
 

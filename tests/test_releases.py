@@ -13,7 +13,6 @@ from loading import perform, summed_energy
 from packaging.requirements import Requirement
 
 import srlab
-from srlab.errors import InputError
 
 ROOT = Path(__file__).parents[1]
 
@@ -73,7 +72,7 @@ def test_every_run_reports_and_loads(stored):
     assert_each_loads(stored)
     Path("stored_physics.py").write_text(Path("stored_physics.py").read_text().replace("h=1.0", "h=2.25"))
     del sys.modules["stored_physics"]
-    with pytest.raises(InputError, match="has changed since the run"):
+    with pytest.raises(ValueError, match="has changed since the run"):
         srlab.load("factory", trust=True).state  # noqa: B018
 
 

@@ -42,7 +42,7 @@ def test_no_method_of_the_contract_is_left_out(owner):
     assert {f"{owner.__name__}.{name}" for name, _ in members if not name.startswith("_")} <= set(ENTRIES)
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_the_api_pages_examples_run(folder):
     start, *rest = examples(make_api.page())
     scope = {}

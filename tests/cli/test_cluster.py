@@ -25,6 +25,7 @@ pytestmark = pytest.mark.slow
 TRAIN = ["run", TINY, "experiment=train", "compute.precision=double", "sampling.n_samples=34"]
 
 
+@pytest.mark.soak
 def test_one_and_four_devices_give_the_same_update():
     found, path = {}, os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
     for n in (1, 4):

@@ -1,12 +1,14 @@
 """Kills and crowds, through the real command line."""
 
 import signal
+from contextlib import chdir
 
 import pytest
 from commands import (
     TINY,
     arrays,
     checkpoints,
+    command,
     energies,
     finish,
     query,
@@ -33,7 +35,8 @@ LONG = [
 @pytest.fixture(scope="module")
 def undisturbed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
-    srlab(folder, *LONG)
+    with chdir(folder):
+        command(*LONG)
     return folder
 
 
@@ -49,22 +52,28 @@ def assert_same(folder, undisturbed):
         assert query(folder, sql, database) == query(undisturbed, sql, database)
 
 
-def test_kills_and_signals_change_nothing(folder, undisturbed):
-    """One stop of each kind. `make soak` kills at fifty moments."""
+def stop(folder, when, number):
+    process = start(folder, *LONG)
+    wait_until(when, process)
+    process.send_signal(number)
+    return finish(process, -number if number == signal.SIGKILL else 128 + number)
 
-    def stop(when, number):
-        process = start(folder, *LONG)
-        wait_until(when, process)
-        process.send_signal(number)
-        return finish(process, -number if number == signal.SIGKILL else 128 + number)
 
-    stop(lambda: list(folder.glob("mlruns/*mlflow.db*")), signal.SIGKILL)
-    stop(lambda: checkpoints(folder), signal.SIGKILL)
+def test_a_kill_changes_nothing(folder, undisturbed):
+    stop(folder, lambda: len(checkpoints(folder)) > 1, signal.SIGKILL)
+    command(*LONG)
+    assert_same(folder, undisturbed)
+
+
+@pytest.mark.soak
+def test_nor_does_a_stop_of_any_other_kind(folder, undisturbed):
+    stop(folder, lambda: list(folder.glob("mlruns/*mlflow.db*")), signal.SIGKILL)
+    stop(folder, lambda: checkpoints(folder), signal.SIGKILL)
     saved = len(checkpoints(folder))
-    assert "resumes" in stop(lambda: len(checkpoints(folder)) > saved, signal.SIGINT)
+    assert "resumes" in stop(folder, lambda: len(checkpoints(folder)) > saved, signal.SIGINT)
     assert {status for _, status in runs(folder, "train") + runs(folder, "experiment")} == {"KILLED"}
     assert int(checkpoints(folder)[-1].stem[5:]) >= energies(folder)[-1][0]
-    stop(lambda: len(runs(folder, "trial")) > 1, signal.SIGKILL)
+    stop(folder, lambda: len(runs(folder, "trial")) > 1, signal.SIGKILL)
     srlab(folder, *LONG)
     assert_same(folder, undisturbed)
 
@@ -79,6 +88,7 @@ def test_three_runs_on_an_empty_store_two_of_them_the_same(folder):
     assert [status for _, status in runs(folder, "train")] == ["FINISHED"] * 2 and len(energies(folder)) == 8
 
 
+@pytest.mark.soak
 def test_two_workers_give_the_serial_result(folder, undisturbed):
     srlab(folder, *LONG, "jobs.workers=2")
     assert len(list(folder.glob(".srlab-jobs/*_result.pkl"))) == 2

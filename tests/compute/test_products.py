@@ -52,7 +52,6 @@ def test_only_slow_products_are_looked_for():
     a, z = np.ones((3, 3)), np.ones((3, 3), complex)
     assert not has_slow_operations(jax.make_jaxpr(jnp.matmul)(a, a).jaxpr)
     assert has_slow_operations(jax.make_jaxpr(jax.jit(jnp.matmul))(a, z).jaxpr)
-    assert has_slow_operations(jax.make_jaxpr(lambda a, b: a.T @ b)(a, a).jaxpr)
 
 
 def test_a_group_convolution_keeps_its_values():

@@ -69,6 +69,7 @@ def test_it_is_ablated_under_its_own_name_and_reported_without_being_imported(fo
     assert set(pd.read_csv("again/tiny/claims.csv")["verdict"]) == {"not resolved"}
 
 
+@pytest.mark.soak
 def test_it_is_tuned_and_enters_the_shootout():
     arena = "{label: a, system: {name: tfim, size: 6, field: [0.8, 1.2]}, model: {name: rbm, alpha: 1}, "
     arena += "sampling: {n_samples: 32}, train: {steps: 4}}"

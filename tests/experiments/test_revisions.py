@@ -6,8 +6,8 @@ from dataclasses import replace
 import pytest
 from commands import TINY, command, energies, query, run_here, runs
 
+from srlab import SPRING
 from srlab.experiments.catalog import EXPERIMENTS
-from srlab.rules import SPRING
 from srlab.stages import evaluate
 from srlab.stages.results import EVALUATE, TRAIN
 

@@ -99,6 +99,7 @@ def test_continuations_are_paired_and_counted(variant, batches):
 
 
 @pytest.mark.draws
+@pytest.mark.soak
 def test_exact_regression_and_its_visible_failure():
     settings = "exact_regression={frozen_step: 8, large_checkpoints: [4], noise_batches: 4, small_model: {name: rbm, alpha: 1}}"
     one_seed = "exact_regression.n_seeds=1"

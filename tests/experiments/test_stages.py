@@ -76,6 +76,7 @@ def test_what_an_ablation_stores(original):
     )
 
 
+@pytest.mark.soak
 def test_a_moved_store_gives_the_same_tables_in_a_new_process(original, copied):
     srlab(copied, "report", "--out", "rebuilt")
     assert tables(copied / "rebuilt/tiny") == tables(original / "reports/tiny") != {}

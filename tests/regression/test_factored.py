@@ -7,6 +7,7 @@ import netket as nk
 import numpy as np
 import pytest
 from numerics import BUDGET, centred, random_batch
+from tiers import long
 
 from srlab.compute.memory import GIB
 from srlab.physics.networks.adapters import apply_function, initial_variables
@@ -117,7 +118,7 @@ def assert_is(found, a):
     np.testing.assert_allclose(features.pull_back(rows), (basis @ rows).T @ a, **close)
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", [*range(4), *(long(seed) for seed in range(4, 9))])
 def test_random_networks_under_any_centring_and_metric(seed, always):
     rng = np.random.default_rng(seed)
     names = [*list(BLOCKS)[seed::9], *rng.choice(list(BLOCKS), 2).tolist()]

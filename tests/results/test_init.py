@@ -3,7 +3,7 @@
 import netket as nk
 import numpy as np
 import pytest
-from commands import TINY, runs
+from commands import TINY, last_metrics, runs
 from loading import SMALL, checkpoint, interrupt, last, perform, summed_energy
 
 import srlab
@@ -15,9 +15,7 @@ from srlab.experiments.runner import plan
 from srlab.stages.building import build_system
 from srlab.stages.init import SHAPES, holds
 from srlab.stages.train import training_identity
-from srlab.store.location import Location
 from srlab.store.run import Run
-from srlab.store.store import Store
 
 pytestmark = pytest.mark.slow
 
@@ -77,11 +75,7 @@ def test_a_run_loads_in_the_physical_frame_and_another_starts_from_that_state(fo
     source, plain = srlab.load("source"), load(TINY, [f"system={system}", "system.sign_rule=none"]).system
     vector = np.asarray(source.state.to_array())
     energy = np.vdot(vector, build_system(plain).sparse @ vector).real
-    assert (
-        energy
-        == pytest.approx(last(Store(Location.here()), "evaluate").metrics["summed_energy"])
-        == summed_energy(source)
-    )
+    assert energy == pytest.approx(last_metrics("evaluate")["summed_energy"]) == summed_energy(source)
     small(
         "train.init=source",
         f"system={system}",

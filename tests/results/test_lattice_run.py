@@ -5,12 +5,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from commands import command
-from loading import last, summed_energy
+from commands import command, last_metrics
+from loading import summed_energy
 
 import srlab
-from srlab.store.location import Location
-from srlab.store.store import Store
 
 CONFIG = """
 system: {name: heisenberg, lattice: chain, size: [6], sign_rule: marshall}
@@ -26,7 +24,7 @@ evaluation: {n_samples: 128, lanczos_samples: 2048}
 def test_the_lanczos_step_is_kept_apart_and_the_state_keeps_its_symmetries(folder):
     Path("ring.yaml").write_text(CONFIG)
     assert "With one Lanczos step" in " ".join(command("run", "ring.yaml").split())
-    run, plain = srlab.load("ring"), last(Store(Location.here()), "evaluate").metrics
+    run, plain = srlab.load("ring"), last_metrics("evaluate")
     stepped = pd.read_csv("reports/ring/lanczos.csv").iloc[0]
     assert summed_energy(run) == pytest.approx(plain["summed_energy"], abs=1e-5)
     margin = 3 * stepped["lanczos_energy_error"]

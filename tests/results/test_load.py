@@ -12,12 +12,12 @@ import numpy as np
 import optax
 import pytest
 from commands import TINY, command, energies
+from jax.flatten_util import ravel_pytree
 from loading import FACTORIES, SMALL, checkpoint, interrupt, last, perform, summed_energy
 from omegaconf import DictConfig, ReadonlyConfigError
 
 import srlab
-from srlab.errors import InputError, NumericalError
-from srlab.sampling.wavefunction import flatten
+from srlab.errors import NumericalError
 from srlab.store.run import Run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:.*(checkpoint|trained by|has changed)")]
@@ -68,12 +68,12 @@ def test_config_and_metrics_need_no_jax_and_no_matplotlib(store):
     ],
 )
 def test_bad_arguments(store, name, arguments, message):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(ValueError, match=message):
         srlab.load(name, **arguments)
 
 
 def test_no_store_is_made(folder):
-    with pytest.raises(InputError, match="there is no store"):
+    with pytest.raises(ValueError, match="there is no store"):
         srlab.load("base")
     assert not list(folder.iterdir())
 
@@ -86,7 +86,9 @@ def test_an_extended_run_loads_where_each_experiment_ended(store):
         assert (run.step, len(run.metrics), run.config.train.steps) == (step, step, step)
     assert srlab.load(ids["parent"]).config.name == "longer ${seed}"
     early = srlab.load("base@2").state
-    np.testing.assert_array_equal(flatten(early.parameters), checkpoint(store, ids["train"], 2).coordinates)
+    np.testing.assert_array_equal(
+        ravel_pytree(early.parameters)[0], checkpoint(store, ids["train"], 2).coordinates
+    )
 
 
 @pytest.mark.parametrize("seed", [0, 1], ids=["an extension of another's run", "its own run"])
@@ -114,7 +116,7 @@ def test_several_training_runs_are_picked_by_id(store):
     command("run", "-m", TINY, *SMALL, "name=both", "update.shift=1e-3,1e-2")
     ids = [info.id for info in store.tagged("srlab.stage", "train")]
     run = srlab.load("both")
-    with pytest.raises(InputError, match=rf"(?s)2 training runs.*{ids[0]}.*1e-3.*{ids[1]}.*1e-2"):
+    with pytest.raises(ValueError, match=rf"(?s)2 training runs.*{ids[0]}.*1e-3.*{ids[1]}.*1e-2"):
         run.state  # noqa: B018
     assert [srlab.load(each).config.update.shift for each in ids] == [1e-3, 1e-2]
     assert run.metrics.loc[ids[1]].equals(srlab.load(ids[1]).metrics)
@@ -136,10 +138,10 @@ def test_a_family_in_a_store_of_format_1(folder):
     run = srlab.load("tiny")
     assert len(run.metrics) == 8 and run.config.system.field == [0.8, 1.2]
     for part in ("state", "hamiltonian"):
-        with pytest.raises(InputError, match=r"from 0\.8 to 1\.2; pick one"):
+        with pytest.raises(ValueError, match=r"from 0\.8 to 1\.2; pick one"):
             getattr(run, part)
     for field in (1.3, float("nan")):
-        with pytest.raises(InputError, match="not among them"):
+        with pytest.raises(ValueError, match="not among them"):
             srlab.load("tiny", field=field)
     run = srlab.load("tiny", field=0.9)
     hilbert = run.state.hilbert
@@ -178,9 +180,9 @@ def test_factories_are_imported_only_on_trust(store, folder, monkeypatch):
 
     run = srlab.load("tiny")
     assert run.config.model.factory == "theirs:model" and len(run.metrics) == 4
-    with pytest.raises(InputError, match=r"theirs:system.*trust=True.*hamiltonian="):
+    with pytest.raises(ValueError, match=r"theirs:system.*trust=True.*hamiltonian="):
         run.hamiltonian  # noqa: B018
-    with pytest.raises(InputError, match=r"theirs:model.*trust=True.*model="):
+    with pytest.raises(ValueError, match=r"theirs:model.*trust=True.*model="):
         srlab.load("tiny", hamiltonian=own.system()).state  # noqa: B018
     given = srlab.load("tiny", hamiltonian=own.system(), model=own.Net(6, 2))
     assert summed_energy(given) == pytest.approx(stored, abs=1e-12)
@@ -190,10 +192,10 @@ def test_factories_are_imported_only_on_trust(store, folder, monkeypatch):
         alpha=1 / 6, use_hidden_bias=False, use_visible_bias=False, param_dtype=complex
     )
     for model, cause in ((own.Net(6, 3), "it has 18 real parameters"), (in_other_shapes, "other shapes")):
-        with pytest.raises(InputError, match=cause):
+        with pytest.raises(ValueError, match=cause):
             srlab.load("tiny", hamiltonian=own.system(), model=model).state  # noqa: B018
     other = nk.operator.spin.sigmaz(nk.hilbert.Spin(0.5, 4), 0)
-    with pytest.raises(InputError, match="configurations are not in"):
+    with pytest.raises(ValueError, match="configurations are not in"):
         srlab.load("tiny", hamiltonian=other, model=own.Net(6, 2)).state  # noqa: B018
     perform(TINY, *SMALL, "name=heir", "train.init=tiny", "model={factory: 'loading:twelve_weights'}")
     assert "theirs" not in sys.modules
@@ -201,11 +203,11 @@ def test_factories_are_imported_only_on_trust(store, folder, monkeypatch):
     assert summed_energy(srlab.load("tiny", trust=True)) == pytest.approx(stored, abs=1e-12)
     del sys.modules["theirs"]
     source.write_text(FACTORIES.replace("0.3 *", "0.45 *"))
-    with pytest.raises(InputError, match="'theirs:model' now builds another model"):
+    with pytest.raises(ValueError, match="'theirs:model' now builds another model"):
         srlab.load("tiny", trust=True).state  # noqa: B018
     del sys.modules["theirs"]
     source.write_text(FACTORIES.replace("h=1.0", "h=1.001"))
-    with pytest.raises(InputError, match="'theirs:system' now builds another system"):
+    with pytest.raises(ValueError, match="'theirs:system' now builds another system"):
         srlab.load("tiny", trust=True).hamiltonian  # noqa: B018
     del sys.modules["theirs"]
     source.write_text(FACTORIES.replace("Rngs(0)", "Rngs(17)") + "\nLATER = 1")
@@ -221,5 +223,5 @@ def test_a_script_has_metrics_and_params_but_no_state(store):
     run = srlab.load("mine")
     np.testing.assert_allclose(run.metrics["energy"], log["Energy"].Mean)
     assert (run.config.h, run.config.label, run.config.n_samples) == (1.5, "007", 32)
-    with pytest.raises(InputError, match="'mine' has no saved state"):
+    with pytest.raises(ValueError, match="'mine' has no saved state"):
         run.state  # noqa: B018

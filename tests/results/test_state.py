@@ -8,14 +8,12 @@ import netket as nk
 import numpy as np
 import optax
 import pytest
-from commands import TINY
+from commands import TINY, last_metrics
 from flax import serialization
 from loading import SMALL, perform, summed_energy
+from tiers import long
 
 import srlab
-from srlab.errors import InputError
-from srlab.store.location import Location
-from srlab.store.store import Store
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +25,7 @@ def endpoint(tmp_path_factory):
         ids = perform(
             TINY, *SMALL, "compute.precision=mixed", "train.ramp=[{start: 2, symmetry: translations}]"
         )
-        yield Store(Location.here()).info(ids["evaluate"]).metrics
+        yield last_metrics("evaluate")
 
 
 def test_each_checkpoint_has_the_projection_of_its_phase(endpoint):
@@ -40,7 +38,7 @@ def test_each_checkpoint_has_the_projection_of_its_phase(endpoint):
     np.testing.assert_allclose(np.exp(logs), by_hand, rtol=1e-12)
 
 
-@pytest.mark.parametrize("driver", ["netket", "srlab"])
+@pytest.mark.parametrize("driver", [long("netket"), "srlab"])
 def test_training_goes_on(endpoint, driver):
     run = srlab.load("tiny")
     state, before, optimizer = run.state, summed_energy(run), optax.sgd(0.02)
@@ -72,11 +70,12 @@ def test_the_network_never_sees_many_configurations_at_once(endpoint):
 
 def test_32_bit_mode_is_refused_and_left_alone(endpoint):
     with jax.enable_x64(False):
-        with pytest.raises(InputError, match="32-bit mode"):
+        with pytest.raises(ValueError, match="32-bit mode"):
             srlab.load("tiny").state  # noqa: B018
         assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.soak
 def test_the_guide(folder):
     tiny = "model={name: vit, depth: 1, width: 2, heads: 1, expansion: 1}"
     schedule = "train={steps: 1, warmup: 0, ramp: [{symmetry: translations}]}"

@@ -7,9 +7,9 @@ import pytest
 from numerics import BUDGET, chains, dense, random_batch, rbm, rule_step, system
 from scipy.linalg import null_space
 
+from srlab import AutoSR
 from srlab.diagnostics.population import state_vector
 from srlab.regression.backends import Device, Host
-from srlab.rules import AutoSR
 from srlab.training.engine import Engine, TrainingState, apply_rule
 
 

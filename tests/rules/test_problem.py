@@ -17,7 +17,7 @@ from numerics import (
     rule_step,
 )
 
-from srlab.errors import InputError, SamplingWarning
+from srlab.errors import SamplingWarning
 from srlab.regression.backends import Device, Host
 from srlab.sampling.batch import WEIGHT_FIT, Batch, candidate, pool
 
@@ -88,7 +88,7 @@ def test_one_chain_cannot_be_left_out_or_split():
     flat = random_batch(24)
     problem = rule_step(rbm(), Batch(flat.inputs.reshape(1, 24, -1), flat.local_energies.T)).problem()
     assert np.isnan(problem.leave_out([1, 2])).all()
-    with pytest.raises(InputError, match="2 chains"):
+    with pytest.raises(ValueError, match="2 chains"):
         problem.split(12)
 
 

@@ -7,7 +7,6 @@ import pytest
 from numerics import dense, random_batch, rbm, rule_step
 
 import srlab
-from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.training.engine import apply_rule
 from srlab.training.keywords import with_momentum
@@ -58,7 +57,7 @@ def test_a_cap_shortens_the_step_and_not_the_momentum(kind, max_step, limit):
 @pytest.mark.parametrize("kind", [srlab.SPRING, srlab.MARCH, srlab.WhitenedSR])
 def test_the_cap_is_checked_set_by_config_and_kept_by_the_driver(kind):
     for bad in (0, -1.0, np.inf, "0.1", True):
-        with pytest.raises(InputError, match="max_step"):
+        with pytest.raises(ValueError, match="max_step"):
             kind(max_step=bad)
     name = kind.__name__.removesuffix("SR")
     rule = load("tfim-train", [f"update={{name: {name}, shift: 1e-3, max_step: 3e-2}}"]).update

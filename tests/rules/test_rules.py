@@ -13,11 +13,13 @@ import numpy as np
 import optax
 import pytest
 from numerics import BUDGET, chains, dense, drawing_step, random_batch, rbm, ridge, rule_step
+from tiers import long
 
 import srlab
+from srlab import MSSR, SPRING, SR, BaggedSR
 from srlab.compute.memory import RUNTIME
-from srlab.errors import InputError, NumericalError, SamplingWarning
-from srlab.rules import MSSR, RULES, SPRING, SR, BaggedSR
+from srlab.errors import InputError, SamplingWarning
+from srlab.rules import RULES
 from srlab.rules.shared import SharedBatch, fitting_samples
 from srlab.rules.shifts import quantile_shifts
 from srlab.rules.stacking import error_gram, held_out_weights, leave_one_batch_out_weights
@@ -86,7 +88,7 @@ class TestContract:
         assert not taken[-1][1].direction.any()
 
     def test_stops_at_a_value_that_is_not_finite(self, rule):
-        with pytest.raises(NumericalError, match="not finite"):
+        with pytest.raises(FloatingPointError, match="not finite"):
             trajectory(rule, rbm(), Altered(chains(128), lambda e: e * np.inf), 1)
 
     def test_later_steps_compile_nothing(self, rule, caplog):
@@ -217,7 +219,7 @@ def test_bad_settings_are_refused(make):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, long(1)])
 def test_mssr_trains_a_small_chain_as_sr_does(seed):
     chain, spins = nk.graph.Chain(12), nk.hilbert.Spin(0.5, 12, total_sz=0)
     hamiltonian = nk.operator.Heisenberg(spins, chain)

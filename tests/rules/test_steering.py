@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from srlab.errors import NumericalError
 from srlab.rules.steering import cosine, curvature, overshoot, phase_unrest
 
 
@@ -27,7 +26,7 @@ def test_the_curvature_along_an_eigenvector_is_its_eigenvalue():
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
 @pytest.mark.parametrize("where", [(0,), (1,), (0, 1)])
 def test_an_overflow_is_a_divergence_and_never_a_shift(measure, bad, where):
-    with np.errstate(over="ignore"), pytest.raises(NumericalError, match="not finite"):
+    with np.errstate(over="ignore"), pytest.raises(FloatingPointError, match="not finite"):
         measure(*(np.full((2, 1), bad if i in where else 1.0) for i in range(2)))
 
 

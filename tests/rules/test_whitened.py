@@ -12,7 +12,6 @@ from numerics import dense, random_batch, rbm, rule_step
 from scipy.linalg import block_diag
 
 import srlab
-from srlab.errors import InputError
 from srlab.regression.backends import Device, Host
 from srlab.rules import eigenbasis
 from srlab.rules.eigenbasis import Blocks
@@ -55,7 +54,7 @@ def test_bases_that_do_not_fit_are_refused():
         (step.problem(), [(None, np.eye(50)), *plain[1:]], "in_bases's matrix"),
         (step.problem().scaled(parameters=2.0), plain, "before scaled"),
     ]:
-        with pytest.raises(InputError, match=cause):
+        with pytest.raises(ValueError, match=cause):
             problem.in_bases(bases)
 
 

@@ -29,7 +29,7 @@ def wavefunction(model):
     return Wavefunction.create(model.apply, model.init(jax.random.key(0), SPINS), SPINS)
 
 
-@pytest.mark.parametrize(("channels", "rows"), [(4, 128), (16, 64), (32, 32), (64, 16), (512, 16)])
+@pytest.mark.parametrize(("channels", "rows"), [(1, 128), (16, 64), (32, 32), (64, 16), (512, 16)])
 def test_a_wider_convolution_gets_fewer_rows(channels, rows):
     assert wavefunction(Convolutional(channels)).cpu_chunk() == rows
 

@@ -6,6 +6,7 @@ import netket as nk
 import numpy as np
 import pytest
 from scipy.stats import chisquare
+from tiers import long
 
 from srlab.compute.timing import Stopwatch
 from srlab.errors import InputError
@@ -54,7 +55,7 @@ def linear(variables, x):
     return x @ variables["params"]
 
 
-@pytest.mark.parametrize("make", [layers, blockade, pairs_only])
+@pytest.mark.parametrize("make", [long(layers), blockade, long(pairs_only)])
 def test_chains_from_one_configuration_reach_the_whole_space_with_the_right_weights(make):
     system = system_with(make())
     states = np.asarray(system.hilbert.all_states())

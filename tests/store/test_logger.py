@@ -14,13 +14,12 @@ import numpy as np
 import optax
 import optuna
 import pytest
+from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID as PARENT
 
 import srlab
-from srlab.errors import InputError
 from srlab.store.location import Location
 from srlab.store.lookup import RunIndex
 from srlab.store.run import Run
-from srlab.store.store import PARENT
 
 HILBERT = nk.hilbert.Spin(0.5, 2)
 H = nk.operator.Ising(HILBERT, nk.graph.Chain(2, pbc=False), h=1.0)
@@ -262,5 +261,5 @@ def test_an_experiment_id_of_another_store_is_ignored_with_a_warning(drive):
 
 @pytest.mark.parametrize("experiment", ["", " ", 3, "x" * 251])
 def test_a_bad_experiment_is_refused_at_once(experiment):
-    with pytest.raises(InputError, match="experiment"):
+    with pytest.raises(ValueError, match="experiment"):
         srlab.MLflowLog("name", experiment=experiment)

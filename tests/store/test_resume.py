@@ -36,9 +36,9 @@ from resumable import (
     stored,
 )
 from resumable import own_store as own_store
+from tiers import long
 
 import srlab
-from srlab.errors import InputError
 from srlab.store import journal, resume
 from srlab.store.location import Location
 from srlab.store.run import Run
@@ -216,11 +216,11 @@ def test_load_fills_a_copy_of_the_callers_state():
     assert (loaded.step, list(loaded.metrics.index)) == (5, [0, 1, 2, 3, 4])
     assert bits(loaded.state) == bits(trained) and np.array_equal(loaded.state.samples, trained.samples)
     assert bits(srlab.load("script", state=nk.vqs.FullSumState(HILBERT, MODEL), step=3).state) == early
-    with pytest.raises(InputError, match="the saved steps are: 0, 3, 5"):
+    with pytest.raises(ValueError, match="the saved steps are: 0, 3, 5"):
         srlab.load("script", state=mine, step=4)
-    with pytest.raises(InputError, match=r"bias.* is float64\[8\], but in the run it is float64\[4\]"):
+    with pytest.raises(ValueError, match=r"bias.* is float64\[8\], but in the run it is float64\[4\]"):
         srlab.load("script", state=state(model=nk.models.RBM(alpha=2)))
-    with pytest.raises(InputError, match="state=vstate"):
+    with pytest.raises(ValueError, match="state=vstate"):
         srlab.load("script").state  # noqa: B018
 
 
@@ -232,7 +232,7 @@ def test_every_kind_of_leaf_comes_back():
     back = Packed.load(tracked, "tree.npz", "it").unpack()
     assert back.pop("key") == jax.random.key(3) and back["a"]["b"].dtype == jnp.bfloat16
     assert jax.tree.all(jax.tree.map(np.array_equal, back, tree))
-    with pytest.raises(InputError, match="a/b is a set"):
+    with pytest.raises(ValueError, match="a/b is a set"):
         Packed.of({"a": {"b": set()}})
 
 
@@ -275,13 +275,13 @@ def test_it_nests_under_the_active_run_and_keeps_to_its_experiment():
 
 def test_what_cannot_resume_is_refused_before_anything_is_stored():
     for every in (0, 2.5, True, "50"):
-        with pytest.raises(InputError, match="checkpoint_every"):
+        with pytest.raises(ValueError, match="checkpoint_every"):
             logger(every=every)
     evolution = nkx.TDVP(H, state(), nkx.dynamics.Euler(dt=0.25))
-    with pytest.raises(InputError, match="TDVP runs to a time"):
+    with pytest.raises(ValueError, match="TDVP runs to a time"):
         evolution.run(0.5, out=logger(), show_progress=False)
     assert not Path("mlruns").exists()
-    with pytest.raises(InputError, match="only one logger"):
+    with pytest.raises(ValueError, match="only one logger"):
         run(noisy(), 1, [logger("one"), logger("two")])
 
 
@@ -312,7 +312,7 @@ def ended_by(number, rule, every):
 
 @pytest.mark.parametrize(
     ("number", "rule", "status", "steps"),
-    [(signal.SIGKILL, "MSSR", "RUNNING", [3, 4, 5, 6]), (signal.SIGTERM, "cheap", "KILLED", [5, 6])],
+    [long(signal.SIGKILL, "MSSR", "RUNNING", [3, 4, 5, 6]), (signal.SIGTERM, "cheap", "KILLED", [5, 6])],
 )
 def test_a_script_survives_a_signal(number, rule, status, steps):
     assert ended_by(number, rule, 3).status == status
@@ -322,6 +322,7 @@ def test_a_script_survives_a_signal(number, rule, status, steps):
     assert_same_log(*runs())
 
 
+@pytest.mark.soak
 def test_a_script_without_checkpoints_keeps_its_steps_on_a_signal():
     info = ended_by(signal.SIGHUP, "cheap", 0)
     assert (info.status, info.tags["srlab.error"]) == ("KILLED", "stopped by SIGHUP")

@@ -23,7 +23,6 @@ from resumable import ADAM, GRAPH, HILBERT, SAMPLER, H, Watch, bits, kill, logge
 from resumable import own_store as own_store
 
 import srlab
-from srlab.errors import InputError
 from srlab.store import plain
 from srlab.store.callbacks import Callbacks
 from srlab.store.digests import Walk, digest
@@ -69,12 +68,12 @@ def test_a_script_without_a_seed_is_told_how_to_continue(capsys):
     kill(lambda: run(noisy(), 6, None, Watch(4)))
     assert bits(run(noisy(state(seed=1)), 6)) != whole
     (killed,) = re.findall(r"resume='(\w+)'", capsys.readouterr().err)
-    with pytest.raises(InputError, match=f"differs from run {killed} in the optimizer"):
+    with pytest.raises(ValueError, match=f"differs from run {killed} in the optimizer"):
         run(noisy(state(seed=2), optimizer=optax.sgd(0.1)), 6, logger(resume=killed))
-    with pytest.raises(InputError, match="has no run"):
+    with pytest.raises(ValueError, match="has no run"):
         run(noisy(), 6, logger(resume="0" * 32))
     assert bits(run(noisy(state(seed=2)), 6, logger(resume=killed), watch := Watch())) == whole
-    with pytest.raises(InputError, match="cannot be continued to step 2"):
+    with pytest.raises(ValueError, match="cannot be continued to step 2"):
         run(noisy(state(seed=2)), 2, logger(resume=killed))
     assert watch.seen == [3, 4, 5] and [info.finished for info in runs()] == [True, True]
 
@@ -365,9 +364,10 @@ def test_only_a_callback_that_can_have_no_part_in_a_result_is_left_out():
     settings.digest(lambda step: shared["shift"] * len(shared))
 
     def counts(callback):
-        return (
-            Callbacks([callback], driver, settings).settings() != Callbacks([], driver, settings).settings()
+        one, none = (
+            SimpleNamespace(actors=actors, driver=driver, hamiltonian=H) for actors in ([callback], [])
         )
+        return Callbacks(one, settings).settings() != Callbacks(none, settings).settings()
 
     def stops(step, log_data, driver):
         if step > 3:

@@ -55,7 +55,7 @@ def mlflow_server(folder, backend, port):
         wait_until(lambda: not is_listening(port))
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_a_server_that_is_away_for_a_minute_loses_no_metrics(folder, monkeypatch):
     """The client's pauses are counted, not waited for, and the server starts when they come to a minute."""
     backend, port, pauses = Store(Location(folder / "backend")), free_port(), []
@@ -141,7 +141,7 @@ def test_postgres_without_a_driver_names_the_extra(folder, monkeypatch):
         Store(Location(folder, f"postgresql://127.0.0.1:{free_port()}/mlflow"))
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_the_whole_pipeline_on_a_labs_servers(postgres, tmp_path_factory, monkeypatch):
     served, work, elsewhere = (tmp_path_factory.mktemp(name) for name in ("served", "work", "elsewhere"))
     with mlflow_server(served, uris.with_driver(f"{postgres}/mlflow"), free_port()) as uri:

@@ -14,7 +14,6 @@ import pytest
 from states import driver, flat, run, state
 
 import srlab
-from srlab.errors import NumericalError
 
 # The arguments of each, and the step count at which it stops a run of 3 steps.
 CALLBACKS = {
@@ -110,10 +109,10 @@ def test_a_scripts_own_callback_may_stop_at_a_nan():
 )
 def test_otherwise_it_raises_before_anything_changes(callback):
     live, log = driver(optimizer=optax.sgd(1e9)), nk.logging.RuntimeLog()
-    with pytest.raises(NumericalError, match=r"step 0: .*learning rate"):
+    with pytest.raises(FloatingPointError, match=r"step 0: .*learning rate"):
         live.run(9, log, callback=callback, show_progress=False)
     assert not log.data and (flat(live.state) == flat(state())).all()
-    with pytest.raises(NumericalError):
+    with pytest.raises(FloatingPointError):
         live.compute_loss_and_update()
 
 

@@ -8,7 +8,6 @@ from jax.flatten_util import ravel_pytree
 from states import ISING, SPINS, WIDE, state
 
 import srlab
-from srlab.rules.shifts import PAPER_GRID
 
 pytestmark = pytest.mark.slow
 
@@ -21,7 +20,7 @@ def test_it_leaves_the_state_alone_and_finds_the_energy_variance():
     variance = vector @ matrix @ matrix @ vector - (vector @ matrix @ vector) ** 2
     table = found.to_dataframe()
     assert found.no_update_residual == pytest.approx(4 * variance, rel=0.1)
-    assert table["shift"].tolist()[-8:] == list(PAPER_GRID)
+    assert table["shift"].tolist()[-8:] == pytest.approx(np.logspace(-8, -1, 8))
     assert table["shift"][0] < 1e-8  # this batch has next to no noise to filter
     assert (table > 0).all().all() and found.best_shift == table["shift"][table["residual"].idxmin()]
     assert "no update" in str(found) and len(found.plot().get_legend().get_texts()) == 4

@@ -10,7 +10,6 @@ import pytest
 from states import ISING, SPINS, flat, state
 
 import srlab
-from srlab.errors import InputError, NumericalError
 
 pytestmark = pytest.mark.slow
 
@@ -53,13 +52,13 @@ def test_a_rule_that_pools_batches_needs_room_for_the_wider_kernel():
     options = {"variational_state": state(nk.models.RBM(alpha=500)), "memory_gib": 1.5}
     srlab.VMC(ISING, optax.sgd(0.1), rule=Wide(), **options)
     Wide.pools_batches = True
-    with pytest.raises(InputError, match="kernel needs"):
+    with pytest.raises(ValueError, match="kernel needs"):
         srlab.VMC(ISING, optax.sgd(0.1), rule=Wide(), **options)
 
 
 def test_a_huge_rate_stops_with_the_step_and_the_cause():
     driver = srlab.VMC(ISING, optax.sgd(1e6), variational_state=state())
-    with pytest.raises(NumericalError, match=r"step \d+: .*learning rate"):
+    with pytest.raises(FloatingPointError, match=r"step \d+: .*learning rate"):
         driver.run(20, show_progress=False)
     assert np.isfinite(flat(driver.state)).all()
 

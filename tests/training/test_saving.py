@@ -11,7 +11,6 @@ from flax.serialization import from_bytes, from_state_dict, to_bytes, to_state_d
 from states import LOCAL, RBM, SPINS, driver, flat, run, state
 
 import srlab
-from srlab.errors import SamplingWarning
 
 pytestmark = pytest.mark.slow
 
@@ -115,7 +114,7 @@ def test_another_number_of_chains_warns(kind, saved, wanted):
         driver(state(sampler=kind(SPINS, n_chains=n)), rule=srlab.BaggedSR(k=2)) for n in (saved, wanted)
     )
     run(old, 1)
-    with pytest.warns(SamplingWarning, match=f"saved with {saved} chains and is restored into {wanted}"):
+    with pytest.warns(UserWarning, match=f"saved with {saved} chains and is restored into {wanted}"):
         restored = from_bytes(new, to_bytes(old))
     np.testing.assert_array_equal(flat(restored.state), flat(old.state))
     assert np.isfinite(run(restored, 1)["Energy_ema"].Mean).all() and len(restored.state.samples) == wanted

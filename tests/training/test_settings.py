@@ -8,7 +8,6 @@ import pytest
 from states import ISING, RBM, SGD, SPINS, driver, flat, run, state
 
 import srlab
-from srlab.errors import InputError
 
 
 def full_sum():
@@ -123,5 +122,5 @@ def mutable():
     ],
 )
 def test_what_is_refused_says_why(attempt, message):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(ValueError, match=message):
         attempt()

@@ -9,9 +9,9 @@ import pytest
 from flax import linen as nn
 from flax import nnx
 from states import GRAPH, ISING, RBM, SGD, SPINS, WIDE, flat, state
+from tiers import long
 
 import srlab
-from srlab.compute.precision import true_float32
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
@@ -194,10 +194,14 @@ def numbers(tree, path=()):
     return {key: value for name in tree for key, value in numbers(tree[name], (*path, name)).items()}
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.parametrize(
+    "name", [long(name) if name.startswith(("bosons", "fermions")) else name for name in SCRIPTS]
+)
 def test_a_script_gives_the_same_with_the_class_renamed(name):
     logs = nk.logging.RuntimeLog(), nk.logging.RuntimeLog()
-    with true_float32():  # no number changes on a CPU, and the two runs share their compiled sampler
+    with jax.default_matmul_precision(
+        "highest"
+    ):  # no number changes on a CPU, and the two runs share their compiled sampler
         theirs, ours = map(SCRIPTS[name], (nk.driver.VMC_SR, srlab.VMC), logs)
     np.testing.assert_allclose(flat(ours.state), flat(theirs.state), atol=1e-8, rtol=0, equal_nan=False)
     assert logs[1]["sr"]["update_norm"].values.min() > 1e-2

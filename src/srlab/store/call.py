@@ -111,8 +111,8 @@ class LiveCall:
 
     def replay_clock(self, logged: Callable[[], dict[int, float]]) -> None:
         """By the driver's step, the clock that an earlier process logged."""
-        if self.driver._timer:
-            self.driver._timer.logged = logged()
+        if self.driver._clock:
+            self.driver._clock.logged = logged()
 
     def stopper(self) -> object | None:
         """In `on_run_end`: the callback, or else the driver, that ended the run early."""

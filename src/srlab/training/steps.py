@@ -50,7 +50,7 @@ class SteppingDriver(Driver):
     _in_double: bool = unsaved(default=False)
     _minutes: float | None = unsaved(default=None)
     _seconds: float = unsaved(default=0.0)  # of those
-    _timer: Timer | None = unsaved(default=None)
+    _clock: Timer | None = unsaved(default=None)
     _call: tuple[nk.callbacks.AbstractCallback | None, int] = unsaved(
         default=(None, 0)
     )  # under way: its callbacks and steps
@@ -66,7 +66,7 @@ class SteppingDriver(Driver):
         raise NotImplementedError
 
     def run(self, *args: object, **kwargs: object) -> tuple[nk.logging.AbstractLog, ...]:
-        self._is_running, self._timer = True, Timer() if self._minutes else None
+        self._is_running, self._clock = True, Timer() if self._minutes else None
         try:
             return super().run(*args, **kwargs)
         except Exception as error:
@@ -75,7 +75,7 @@ class SteppingDriver(Driver):
             raise self._failure from error  # a callback tripped over the failed step
         finally:
             self._is_running, self._failure, self._last_applied = False, None, None
-            self._call, self._timer = (None, 0), None
+            self._call, self._clock = (None, 0), None
 
     run.__wrapped__ = Driver.run  # type: ignore[attr-defined]  # for its signature
 
@@ -90,7 +90,7 @@ class SteppingDriver(Driver):
     @timing.timed(name="VMC.compute_loss_and_update")
     def compute_loss_and_update(self) -> tuple[nk.stats.Stats, PyTree]:
         self._failure = None
-        if self._timer and self._minutes and self._seconds >= 60 * self._minutes:
+        if self._clock and self._minutes and self._seconds >= 60 * self._minutes:
             raise nk.callbacks.StopRun(f"its {self._minutes:g} minutes are spent")
         try:
             proposal = self._propose()
@@ -106,8 +106,8 @@ class SteppingDriver(Driver):
         self._acceptance = report.batch.acceptance if isinstance(self._sampler, ReseededChains) else None
         seconds = {f"seconds/{phase}": value for phase, value in report.seconds.items()}
         self._summary = update.summary() | {"batches": len(report.batches)} | seconds
-        if self._timer:
-            self._summary[_CLOCK] = self._seconds = self._timer.charged(self.step_count, self._seconds)
+        if self._clock:
+            self._summary[_CLOCK] = self._seconds = self._clock.charged(self.step_count, self._seconds)
         self._average = averages.moving_average(self._average, report.batch, self.state)
         direction = unflatten(self.state.parameters, update.direction)
         return averages.energy(report.batch, self.state), direction
