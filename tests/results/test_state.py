@@ -22,9 +22,7 @@ pytestmark = pytest.mark.slow
 def endpoint(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("projected"))
-        ids = perform(
-            TINY, *SMALL, "compute.precision=mixed", "train.ramp=[{start: 2, symmetry: translations}]"
-        )
+        perform(TINY, *SMALL, "compute.precision=mixed", "train.ramp=[{start: 2, symmetry: translations}]")
         yield last_metrics("evaluate")
 
 
