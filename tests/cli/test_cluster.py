@@ -76,3 +76,31 @@ def test_when_one_process_dies_the_other_exits(folder):
     finally:
         for process in (leader, other):
             process.kill()
+
+
+SCRIPT = """
+import jax, os
+jax.distributed.initialize(os.environ["ADDRESS"], 2, int(os.environ["INDEX"]), coordinator_bind_address=os.environ["ADDRESS"])
+import netket as nk, optax, srlab
+spins = nk.hilbert.Spin(0.5, 4)
+hamiltonian, energies = nk.operator.IsingJax(spins, nk.graph.Chain(4), h=1.0), []
+for make in (srlab.VMC, nk.driver.VMC_SR):
+    sampler = nk.sampler.MetropolisLocal(spins, n_chains=8)
+    vstate = nk.vqs.MCState(sampler, nk.models.RBM(), n_samples=32, seed=0, sampler_seed=1)
+    make(hamiltonian, optax.sgd(0.05), variational_state=vstate, diag_shift=0.01).run(2, show_progress=False)
+    energies.append(float(vstate.expect(hamiltonian).mean.real))
+assert abs(energies[0] - energies[1]) < 1e-8, energies
+"""
+
+
+@pytest.mark.soak
+def test_a_script_over_two_processes_gives_netkets_result():
+    shared = os.environ | {"ADDRESS": f"127.0.0.1:{free_port()}"}
+    processes = [
+        subprocess.Popen([sys.executable, "-c", SCRIPT], env=shared | {"INDEX": index}) for index in "01"
+    ]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()

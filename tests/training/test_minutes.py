@@ -1,5 +1,6 @@
 """A script that trains by the clock."""
 
+import copy
 import itertools
 from types import SimpleNamespace
 
@@ -56,6 +57,30 @@ def test_a_restart_gets_the_time_that_is_left_and_repeats_lost_steps_by_their_cl
     assert_same_log(*runs())
     assert bits(run(timed(), 100, logger(every=2), watch := Watch())) == whole and not watch.seen
     assert bits(run(timed(minutes=0.2), 100, logger(every=2))) != whole and len(runs()) == 2
+
+
+def test_all_of_each_call_counts_and_no_wait_before_it(ticking):
+    class Waiting(nk.callbacks.AbstractCallback):
+        def on_run_start(self, *_):
+            srlab.training.timer.time.monotonic()
+
+    driver, log = timed(), nk.logging.RuntimeLog()
+    for _ in range(5):
+        run(driver, 1, log, Waiting())
+    assert list(log["sr"]["clock"].values) == [7, 21, 35]  # each call ends seven seconds after its step
+
+
+def test_a_new_optimizer_joins_its_schedule_at_the_clock():
+    driver = timed(optax.sgd(lambda second: 0.05 * (second < 7)))
+    annealed = bits(run(driver, 1, nk.logging.RuntimeLog()))
+    driver.optimizer = optax.sgd(lambda second: 0.05 * (second < 7))
+    assert bits(run(driver, 1, nk.logging.RuntimeLog())) == annealed != bits(state())
+
+
+def test_a_callback_may_copy_the_driver():
+    copies = []
+    timed().run(1, callback=lambda step, log_data, driver: copies.append(copy.deepcopy(driver)) or True)
+    assert len(copies) == 1 and bits(copies[0].state) != bits(state())
 
 
 @pytest.mark.parametrize("minutes", [0, -1, "5", float("nan")])

@@ -30,7 +30,8 @@ def _is_numpy(chains: Chains) -> bool:
 def seed_of(chains: Chains) -> int:
     """Follows the state's own seed, so that seeded scripts repeat and unseeded ones differ."""
     if getattr(chains, "log_prob", None) is not None and not _is_numpy(chains):
-        chains = chains.replace(log_prob=np.full_like(chains.log_prob, -np.inf))  # no checkpoint holds it
+        unknown = np.full(chains.log_prob.shape, -np.inf, chains.log_prob.dtype)
+        chains = chains.replace(log_prob=unknown)  # no checkpoint holds it
     seed = 0
     for leaf in jax.tree.leaves(save_chains(chains) if _is_numpy(chains) else chains):
         is_key = jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)

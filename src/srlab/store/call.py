@@ -111,7 +111,7 @@ class LiveCall:
 
     def replay_clock(self, logged: Callable[[], dict[int, float]]) -> None:
         """By the driver's step, the clock that an earlier process logged."""
-        if self.driver._clock:
+        if self.driver._minutes:
             self.driver._clock.logged = logged()
 
     def stopper(self) -> object | None:
@@ -153,7 +153,8 @@ class LiveCall:
 
     def _under_way(self) -> tuple[Any, int]:
         """NetKet's list of the callbacks, and the steps that were asked for."""
-        return self.driver._call
+        call = self.driver._call
+        return (call.callbacks, call.n_steps) if call else (None, 0)
 
     def _parts(self) -> dict[str, object]:
         driver, rule = self.driver, getattr(self.driver, "rule", None)

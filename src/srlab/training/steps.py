@@ -3,7 +3,7 @@
 import copy
 import warnings
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -36,6 +36,17 @@ unsaved = partial(struct.field, pytree_node=False, serialize=False)
 _OWN = _STREAMS, _AVERAGE, _DOUBLE, _CLOCK = "streams", "moving_average", "in_double", "clock"
 
 
+@dataclass(frozen=True)
+class _Call:
+    """Of `run`, while it is under way."""
+
+    callbacks: nk.callbacks.AbstractCallback
+    n_steps: int
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(None), ()  # a copy of the driver is in no call, and a progress bar cannot be copied
+
+
 class SteppingDriver(Driver):
     """The loop's side of `VMC`, which adds the settings."""
 
@@ -50,10 +61,8 @@ class SteppingDriver(Driver):
     _in_double: bool = unsaved(default=False)
     _minutes: float | None = unsaved(default=None)
     _seconds: float = unsaved(default=0.0)  # of those
-    _clock: Timer | None = unsaved(default=None)
-    _call: tuple[nk.callbacks.AbstractCallback | None, int] = unsaved(
-        default=(None, 0)
-    )  # under way: its callbacks and steps
+    _clock: Timer = unsaved(default_factory=Timer)
+    _call: _Call | None = unsaved(default=None)
     _is_running: bool = unsaved(default=False)
     _skips_failures: bool = unsaved(default=False)
     _failure: NumericalError | None = unsaved(default=None)  # of the current step
@@ -66,7 +75,7 @@ class SteppingDriver(Driver):
         raise NotImplementedError
 
     def run(self, *args: object, **kwargs: object) -> tuple[nk.logging.AbstractLog, ...]:
-        self._is_running, self._clock = True, Timer() if self._minutes else None
+        self._is_running, self._clock.logged = True, {}
         try:
             return super().run(*args, **kwargs)
         except Exception as error:
@@ -75,7 +84,8 @@ class SteppingDriver(Driver):
             raise self._failure from error  # a callback tripped over the failed step
         finally:
             self._is_running, self._failure, self._last_applied = False, None, None
-            self._call, self._clock = (None, 0), None
+            self._call = None
+            self._clock.stop()
 
     run.__wrapped__ = Driver.run  # type: ignore[attr-defined]  # for its signature
 
@@ -83,15 +93,15 @@ class SteppingDriver(Driver):
         self, *args: object, n_iter: int, **kwargs: object
     ) -> nk.callbacks.AbstractCallback:
         listed = super()._default_callbacks(*args, n_iter=n_iter, **kwargs)
-        self._call = listed, n_iter
+        self._call = _Call(listed, n_iter)
         self._skips_failures = any(isinstance(c, nk.callbacks.InvalidLossStopping) for c in listed.callbacks)
         return listed
 
     @timing.timed(name="VMC.compute_loss_and_update")
     def compute_loss_and_update(self) -> tuple[nk.stats.Stats, PyTree]:
         self._failure = None
-        if self._clock and self._minutes and self._seconds >= 60 * self._minutes:
-            raise nk.callbacks.StopRun(f"its {self._minutes:g} minutes are spent")
+        if self._minutes:
+            self._follow_clock(self._minutes)
         try:
             proposal = self._propose()
         except NumericalError as error:
@@ -106,11 +116,19 @@ class SteppingDriver(Driver):
         self._acceptance = report.batch.acceptance if isinstance(self._sampler, ReseededChains) else None
         seconds = {f"seconds/{phase}": value for phase, value in report.seconds.items()}
         self._summary = update.summary() | {"batches": len(report.batches)} | seconds
-        if self._clock:
+        if self._minutes:
             self._summary[_CLOCK] = self._seconds = self._clock.charged(self.step_count, self._seconds)
         self._average = averages.moving_average(self._average, report.batch, self.state)
         direction = unflatten(self.state.parameters, update.direction)
         return averages.energy(report.batch, self.state), direction
+
+    def _follow_clock(self, minutes: float) -> None:
+        """It starts only here, so that waiting for the store costs nothing."""
+        is_spent = self._seconds >= 60 * minutes and self.step_count not in self._clock.logged
+        if is_spent and self._is_running:
+            raise nk.callbacks.StopRun(f"its {minutes:g} minutes are spent")
+        self._clock.start()
+        self._replace_optimizer_state(at_second(self._state_of_optimizer(), self._seconds))
 
     def _propose(self) -> Proposal:
         state = TrainingState(
@@ -128,8 +146,6 @@ class SteppingDriver(Driver):
     def update_parameters(self, dp: PyTree) -> None:
         if self._failure is None:
             super().update_parameters(dp)
-            if self._minutes:
-                self._replace_optimizer_state(at_second(self._state_of_optimizer(), self._seconds))
             if self._next_rule_state is not None:  # only now, as a callback may reject a step
                 self._rule_state, self._next_rule_state = self._next_rule_state, None
         elif self._skips_failures:
