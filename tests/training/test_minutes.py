@@ -80,7 +80,7 @@ def test_a_new_optimizer_joins_its_schedule_at_the_clock():
 def test_a_callback_may_copy_the_driver():
     copies = []
     timed().run(1, callback=lambda step, log_data, driver: copies.append(copy.deepcopy(driver)) or True)
-    assert len(copies) == 1 and bits(copies[0].state) != bits(state())
+    assert len(copies) == 1 and bits(copies[0].state) == bits(state())  # it is called before the update
 
 
 @pytest.mark.parametrize("minutes", [0, -1, "5", float("nan")])
