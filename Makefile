@@ -43,12 +43,13 @@ report ui studies: $(READY)
 	$(BIN)/srlab $@ $(ARGS)
 
 # These depend on what XLA fuses, so they are compiled as a user's code is.
-OPTIMISED := tests/compute/test_elementary.py tests/compute/test_determinant.py tests/compute/test_convolution.py \
-	tests/sampling/test_exchange.py tests/training/test_cores.py
+OPTIMISED := tests/compute/test_elementary.py tests/compute/test_determinant.py tests/sampling/test_exchange.py
+PARITY := tests/training/test_cores.py::test_the_chains_and_updates_are_netkets[linen]
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not soak" $(OPTIMISED:%=--ignore=%) $(ARGS)
-	SRLAB_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -m "not soak" $(OPTIMISED)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not soak" $(OPTIMISED:%=--ignore=%) \
+		--deselect "$(PARITY)" $(ARGS)
+	SRLAB_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -m "not soak" "$(PARITY)" $(OPTIMISED)
 
 quick: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not soak" $(ARGS)

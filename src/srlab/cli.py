@@ -98,7 +98,7 @@ def _run_sweep(config: str, overrides: tuple[str, ...]) -> None:
 
     settings = load_sweep(config, overrides)
     _prepare(config, next(iter(settings.configs.values())).compute)
-    from srlab.experiments.multirun import sweep
+    from srlab.experiments.runner import sweep
 
     stop_on_signals()
     with sweep(settings) as (context, members):

@@ -12,7 +12,7 @@ def as_json(folder, *arguments):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_plan_and_exact_print_only_json_and_store_nothing(folder):
     assert as_json(folder, "plan", "tfim-ablation", "scale=paper")["n_parameters"] == 198_144
     (folder / "chain.yaml").write_text("system: {name: tfim, size: 10, field: 1}")

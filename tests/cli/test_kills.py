@@ -60,7 +60,7 @@ def stop(folder, when, number):
 
 
 def test_a_kill_changes_nothing(folder, undisturbed):
-    stop(folder, lambda: len(checkpoints(folder)) > 1, signal.SIGKILL)
+    stop(folder, lambda: checkpoints(folder), signal.SIGKILL)
     command(*LONG)
     assert_same(folder, undisturbed)
 

@@ -8,9 +8,9 @@ import pytest
 from flax import linen as nn
 
 from srlab.compute.programs import convolution
+from srlab.compute.programs.convolution import views
 from srlab.compute.programs.rewriting import Rewritten
 from srlab.compute.programs.tracing import Program, contains
-from srlab.compute.programs.views import views
 
 
 def has_convolution(jaxpr):

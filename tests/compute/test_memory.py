@@ -122,6 +122,7 @@ def test_the_plan_holds_what_xla_needs_at_the_papers_sizes(accelerator, name, ro
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["tfim", "j1j2"])
+@pytest.mark.soak
 def test_streamed_work_stays_in_the_reserve_at_the_papers_sizes(accelerator, name):
     psi, units = paper(name)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from srlab.diagnostics.lanczos import lanczos_step, local_powers, lowest
+from srlab.diagnostics.endpoint import lanczos_step, local_powers, lowest
 from srlab.diagnostics.population import state_vector
 from srlab.physics.heisenberg import heisenberg
 from srlab.physics.networks.rbm import rbm

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numerics import BUDGET, rbm, rbm_jacobian, system
 
-from srlab.diagnostics.natural_fit import NaturalFit
+from srlab.diagnostics.fidelity import NaturalFit
 from srlab.diagnostics.population import state_vector
 
 STATES = np.asarray(system().hilbert.all_states())

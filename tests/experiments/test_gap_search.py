@@ -7,9 +7,8 @@ from unittest.mock import MagicMock
 import pytest
 
 from srlab.experiments.catalog import load
-from srlab.experiments.exact_regression.noise import matched_noise
+from srlab.experiments.exact_regression.noise import matched_noise, search
 from srlab.experiments.exact_regression.results import Gap
-from srlab.experiments.exact_regression.search import search
 from srlab.experiments.exact_regression.settings import ExactRegression
 from srlab.stages.context import Done
 

@@ -55,6 +55,7 @@ def test_it_trains_and_resumes_as_the_built_in_rule_does(folder):
     assert arrays(ours)["coordinates"] == arrays(theirs)["coordinates"]
 
 
+@pytest.mark.soak
 def test_it_is_ablated_under_its_own_name_and_reported_without_being_imported(folder):
     other = "{factory: 'own_rules:Spring', args: {shift: 1e-2}}"
     run_here(TINY, f"diagnostics.extra=[{OWN}, {other}]", "diagnostics.n_checkpoints=1")

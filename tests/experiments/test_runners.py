@@ -14,8 +14,8 @@ from srlab.experiments.reporting import compose
 from srlab.experiments.runner import plan
 from srlab.rules.shifts import PAPER_GRID
 from srlab.stages import setup, train
-from srlab.stages.building import build_system
 from srlab.stages.revisions import recorded
+from srlab.stages.setup import build_system
 from srlab.stages.train import training_identity
 from srlab.store.run import Run
 

@@ -140,6 +140,7 @@ def test_a_trial_is_the_mean_over_its_seeds_and_fails_with_any(folder, monkeypat
     assert ends[0] != ends[1] and trials["energy"][0] == pytest.approx(sum(ends) / 2)
 
 
+@pytest.mark.soak
 def test_a_search_over_a_choice_an_integer_and_a_rule(folder):
     space = "{update.name: [spring, sr], update.momentum: {low: 0.1, high: 0.6}, train.warmup: {low: 1, high: 3}, "
     space += "sampling.n_samples: [32, 33]}"

@@ -16,13 +16,12 @@ import pytest
 import submitit
 from commands import TINY, command
 
-from srlab.config.compute import Compute, Jobs
-from srlab.config.slurm import KEYS
+from srlab.config.compute import KEYS, Compute, Jobs
 from srlab.errors import InputError, RunError, SettingError
 from srlab.experiments.catalog import load
 from srlab.stages.launch import slurm
 from srlab.stages.launch.jobs import Launcher
-from srlab.stages.launch.peers import membership
+from srlab.stages.launch.process import membership
 from srlab.stages.launch.slurm import SlurmPool, Watcher
 
 HERE = Path(__file__).parent
@@ -181,7 +180,7 @@ def test_a_refusal_by_sbatch_is_passed_on(cluster):
     assert (cluster / "jobs").stat().st_mode & 0o077 == 0  # its files hold URIs
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_a_job_on_two_nodes_is_one_run_and_is_requeued(cluster, monkeypatch):
     (cluster / "hold").unlink()
     monkeypatch.syspath_prepend(HERE)

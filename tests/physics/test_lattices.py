@@ -13,7 +13,7 @@ from scipy.sparse.linalg import eigsh
 from srlab.experiments.catalog import load
 from srlab.physics.networks.projection import Projected
 from srlab.physics.symmetries import symmetries
-from srlab.stages.building import build_system
+from srlab.stages.setup import build_system
 
 
 def system(keys):
@@ -70,6 +70,7 @@ def test_marshalls_rule_leaves_no_sign(keys):
     assert (vector * vector[0] > 0).all()
 
 
+@pytest.mark.soak
 def test_hubbard_energies_in_closed_form():
     dimer = system("name: hubbard, size: [2], electrons: [1, 1], u: 3, t: 0.5")
     assert dimer.exact_energies(None)[0] == pytest.approx(1.5 - np.hypot(1.5, 1))

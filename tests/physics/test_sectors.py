@@ -13,7 +13,7 @@ from srlab.physics.networks.projection import Projected
 from srlab.physics.sectors import in_sector
 from srlab.physics.symmetries import symmetries
 from srlab.stages import settling
-from srlab.stages.building import build_system
+from srlab.stages.setup import build_system
 
 pytestmark = pytest.mark.slow
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numerics import SITES, dense, random_batch, rbm, regression, ridge, rule_step
-from tiers import long
 
 from srlab.compute.memory import Footprint
 from srlab.compute.timing import Stopwatch
@@ -132,8 +131,9 @@ class Convolutional(nn.Module):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "field"), [(partial(ViT, (12,), 2, 1, 8, 2, 2, False), (0.8, 1.2)), long(Convolutional, 1.0)]
+    ("model", "field"), [(partial(ViT, (12,), 2, 1, 8, 2, 2, False), (0.8, 1.2)), (Convolutional, 1.0)]
 )
+@pytest.mark.soak
 def test_its_error_is_far_below_the_noise_of_a_trained_state(model, field):
     system, model = tfim((12,), field), model()
     x = np.ones((2, 12 + system.is_family))

@@ -10,10 +10,9 @@ import srlab
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.experiments.combinations import load_sweep
-from srlab.experiments.multirun import sweep
-from srlab.experiments.runner import plan
-from srlab.stages.building import build_system
+from srlab.experiments.runner import plan, sweep
 from srlab.stages.init import SHAPES, holds
+from srlab.stages.setup import build_system
 from srlab.stages.train import training_identity
 from srlab.store.run import Run
 
@@ -131,6 +130,7 @@ def test_a_sweep_that_names_itself_resumes(store, monkeypatch):
     assert inits[1:] == [f"{base}@4"] * 2
 
 
+@pytest.mark.soak
 def test_a_search_over_sources(store):
     base = last(store, "train").id
     search = ("experiment=tune_training", "search.n_trials=1", "search.space={train.init: [base]}")

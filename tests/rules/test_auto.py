@@ -35,7 +35,7 @@ def trained(rate, steps=150):
     return psi, state
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_it_converges_and_forgets_the_rate_over_a_hundredfold_range():
     exact, found = np.linalg.eigvalsh(system().hamiltonian.to_dense())[0], []
     for rate in (0.005, 0.05, 0.5):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from srlab.rules.steering import cosine, curvature, overshoot, phase_unrest
+from srlab.rules.auto import cosine, curvature, overshoot, phase_unrest
 
 
 def test_the_overshoot_is_a_ratio_of_norms():

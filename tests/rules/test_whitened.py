@@ -113,7 +113,7 @@ class Wide(nnx.Module):
         return self.scale * jnp.log(jnp.cosh(self.width * self.layer(x))).sum(axis=-1)
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_it_finds_the_ground_state_with_a_users_network():
     hilbert = nk.hilbert.Spin(0.5, 6)
     hamiltonian = nk.operator.Ising(hilbert, nk.graph.Chain(6), h=1.0)

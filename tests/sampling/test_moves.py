@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import TINY, run_here
+from tiers import long
 
 import srlab
 from srlab.errors import InputError
@@ -44,7 +45,9 @@ def home(folder, monkeypatch):
     monkeypatch.delitem(sys.modules, "own_moves", raising=False)
 
 
-@pytest.mark.parametrize("own", [[], ["sampling.sampler={factory: 'own_moves:hops', args: {reach: 1}}"]])
+@pytest.mark.parametrize(
+    "own", [[], long(["sampling.sampler={factory: 'own_moves:hops', args: {reach: 1}}"])]
+)
 def test_fermions_are_sampled_rightly_and_without_a_warning(own):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*MetropolisFermionHop")

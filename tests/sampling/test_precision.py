@@ -106,7 +106,7 @@ def test_a_models_own_derivative_rule_and_the_kernel_do_too():
         assert precisions(sharded.product, a, a, flag) == {"highest"}
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_mixed_precision_is_far_below_the_noise_of_a_trained_state():
     family, model, x = tfim((8,), (0.8, 1.2)), ViT((8,), 2, 1, 8, 2, 2, False), np.ones((2, 9))
     variables = initial_variables(model, jax.random.key(0), x)
@@ -140,6 +140,7 @@ def test_tracked_work_is_refused_in_32_bit_mode(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Explicitly requested dtype")
+@pytest.mark.soak
 def test_a_script_in_32_bit_mode_trains_and_diagnoses():
     with jax.enable_x64(False):
         hilbert = nk.hilbert.Spin(0.5, SITES)

@@ -18,6 +18,7 @@ from commands import (
     srlab,
     wait_until,
 )
+from tiers import long
 
 from srlab import load
 from srlab.errors import InputError
@@ -106,7 +107,7 @@ def postgres():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
+@pytest.mark.parametrize("driver", [long("psycopg"), "psycopg2"])
 def test_a_plain_uri_works_with_either_driver_and_outlives_its_connections(
     postgres, driver, folder, monkeypatch
 ):

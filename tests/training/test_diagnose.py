@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from states import ISING, SPINS, WIDE, state
+from tiers import long
 
 import srlab
 
@@ -75,7 +76,7 @@ def truth():
 
 @pytest.mark.filterwarnings("ignore::srlab.errors.SamplingWarning")
 @pytest.mark.parametrize(
-    "kind", ["MetropolisLocal", "MetropolisLocalNumpy", "ExactSampler", "ARDirectSampler"]
+    "kind", ["MetropolisLocal", long("MetropolisLocalNumpy"), "ExactSampler", "ARDirectSampler"]
 )
 def test_its_error_bars_cover_the_exact_values(kind, truth):
     sampler = getattr(nk.sampler, kind)(SPINS, **({"n_chains": N} if "Metropolis" in kind else {}))

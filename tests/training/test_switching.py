@@ -195,7 +195,8 @@ def numbers(tree, path=()):
 
 
 @pytest.mark.parametrize(
-    "name", [long(name) if name.startswith(("bosons", "fermions")) else name for name in SCRIPTS]
+    "name",
+    [long(name) if name.startswith(("bosons", "fermions", "a particle")) else name for name in SCRIPTS],
 )
 def test_a_script_gives_the_same_with_the_class_renamed(name):
     logs = nk.logging.RuntimeLog(), nk.logging.RuntimeLog()

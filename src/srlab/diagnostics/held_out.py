@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.optimize import brentq
 
-from srlab.diagnostics.correlation import expected_scatter, lag_correlation
 from srlab.regression.centring import centred, channels
 from srlab.regression.derivatives import predictions
 from srlab.sampling.batch import Batch
@@ -18,6 +18,7 @@ from srlab.training.objectives import LowestEnergy
 Key = TypeVar("Key", bound=Hashable)
 _BLOCK_SAMPLES = 2048  # predictions held at once
 _N_PARTS = 32  # independent parts of the validation set, for its share of the uncertainty
+_RANGE = (-0.5, 0.9)  # beyond this a few repeats say nothing
 
 
 @dataclass(frozen=True)
@@ -117,3 +118,21 @@ def _estimate(
     by_repeat, by_part = np.average(table, axis=0, weights=counts), table.mean(axis=1)
     squared_error = widening * spread(by_repeat) / len(by_repeat) + spread(by_part) / len(by_part)
     return float(by_repeat.mean()), float(np.sqrt(squared_error))
+
+
+def expected_scatter(correlation: float, repeats: int) -> float:
+    """The mean sample variance of repeats that follow a first-order autoregression, over their true variance."""
+    lags = np.arange(1, repeats)
+    return float(1 - 2 * ((repeats - lags) * correlation**lags).sum() / (repeats * (repeats - 1)))
+
+
+def lag_correlation(scatter: float, successive: float, repeats: int) -> float:
+    """From the sample variance and half the mean squared difference of neighbours. NaN for under 3 repeats."""
+    if repeats < 3 or not scatter > 0:
+        return float("nan")
+
+    def excess(correlation: float) -> float:
+        return (1 - correlation) / expected_scatter(correlation, repeats) - successive / scatter
+
+    low, high = _RANGE
+    return low if excess(low) <= 0 else high if excess(high) >= 0 else brentq(excess, low, high)

@@ -1,8 +1,9 @@
-"""An experiment as one parent run, whose manifest lists the runs that it is made of."""
+"""An experiment as one parent run, whose manifest lists the runs that it is made of, and a sweep of experiments."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 from srlab.compute.memory import GIB
 from srlab.config.coercion import dump
@@ -10,10 +11,11 @@ from srlab.config.factory import Factory
 from srlab.config.schema import Config
 from srlab.config.stored import essence
 from srlab.config.trials import followers, variants
-from srlab.errors import require
+from srlab.errors import InputError, RunError, require
 from srlab.experiments.catalog import EXPERIMENTS, part
+from srlab.experiments.combinations import Combinations
 from srlab.experiments.pinning import pinned, store_of
-from srlab.redaction import guarded
+from srlab.redaction import guarded, secrets_in
 from srlab.stages.context import Context, budget_of, launcher_of, open_store, open_studies
 from srlab.stages.factories import rule_identity, rule_of
 from srlab.stages.init import source_of
@@ -25,7 +27,7 @@ from srlab.stages.suitability import check_suitable
 from srlab.stages.train import training_identity
 from srlab.store.formats import fingerprint
 from srlab.store.location import Location
-from srlab.store.run import RESULT, Run
+from srlab.store.run import RESULT, Run, claim
 from srlab.store.uris import is_server
 
 PLACE = ("compute", "tracking", "jobs")  # where and on what it runs is no part of what an experiment is
@@ -132,3 +134,44 @@ def experiment(config: Config) -> Iterator[Context]:
     with claim_experiment(config, checked_location(config)) as context:
         perform(context, sizes)
         yield context
+
+
+@contextmanager
+def sweep(settings: Combinations) -> Iterator[tuple[Context, list[Record]]]:
+    """Runs it, and holds its lock while the caller writes the reports."""
+    configs = {label: pinned(config) for label, config in settings.configs.items()}
+    calls = [(config, _plan(label, config)) for label, config in configs.items()]
+    first = calls[0][0]
+    location = checked_location(first)
+    for config in configs.values():
+        check_servers(config, location)
+    members = [fingerprint(revised(*identify(config))) for config in configs.values()]
+    secrets = [secret for config in configs.values() for _, secret in secrets_in(dump(config))]
+    identity = {"sweep": settings.name, "members": members} | ({"secrets": secrets} if secrets else {})
+    store = open_store(location, first.tracking.experiment)
+    with claim(store, "experiment", identity, settings.name) as run:
+        with run.working(
+            {"experiment": "sweep", "combinations": len(calls), "swept": " ".join(settings.keys)}
+        ):
+            run.save("config.json", {"sweep": list(settings.configs)})
+            records = launcher_of(first, location).map(
+                partial(_member, location, run.id), calls, "combinations"
+            )
+            save_manifest(run, records)
+        yield Context(first, location, run.id), records
+
+
+def _plan(label: str, config: Config) -> dict[str, float]:
+    try:
+        return plan(config)
+    except InputError as error:
+        raise InputError(f"{error} (with {label})") from None
+
+
+def _member(location: Location, parent: str, config: Config, sizes: dict[str, float]) -> Record:
+    with claim_experiment(config, location, parent) as context:
+        try:
+            perform(context, sizes)
+        except RunError as error:
+            return Record("member", context.parent, {"failure": str(error)})
+        return Record("member", context.parent)

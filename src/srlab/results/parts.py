@@ -20,12 +20,11 @@ from srlab.physics.system import System, system_with
 from srlab.redaction import MASK, mapped, read_again, variables_in
 from srlab.results.options import Options
 from srlab.sampling.moves import Moves, metropolis
-from srlab.stages.building import build_system
 from srlab.stages.factories import moves_of, section_identity
 from srlab.stages.init import check_parameters
 from srlab.stages.probes import PROBES, is_same_model
 from srlab.stages.saved import Saved
-from srlab.stages.setup import Setup
+from srlab.stages.setup import Setup, build_system
 from srlab.store.checkpoints import Checkpoint
 from srlab.store.operators import content_digest
 from srlab.store.run import SECRETS, changed_secrets

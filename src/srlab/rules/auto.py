@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from srlab.errors import NumericalError
 from srlab.regression.step import Step
 from srlab.rules.metric import Metric
 from srlab.rules.pieces import cap, resized
 from srlab.rules.rule import Rule, State, Update
-from srlab.rules.steering import cosine, curvature, overshoot, phase_unrest
+
+if TYPE_CHECKING:
+    from srlab.rules.metric import Rows, Samples, Vector
 
 # None of these has the units of the Hamiltonian.
 _MOMENTUM, _MOMENTUM_WITH_PHASES = 0.95, 0.8  # more would grow peaks that no chain visits
@@ -96,3 +100,39 @@ def _gain_factor(agreement: float, scale: float) -> float:
     """Under a cap the gain only falls, since a larger one would not lengthen the step."""
     factor = float(np.exp(_GAIN_RATE * agreement))
     return min(factor, 1) * scale**_RETREAT if scale < 1 else factor
+
+
+# What a fresh batch says of the last update. `target` is what it asks for, and `carried` what that update gives.
+
+
+def curvature(update: Vector, carried: Rows) -> float:
+    """The Rayleigh quotient of S along an update. Zero if the update is."""
+    length, effect = _norms(update, carried)
+    return (effect / length) ** 2 if length else 0.0
+
+
+def overshoot(target: Rows, carried: Rows) -> float:
+    """An update that fitted its batch's noise is too large on the next batch. Zero if either is."""
+    wanted, given = _norms(target, carried)
+    return given / wanted if wanted else 0.0
+
+
+def cosine(target: Rows, carried: Rows) -> float:
+    """Zero if either is."""
+    wanted, given = _norms(target, carried)
+    return float(np.vdot(target / wanted, carried / given)) if wanted and given else 0.0
+
+
+def phase_unrest(values: Samples) -> float:
+    """The imaginary over the real variance of the local energy, at most 1."""
+    if values.shape[1] == 1:
+        return 0.0
+    real, imaginary = (values**2).sum(axis=0)
+    return float(imaginary / real) if imaginary < real else 1.0
+
+
+def _norms(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    norms = float(np.linalg.norm(first)), float(np.linalg.norm(second))
+    if not np.isfinite(norms).all():
+        raise NumericalError("the local energies or the last update's effect are not finite")
+    return norms

@@ -9,8 +9,7 @@ from jaxtyping import Float
 from srlab.compute.devices import to_host
 from srlab.config.schema import Config
 from srlab.config.stored import essence
-from srlab.diagnostics.endpoint import check_agreement, endpoint_statistics
-from srlab.diagnostics.lanczos import Estimate, lanczos_step
+from srlab.diagnostics.endpoint import Estimate, check_agreement, endpoint_statistics, lanczos_step
 from srlab.diagnostics.population import state_vector
 from srlab.errors import NumericalError
 from srlab.sampling.batch import MAIN, Batch, Stream, derive_seed, pool

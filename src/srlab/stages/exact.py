@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from srlab.config.systems import SystemSection
 from srlab.errors import InputError
 from srlab.physics.system import LANCZOS_STATES, System
-from srlab.stages.building import build_system, check_operator
+from srlab.stages.setup import build_system, check_operator
 
 
 def exact_energy(section: SystemSection) -> dict[str, object]:

@@ -14,9 +14,8 @@ from srlab.errors import SettingError, require
 from srlab.physics.characters import PLAIN, Generators, Sector, character
 from srlab.physics.sectors import Group
 from srlab.physics.system import LANCZOS_STATES
-from srlab.stages.building import build_system
 from srlab.stages.init import saved_of
-from srlab.stages.setup import UNPROJECTED
+from srlab.stages.setup import UNPROJECTED, build_system
 from srlab.store.store import Store
 
 

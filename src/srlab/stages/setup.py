@@ -26,7 +26,6 @@ from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.guide import Guide
 from srlab.sampling.guided_chains import guide_for
 from srlab.sampling.wavefunction import Wavefunction, log_psi
-from srlab.stages.building import build_system
 from srlab.stages.factories import moves_of
 from srlab.store.digests import digest
 from srlab.store.formats import fingerprint
@@ -34,6 +33,16 @@ from srlab.store.programs import network_digest
 
 QUICK_STATES = 2**16  # a Lanczos run that nobody notices
 UNPROJECTED = Phase()
+
+
+@cache
+def build_system(section: SystemSection) -> System:
+    return section.build()
+
+
+@cache
+def check_operator(section: SystemSection) -> None:
+    section.check_built(build_system(section))
 
 
 def shapes_of(model: Model, n_inputs: int) -> str:

@@ -11,9 +11,8 @@ from srlab.errors import SettingError, require
 from srlab.physics.characters import PLAIN, Sector
 from srlab.physics.operators import share_against_positive
 from srlab.physics.sectors import in_sector
-from srlab.stages.building import build_system, check_operator
 from srlab.stages.settling import group_of, lowest
-from srlab.stages.setup import QUICK_STATES, UNPROJECTED, setup_for
+from srlab.stages.setup import QUICK_STATES, UNPROJECTED, build_system, check_operator, setup_for
 
 _HOPELESS = 0.4  # of the off-diagonal weight; Marshall's rule leaves that much at J2 = 2/3
 _SIGNED = "use a complex model (model.complex=true), a sign rule, or a basis in which its moves are negative"

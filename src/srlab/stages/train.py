@@ -18,7 +18,6 @@ from srlab.physics.characters import PLAIN
 from srlab.sampling.batch import MAIN
 from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import Wavefunction
-from srlab.stages.building import build_system
 from srlab.stages.context import Context
 from srlab.stages.factories import moves_of, rule_identity, rule_of, section_identity
 from srlab.stages.init import SHAPES, first_checkpoint
@@ -28,7 +27,7 @@ from srlab.stages.results import SECTOR_TAG, TRAIN, Label, Record
 from srlab.stages.revisions import RESOLVED, Identity, claim_revised, resolved, revised, revisions_of
 from srlab.stages.sector_trials import by_trials, trial_config
 from srlab.stages.settling import settled
-from srlab.stages.setup import setup_for
+from srlab.stages.setup import build_system, setup_for
 from srlab.stages.suitability import check_suitable
 from srlab.stages.train_loop import Observer, Substitute, TrainingLoop
 from srlab.store.checkpoints import Checkpoint, Checkpoints

@@ -11,7 +11,7 @@ from jaxtyping import Inexact, Int
 
 from srlab.compute.precision import true_float32
 from srlab.compute.programs.fusion import apart
-from srlab.compute.programs.tracing import Operation
+from srlab.compute.programs.tracing import Operation, Program, Value
 
 Taps = Int[np.ndarray, "kernel outputs"]  # along one axis, the input that each weight meets; -1 for a zero
 Bias = Inexact[jax.Array, " features"]
@@ -174,3 +174,42 @@ def _take(x: jax.Array, axis: int, index: Int[np.ndarray, " length"]) -> jax.Arr
         for run in runs
     ]
     return jnp.concatenate(parts, axis)
+
+
+class View(NamedTuple):
+    """source[np.ix_(*indices)]: a value that only repeats or reorders another, as periodic padding does."""
+
+    source: Value
+    indices: tuple[Int[np.ndarray, " length"], ...]
+
+    @classmethod
+    def whole(cls, value: Value) -> "View":
+        return cls(value, tuple(map(np.arange, value.type.shape)))
+
+
+def views(program: Program) -> dict[Value, View]:
+    """For each result of a slice, a reversal or a concatenation that is one."""
+    found: dict[Value, View] = {}
+    for operation in program.operations:
+        if operation.name in ("slice", "rev", "concatenate"):
+            parts = [found.get(value) or View.whole(value) for value in operation.inputs]
+            if view := _result(operation, parts):
+                found[operation.outputs[0]] = view
+    return found
+
+
+def _result(operation: Operation, parts: list[View]) -> View | None:
+    params, (source, indices) = operation.params, parts[0]
+    if operation.name == "slice":
+        cuts = map(
+            slice, params["start_indices"], params["limit_indices"], params["strides"] or [1] * len(indices)
+        )
+        return View(source, tuple(index[cut] for index, cut in zip(indices, cuts, strict=True)))
+    if operation.name == "rev":
+        return View(source, tuple(x[::-1] if i in params["dimensions"] else x for i, x in enumerate(indices)))
+    axis = params["dimension"]
+    others = [i for i in range(len(indices)) if i != axis]
+    if any(p.source != source or any((p.indices[i] != indices[i]).any() for i in others) for p in parts):
+        return None
+    joined = np.concatenate([part.indices[axis] for part in parts])
+    return View(source, (*indices[:axis], joined, *indices[axis + 1 :]))

@@ -11,8 +11,8 @@ from jaxtyping import PyTree
 from srlab.compute.precision import true_float32
 from srlab.compute.programs import convolution, determinant, elementary
 from srlab.compute.programs.complex_values import is_complex_product, multiply, part
+from srlab.compute.programs.convolution import View, views
 from srlab.compute.programs.tracing import Operation, Program, Read
-from srlab.compute.programs.views import View, views
 
 _LEAST_ELEMENTS = 2048  # in an elementary function; fewer do not pay for compiling its series
 

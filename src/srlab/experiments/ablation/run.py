@@ -4,15 +4,13 @@ from statistics import fmean
 from srlab.config.schema import Config
 from srlab.config.stages import Tune
 from srlab.diagnostics.grid import Side, open_sides
-from srlab.stages.ablate import study
 from srlab.stages.context import Context
 from srlab.stages.evaluate import evaluate
 from srlab.stages.offline import Offline
 from srlab.stages.plan import offline_peak, training_peak
 from srlab.stages.results import SWEEP, Record, Swept
-from srlab.stages.sweep import sweep
+from srlab.stages.study import study, sweep, tune
 from srlab.stages.train import Training, train
-from srlab.stages.tune import tune
 
 _CONTINUOUS = Tune(sampler="tpe", n_trials=12, wave=4, shift=(1e-8, 1e2))
 _NEAR = 0.1  # a checkpoint's end this close to its minimum may well be the minimum of the mean

@@ -1,16 +1,20 @@
 """Matched noise: a point on each model's trajectory, chosen so that their gaps agree."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
+from itertools import pairwise
 
 from srlab.experiments.exact_regression.population import Study
 from srlab.experiments.exact_regression.results import GAP, MATCH, Match
-from srlab.experiments.exact_regression.search import Gaps, search
 from srlab.experiments.exact_regression.settings import large_steps
 from srlab.experiments.exact_regression.trajectory import Trajectory
 from srlab.stages.context import Done, log_once
 from srlab.stages.results import Record
 from srlab.store.run import Run
+
+Gaps = Mapping[float, float]  # by step, all positive
+
+_FINEST = 2**-10  # of a step. A gap that still jumps over the band is not continuous there.
 
 
 def matched_noise(study: Study, small: Trajectory, large: Trajectory) -> Iterator[Record]:
@@ -54,3 +58,31 @@ class _Curve:
         name = f"matched noise, {self.path.name}"
         risk = study.risk(name, self._state(chosen), study.settings.noise_batches)
         yield risk.record("risk", comparison="noise", model=model, step=chosen)
+
+
+def search(
+    measure: Callable[[float], float], known: Gaps, offered: Iterable[float], low: float, high: float
+) -> tuple[float, list[float]]:
+    """The step whose gap is in the band, or else nearest to it, and all steps that were measured.
+
+    It takes the `offered` steps in turn, and bisects as soon as two neighbours lie on opposite sides.
+    """
+    gaps = dict(known)
+    remaining = (step for step in offered if step not in gaps)
+    while not any(low <= gap <= high for gap in gaps.values()):
+        step = _middle(gaps, low)
+        if step is None:
+            step = next(remaining, None)
+        if step is None:
+            break
+        gaps[step] = measure(step)
+    best = min(gaps, key=lambda step: max(low / gaps[step], gaps[step] / high))
+    return best, sorted(gaps)
+
+
+def _middle(gaps: Gaps, level: float) -> float | None:
+    """Of the earliest bracket: a whole step while there is one inside it."""
+    for early, late in pairwise(sorted(gaps)):
+        if (gaps[early] < level) != (gaps[late] < level) and late - early > _FINEST:
+            return (early + late) // 2 if late - early > 1 else (early + late) / 2
+    return None

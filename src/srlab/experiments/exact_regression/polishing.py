@@ -6,7 +6,7 @@ from itertools import cycle, islice
 import numpy as np
 
 from srlab.compute.devices import to_host
-from srlab.diagnostics.natural_fit import Fitted, NaturalFit, Vector
+from srlab.diagnostics.fidelity import Fitted, NaturalFit, Vector
 from srlab.diagnostics.population import infidelity, state_vector
 from srlab.experiments.exact_regression.results import FIT_SMALL, POLISH, FitError, Polished, SmallFit, Turn
 from srlab.experiments.exact_regression.settings import ExactRegression, model_configs

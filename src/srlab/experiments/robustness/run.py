@@ -6,12 +6,12 @@ from srlab.config.stages import QUANTILES_BY_K
 from srlab.experiments.robustness.results import VARY, Varied
 from srlab.experiments.robustness.settings import Robustness
 from srlab.rules import MSSR, SR, BaggedSR, Rule
-from srlab.stages.ablate import study
 from srlab.stages.context import Context, log_once
 from srlab.stages.factories import training_shift
 from srlab.stages.offline import Offline
 from srlab.stages.plan import offline_peak, training_peak
 from srlab.stages.results import SWEEP, Record
+from srlab.stages.study import study
 from srlab.stages.train import Training, train
 from srlab.store.run import Run
 
