@@ -42,6 +42,7 @@ TRICKS = {
     "batched determinants": Trick(("slater",), f"{_PROGRAMS}.determinant:applies", _never),
     "complex series": Trick(("rbm-complex",), f"{_PROGRAMS}.elementary:replacement", _never),
     "complex products": Trick(("rbm-complex",), f"{_PROGRAMS}.rewriting:is_complex_product", _never),
+    "stored transposes": Trick(("family, double",), f"{_PROGRAMS}.rewriting:_transposes_weights", _never),
     "early real parts": Trick(("gcnn",), f"{_PROGRAMS}.complex_values:_DEEPEST", 0),
     "banded convolutions": Trick(("cnn",), f"{_PROGRAMS}.convolution:_cost_of_patches", lambda _: 0),
     "padding as a view": Trick(("cnn",), f"{_PROGRAMS}.rewriting:views", lambda _: {}),

@@ -1,4 +1,4 @@
-"""Complex products, against XLA's own."""
+"""Complex and transposed products, against XLA's own."""
 
 import itertools
 
@@ -19,6 +19,7 @@ FORMS = {
     "batched": ((2, 5, 3), (3, 2, 4), lambda a, b: jnp.einsum("bij,jbk->kbi", a, b)),
     "converted": ((5, 3), (3, 4), lambda a, b: a.astype(complex) @ b.astype(complex)),
     "rounded": ((5, 3), (3, 4), lambda a, b: a.astype(np.complex64) @ b.astype(np.complex64)),
+    "transposed": ((3, 2), (3, 40), lambda a, b: a.T @ b),
     "in a loop": ((2, 3, 3), (3, 4), lambda a, b: jax.lax.scan(lambda c, w: (w @ c, None), b + 0j, a)[0]),
 }
 
@@ -52,6 +53,7 @@ def test_only_slow_products_are_looked_for():
     a, z = np.ones((3, 3)), np.ones((3, 3), complex)
     assert not has_slow_operations(jax.make_jaxpr(jnp.matmul)(a, a).jaxpr)
     assert has_slow_operations(jax.make_jaxpr(jax.jit(jnp.matmul))(a, z).jaxpr)
+    assert has_slow_operations(jax.make_jaxpr(lambda a, b: a.T @ b)(a, a).jaxpr)
 
 
 def test_a_group_convolution_keeps_its_values():

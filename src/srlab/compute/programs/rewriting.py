@@ -12,15 +12,18 @@ from srlab.compute.precision import true_float32
 from srlab.compute.programs import convolution, determinant, elementary
 from srlab.compute.programs.complex_values import is_complex_product, multiply, part
 from srlab.compute.programs.convolution import View, views
+from srlab.compute.programs.fusion import stored
 from srlab.compute.programs.tracing import Operation, Program, Read
 
 _LEAST_ELEMENTS = 2048  # in an elementary function; fewer do not pay for compiling its series
 
 
 def has_slow_operations(jaxpr: Jaxpr) -> bool:
-    """Convolutions, determinants, complex products, or slow functions, at any depth."""
+    """Convolutions, determinants, complex or transposed products, or slow functions, at any depth."""
+    transposed = [equation.outvars[0] for equation in jaxpr.eqns if equation.primitive.name == "transpose"]
     return any(
         equation.primitive.name == "conv_general_dilated"
+        or (equation.primitive.name == "dot_general" and equation.invars[0] in transposed)
         or is_complex_product(equation)
         or determinant.is_slogdet(equation)
         or elementary.replacement(equation) is not None
@@ -78,9 +81,20 @@ def _forward(operation: Operation, read: Read) -> Sequence[jax.Array]:
     faster = elementary.replacement(operation.equation)
     if faster is not None and operation.inputs[0].type.size >= _LEAST_ELEMENTS:
         return [faster(read(operation.inputs[0]))]
+    if _transposes_weights(operation):  # folded into the product, that selects a slower routine
+        left = operation.inputs[0]
+        return operation(lambda value: stored(read(value)) if value is left else read(value))
     if operation.name in ("real", "imag"):
         return [part(operation, read)]
     return operation(read)
+
+
+def _transposes_weights(operation: Operation) -> bool:
+    """Whether this is a product whose left factor is a small, transposed matrix."""
+    if operation.name != "dot_general" or not operation.inputs[0].made_by("transpose"):
+        return False
+    left, right = (value.type for value in operation.inputs)
+    return left.ndim == 2 and left.dtype.kind == "f" and 4 * left.size <= right.size
 
 
 def _biased_convolution(operation: Operation) -> Operation | None:
