@@ -1,5 +1,7 @@
 """How a memory budget is divided between the kernel and the Jacobian."""
 
+import ctypes
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import jax
@@ -29,6 +31,12 @@ def budget_bytes(gib: float | None) -> int:
 def kept_jacobians(budget: int) -> int:
     """Bytes for those that a checkpoint's stages share. A large one is quick to remake, next to its kernel."""
     return min(GIB // 2, budget // 16)
+
+
+def give_back_freed() -> None:
+    """A long loop of XLA's leaves gigabytes with glibc, in pieces too small for a matrix."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _host_budget() -> int:

@@ -20,7 +20,7 @@ from jaxtyping import Float, Real
 
 from srlab.compute.devices import Array, to_host
 from srlab.compute.hardware import host_blas, n_cores, n_devices
-from srlab.compute.memory import Mesh
+from srlab.compute.memory import GIB, Mesh, give_back_freed
 from srlab.regression import sharded, tiled
 from srlab.regression.blas_threads import one_thread
 from srlab.regression.centring import contrasts, row_contrasts
@@ -119,6 +119,8 @@ class Host:
         n_bytes = size * np.dtype(dtype).itemsize
         if self._spare and len(self._spare[-1]) < n_bytes:
             self._spare.clear()
+        if n_bytes > GIB // 4:
+            give_back_freed()
         memory = self._spare.pop() if self._spare else np.empty(n_bytes, np.uint8)
         array: np.ndarray = np.frombuffer(memory.data, dtype, size)  # every view of it keeps it alive
         weakref.finalize(array, self._spare.append, memory)
