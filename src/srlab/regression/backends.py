@@ -119,7 +119,7 @@ class Host:
         n_bytes = size * np.dtype(dtype).itemsize
         if self._spare and len(self._spare[-1]) < n_bytes:
             self._spare.clear()
-        if n_bytes > GIB // 4:
+        if n_bytes > GIB:
             give_back_freed()
         memory = self._spare.pop() if self._spare else np.empty(n_bytes, np.uint8)
         array: np.ndarray = np.frombuffer(memory.data, dtype, size)  # every view of it keeps it alive
