@@ -13,6 +13,7 @@ from unittest.mock import DEFAULT, patch
 
 import numpy as np
 import pytest
+import submitit  # noqa: F401  (first imported under a redirection, it would close pytest's stderr)
 
 from srlab import cli
 from srlab.experiments.catalog import load
