@@ -3,10 +3,11 @@
 import math
 from contextlib import chdir
 from pathlib import Path
-from pkgutil import resolve_name
 from statistics import quantiles
 from typing import Any, NamedTuple
 from unittest.mock import patch
+
+import numpy as np
 
 from benchmarks.harness import DOUBLE, MIXED, Worker, interleave, say
 from benchmarks.users import NETWORKS
@@ -27,7 +28,7 @@ def _same(value: Any) -> Any:
 
 
 def _fresh_memory(_: object, shape: tuple[int, ...], dtype: type = float) -> Any:
-    return resolve_name("numpy:empty")(shape, dtype)
+    return np.empty(shape, dtype)
 
 
 _PROGRAMS = "srlab.compute.programs"

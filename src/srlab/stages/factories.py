@@ -86,10 +86,8 @@ class _OwnSampler:
     section: Factory
 
     def __call__(self, hilbert: nk.hilbert.DiscreteHilbert, n_chains: int) -> nk.sampler.MetropolisSampler:
-        sampler, key = (
-            self.section.call("sampling.sampler", hilbert, n_chains=n_chains),
-            "sampling.sampler.factory",
-        )
+        sampler = self.section.call("sampling.sampler", hilbert, n_chains=n_chains)
+        key = "sampling.sampler.factory"
         # The others keep more between steps than the positions that a checkpoint stores, or cannot be compiled.
         kind = nk.sampler.MetropolisSampler
         if not isinstance(sampler, kind) or type(sampler) is not kind:

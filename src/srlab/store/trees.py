@@ -81,16 +81,16 @@ class Packed:
             return value
         path, kind, dtype = value
         array = self.arrays[path]
-        if kind == "numpy" and array.dtype.kind != "V":
+        if array.dtype.kind == "V":  # an archive forgets types that NumPy lacks, such as bfloat16
+            import jax.numpy as jnp
+
+            array = array.view(jnp.dtype(dtype))
+        if kind == "numpy":
             return array.copy()
         import jax
-        import jax.numpy as jnp
 
-        if array.dtype.kind == "V":  # an archive forgets types that NumPy lacks, such as bfloat16
-            array = array.view(jnp.dtype(dtype))
-        if kind in ("numpy", "jax"):
-            return array.copy() if kind == "numpy" else jnp.asarray(array)
-        return jax.random.wrap_key_data(jnp.asarray(array), impl=kind)
+        placed = jax.numpy.asarray(array)
+        return placed if kind == "jax" else jax.random.wrap_key_data(placed, impl=kind)
 
 
 def _by_names(arrays: Mapping[str, np.ndarray]) -> Tree:

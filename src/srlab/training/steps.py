@@ -63,7 +63,6 @@ class SteppingDriver(Driver):
     _seconds: float = unsaved(default=0.0)  # of those
     _clock: Timer = unsaved(default_factory=Timer)
     _call: _Call | None = unsaved(default=None)
-    _is_running: bool = unsaved(default=False)
     _skips_failures: bool = unsaved(default=False)
     _failure: NumericalError | None = unsaved(default=None)  # of the current step
     _last_applied: int | None = unsaved(default=None)  # the index of this run's last whole step
@@ -75,7 +74,7 @@ class SteppingDriver(Driver):
         raise NotImplementedError
 
     def run(self, *args: object, **kwargs: object) -> tuple[nk.logging.AbstractLog, ...]:
-        self._is_running, self._clock.logged = True, {}
+        self._clock.logged = {}
         try:
             return super().run(*args, **kwargs)
         except Exception as error:
@@ -83,8 +82,7 @@ class SteppingDriver(Driver):
                 raise
             raise self._failure from error  # a callback tripped over the failed step
         finally:
-            self._is_running, self._failure, self._last_applied = False, None, None
-            self._call = None
+            self._call = self._failure = self._last_applied = None
             self._clock.stop()
 
     run.__wrapped__ = Driver.run  # type: ignore[attr-defined]  # for its signature
@@ -105,7 +103,7 @@ class SteppingDriver(Driver):
         try:
             proposal = self._propose()
         except NumericalError as error:
-            if not self._is_running:
+            if not self._call:
                 raise
             # Callbacks see a loss of NaN, and may stop the run or reject the step. `update_parameters` raises.
             self._failure, self._summary = error, dict.fromkeys(self._summary, np.nan)
@@ -125,7 +123,7 @@ class SteppingDriver(Driver):
     def _follow_clock(self, minutes: float) -> None:
         """It starts only here, so that waiting for the store costs nothing."""
         is_spent = self._seconds >= 60 * minutes and self.step_count not in self._clock.logged
-        if is_spent and self._is_running:
+        if is_spent and self._call:
             raise nk.callbacks.StopRun(f"its {minutes:g} minutes are spent")
         self._clock.start()
         self._replace_optimizer_state(at_second(self._state_of_optimizer(), self._seconds))
@@ -154,7 +152,7 @@ class SteppingDriver(Driver):
             )
         else:
             raise self._failure
-        self._last_applied = self.step_count if self._is_running else None
+        self._last_applied = self.step_count if self._call else None
 
     def _streams(self) -> StateSampler:
         self._sampler.vstate = self.state  # restoring a serialised driver replaces its state
