@@ -51,7 +51,7 @@ def make_runner(config: Config) -> Work:
         state = TrainingState(next(indices), psi, chains, config.update.initial_state(psi.n_parameters))
         report = engine.propose(state, lambda direction: -rate * direction).report
         batch = report.batch
-        rows = Rows(psi, batch.flat_inputs, batch.n_groups, None, engine.backend.merges_rows)
+        rows = Rows(psi, batch.flat_inputs, batch.n_groups, None, merges=engine.backend.mesh is None)
         return {"phases": report.seconds, "rows": len(rows)}
 
     return work

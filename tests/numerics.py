@@ -9,7 +9,6 @@ import numpy as np
 
 from srlab.physics.networks.adapters import apply_function, initial_variables
 from srlab.physics.tfim import tfim
-from srlab.regression.ridge import Resources
 from srlab.regression.workspace import Workspace
 from srlab.sampling.batch import MAIN, Batch
 from srlab.sampling.chains import Chains, Layout
@@ -55,21 +54,25 @@ def random_batch(n, groups=1, is_complex=False, seed=0, sites=SITES):
 
 def rule_step(psi, batch, displacement=np.zeros_like, index=0, budget=BUDGET, **options):
     """A step on one given batch, as a rule sees it."""
-    work = Workspace(Resources(budget, **options))
+    work = Workspace(budget, **options)
     return step_on(
         SimpleNamespace(psi=psi, get={MAIN: batch}.__getitem__), work, index=index, displacement=displacement
     )
 
 
 def drawing_step(psi, sampler, index=0, displacement=np.zeros_like, budget=BUDGET, **options):
-    work = Workspace(Resources(budget, **options))
-    return step_on(
-        Batches(psi, sampler, work.resources.stopwatch), work, index=index, displacement=displacement
-    )
+    work = Workspace(budget, **options)
+    return step_on(Batches(psi, sampler, work.stopwatch), work, index=index, displacement=displacement)
 
 
 def regression(psi, batch, **options):
     return rule_step(psi, batch, **options).problem()._regression()
+
+
+def rbm_vector(psi, x):
+    """The RBM's amplitudes by hand."""
+    p = jax.tree.map(np.asarray, psi.variables["params"])
+    return np.cosh(x @ p["Dense"]["kernel"] + p["Dense"]["bias"]).prod(axis=1) * np.exp(x @ p["visible_bias"])
 
 
 def rbm_jacobian(psi, x):

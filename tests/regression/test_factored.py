@@ -12,9 +12,10 @@ from tiers import long
 from srlab.compute.memory import GIB
 from srlab.physics.networks.adapters import apply_function, initial_variables
 from srlab.regression import layers
-from srlab.regression.amplitude_only import AmplitudeOnly, lacks_phase
 from srlab.regression.backends import Device, Host
 from srlab.regression.factored import Factored
+from srlab.regression.jacobian import AmplitudeOnly
+from srlab.regression.layers import lacks_phase
 from srlab.regression.ridge import Regression, Resources
 from srlab.sampling.wavefunction import Wavefunction, flatten, unflatten
 

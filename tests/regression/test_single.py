@@ -17,7 +17,7 @@ from srlab.physics.tfim import tfim
 from srlab.regression import jacobian, layers, tiled
 from srlab.regression.backends import Device
 from srlab.regression.factored import Factored
-from srlab.regression.factorisations import Method
+from srlab.regression.factorisations import RefinedCholesky
 from srlab.sampling.batch import MAIN
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.moves import Moves
@@ -51,7 +51,7 @@ def test_it_matches_a_dense_solve(way, is_complex, groups, monkeypatch):
     (a, y), prior = dense(psi, batch), np.linspace(-0.1, 0.1, psi.n_parameters)
     problem = regression(psi, batch)
     found = problem.solve([1e-3], prior)[0]
-    assert problem.factorisation.method == Method.SINGLE_PRECISION
+    assert isinstance(problem.factorisation, RefinedCholesky)
     assert isinstance(problem.features, Factored) == (way == "factored")
     assert error(found, prior + ridge(a, y - a @ prior, 1e-3)) < 1e-4
 
@@ -88,7 +88,7 @@ def test_it_needs_mixed_precision_a_large_kernel_and_blas(monkeypatch):
     def is_single(psi, **options):
         problem = regression(psi, random_batch(24), **options)
         problem.solve([1e-2])
-        return problem.factorisation.method == Method.SINGLE_PRECISION
+        return isinstance(problem.factorisation, RefinedCholesky)
 
     assert is_single(mixed())
     assert not is_single(mixed().replace(mixed=False)) and not is_single(mixed(), backend=Device())
@@ -152,5 +152,5 @@ def test_its_error_is_far_below_the_noise_of_a_trained_state(model, field):
         exact, redrawn = (regression(psi.replace(mixed=False), b).solve([shift]) for b in (batch, other))
         noise = error(redrawn, exact) / np.sqrt(2)
         assert error(problem.solve([shift]), exact) < 1e-2 * noise
-        used.append(problem.factorisation.method == Method.SINGLE_PRECISION)
+        used.append(isinstance(problem.factorisation, RefinedCholesky))
     assert all(used[:4]) and not used[-1]

@@ -6,7 +6,7 @@ from numerics import dense, random_batch, rbm, regression, ridge, rule_step
 
 from srlab.compute.memory import RUNTIME
 from srlab.regression.backends import Device, Host
-from srlab.rules.metric import Metric
+from srlab.rules.pieces import Metric
 
 
 def metric_on(psi, batch, **options):

@@ -3,7 +3,8 @@
 import numpy as np
 from numerics import dense, random_batch, rbm, rule_step
 
-from srlab.rules.pieces import cap, clip, with_momentum
+import srlab
+from srlab.rules.pieces import cap, clip
 
 
 def noise(psi, size):
@@ -18,8 +19,10 @@ def test_clipping_pulls_in_outliers_and_keeps_their_phase():
 
 def test_momentum_shrinks_towards_the_last_update():
     psi, batch = rbm(), random_batch(24)
-    problem, (a, y), last = rule_step(psi, batch).problem(), dense(psi, batch), noise(psi, 1)
-    found = with_momentum(problem, 0.1, 0.8, last, problem.target)
+    (a, y), last = dense(psi, batch), noise(psi, 1)
+    found = (
+        srlab.SPRING(shift=0.1, momentum=0.8).update(rule_step(psi, batch), {"previous": last})[0].direction
+    )
     np.testing.assert_allclose(a.T @ a @ found + 0.1 * found, a.T @ y + 0.1 * 0.8 * last, atol=1e-10)
 
 

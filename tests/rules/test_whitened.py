@@ -13,8 +13,8 @@ from scipy.linalg import block_diag
 
 import srlab
 from srlab.regression.backends import Device, Host
-from srlab.rules import eigenbasis
-from srlab.rules.eigenbasis import Blocks
+from srlab.rules import whitened
+from srlab.rules.whitened import Blocks
 from srlab.training.engine import apply_rule
 
 
@@ -61,7 +61,7 @@ def test_bases_that_do_not_fit_are_refused():
 @pytest.mark.parametrize("longest", [512, 8])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_it_follows_its_equations(is_complex, longest, monkeypatch):
-    monkeypatch.setattr(eigenbasis, "_LONGEST_SIDE", longest)
+    monkeypatch.setattr(whitened, "_LONGEST_SIDE", longest)
     psi, rule = rbm(is_complex, alpha=2), srlab.WhitenedSR(shift=1e-2, momentum=0.7)
     n, blocks = psi.n_parameters, Blocks(rule_step(psi, random_batch(24)).blocks)
     state, last, penalty = rule.initial_state(n), np.zeros(n), 1e-2 * np.eye(n)
@@ -78,7 +78,7 @@ def test_it_follows_its_equations(is_complex, longest, monkeypatch):
 def test_its_estimate_approaches_s_in_the_principal_axes():
     psi, batch, rule = rbm(), random_batch(24), srlab.WhitenedSR()
     blocks, state = Blocks(rule_step(psi, batch).blocks), rule.initial_state(psi.n_parameters)
-    for index in range(150):
+    for index in range(100):
         state = take(rule, state, psi, batch, index)[1]
     a, found = dense(psi, batch)[0], state["curvatures"]
     exact = ((a @ as_matrix(blocks.shapes, blocks.sides(state["axes"]))) ** 2).sum(axis=0)

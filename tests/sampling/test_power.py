@@ -6,17 +6,16 @@ import jax
 import numpy as np
 import pytest
 from commands import TINY, query, run_here
-from numerics import random_batch, rbm, rbm_jacobian, ridge, rule_step, system
+from numerics import random_batch, rbm, rbm_jacobian, rbm_vector, ridge, rule_step, system
 from scipy.stats import chisquare
 
-from srlab.compute.timing import Stopwatch
 from srlab.errors import InputError, SamplingWarning
 from srlab.experiments.catalog import load
 from srlab.sampling.batch import MAIN, Batch, pool
 from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guided_chains import GuidedChains, guide_for
 from srlab.sampling.moves import USUAL
-from srlab.sampling.statistics import check_weights, energy
+from srlab.sampling.statistics import check_chains, energy
 
 TRAIN = ["experiment=train", "system.field=1"]
 
@@ -45,11 +44,11 @@ def test_chains_follow_the_power_and_weights_restore_the_energy(is_guided):
     model, psi, n = system(), rbm(), 8000
     states = np.asarray(model.hilbert.all_states())
     psi = psi.with_variables(jax.tree.map(lambda leaf: 1.5 * leaf, psi.variables))
-    vector = np.exp(psi.apply(psi.variables, states))
-    chains = Chains(model, Layout(n, burn_in=15, power=1.2), 0)
+    vector = rbm_vector(psi, states)
+    chains = Chains(model, Layout(n, burn_in=8, power=1.2), 0)
     if is_guided:
         chains = GuidedChains(chains, guide_for(model, USUAL, True), 3, None)
-    batch = chains.draw(psi, MAIN, Stopwatch())
+    batch = chains.draw(psi, MAIN)
 
     counts = np.bincount(model.hilbert.states_to_numbers(batch.flat_inputs), minlength=len(states))
     assert chisquare(counts, n * vector**1.2 / (vector**1.2).sum()).pvalue > 1e-3
@@ -83,7 +82,7 @@ def test_weights_that_leave_few_samples_give_a_warning():
     weights = np.full(40, 0.1 / 39)
     weights[0] = 0.9
     with pytest.warns(SamplingWarning, match="power of the sampling"):
-        check_weights(replace(weighted(40), probabilities=weights))
+        check_chains(replace(weighted(40), probabilities=weights))
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,14 @@ def test_autosr_descends_on_a_full_sum():
     assert energies[-1] == pytest.approx(np.linalg.eigvalsh(ISING.to_dense())[0], abs=0.02)
 
 
+@pytest.mark.filterwarnings("error:.*of the samples count")
+def test_a_full_sum_is_not_warned_of_its_uneven_weights():
+    vstate = full_sum()
+    vstate.parameters = vstate.parameters | {"visible_bias": np.ones(6)}
+    assert (np.asarray(vstate.to_array()) ** 4).sum() > 0.5  # under 2 of the 64 states count
+    run(driver(vstate, diag_shift=1.0), 1)
+
+
 class HoldsOut(srlab.Rule):
     def update(self, step, state):
         return srlab.Update(step.held_out().solve(1.0)), state

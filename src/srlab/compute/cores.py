@@ -5,8 +5,8 @@ imported. So the work goes to a second CPU client, of srlab's own. None of its a
 """
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from typing import TypeVar
 
@@ -42,14 +42,9 @@ def _mesh(n: int) -> Mesh:
     return Mesh(np.array(_devices()[:n]), (hardware.AXIS,))
 
 
-@contextmanager
-def on_cores(n: int) -> Iterator[None]:
+def on_cores(n: int) -> AbstractContextManager[object]:
     """Computations inside take NumPy arrays, or those from `placed`."""
-    if n == 1:
-        yield
-    else:
-        with jax.set_mesh(_mesh(n)):
-            yield
+    return nullcontext() if n == 1 else jax.set_mesh(_mesh(n))
 
 
 def placed(tree: PyTree, n: int, n_rows: int | None = None) -> PyTree:

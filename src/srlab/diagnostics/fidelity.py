@@ -14,7 +14,7 @@ from srlab.compute.devices import map_chunks, to_host
 from srlab.diagnostics.population import infidelity, state_vector
 from srlab.regression.backends import Host
 from srlab.regression.ridge import Regression, Resources
-from srlab.sampling.wavefunction import Wavefunction, unflatten
+from srlab.sampling.wavefunction import Wavefunction
 
 Vector = Inexact[np.ndarray, "states"]  # normalised
 
@@ -30,7 +30,6 @@ def fit_state(
     on_iteration: Callable[[], object] = lambda: None,
 ) -> Wavefunction:
     """L-BFGS on -log F against the normalised `target`, until F reaches `goal` or `iterations` run out."""
-    assert psi.enumeration is not None
     overlaps, sizes = _by_orbit(psi, states, target)
 
     def objective(coordinates: Float[np.ndarray, "P"]) -> tuple[float, Float[np.ndarray, "P"]]:
@@ -46,14 +45,6 @@ def fit_state(
     return psi.at(
         minimize(objective, psi.coordinates, jac=True, method="L-BFGS-B", callback=watch, options=options).x
     )
-
-
-def log_fidelity_gradient(
-    psi: Wavefunction, states: Real[np.ndarray, "states sites"], target: Inexact[np.ndarray, "states"]
-) -> Float[np.ndarray, "P"]:
-    """Of log F against the normalised `target`, summed over all states."""
-    _, gradient = _loss_and_gradient(psi.coordinates, psi, *_by_orbit(psi, states, target))
-    return -to_host(gradient).astype(float)
 
 
 def fidelity_ceiling(
@@ -77,8 +68,9 @@ def _by_orbit(
 def _loss_and_gradient(
     coordinates: jax.Array, psi: Wavefunction, overlaps: jax.Array, sizes: jax.Array
 ) -> jax.Array:
+    """The loss is -log F."""
     assert psi.enumeration is not None
-    moved = psi.with_variables({**psi.variables, "params": unflatten(psi.variables["params"], coordinates)})
+    moved = psi.at(coordinates)
     forward = jax.checkpoint(Wavefunction.forward)  # recomputing a chunk is faster than storing them all
     logs = map_chunks(forward, moved, psi.enumeration.representatives, psi.chunk).astype(complex)
     amplitudes = jnp.exp(logs - jax.lax.stop_gradient(logs.real.max()))
@@ -115,7 +107,10 @@ class NaturalFit:
         the overlap. Near the target it is a Gauss-Newton step.
         """
         overlap = abs(np.vdot(target, now.vector))
-        gradient = overlap / 2 * log_fidelity_gradient(now.psi, self.states, target)
+        _, of_loss = _loss_and_gradient(
+            now.psi.coordinates, now.psi, *_by_orbit(now.psi, self.states, target)
+        )
+        gradient = -overlap / 2 * to_host(of_loss).astype(float)
         # A ridge fit of zero, pulled towards gradient / shift, solves this in sample space too.
         update = self._metric(now).solve([now.shift], prior=gradient / now.shift)[0]
         return update, float(gradient @ update + now.shift * update @ update) / 2

@@ -1,15 +1,12 @@
 """Exact population quantities of an enumerable system: SR's regression over the whole Born distribution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
-import jax
 import numpy as np
-from jaxtyping import Float, Inexact, PyTree, Real
+from jaxtyping import Float, Inexact, Real
 
 from srlab.compute.devices import to_host
-from srlab.physics.networks.adapters import Apply
 from srlab.physics.system import System
 from srlab.regression.backends import Host
 from srlab.regression.centring import centred, channels
@@ -20,19 +17,11 @@ from srlab.sampling.wavefunction import Wavefunction, log_psi
 CUTOFF = 1e-12  # of the largest eigenvalue of S
 
 
-@dataclass(frozen=True)
-class _Amplitude:
-    base: Apply
-
-    def __call__(self, variables: PyTree, x: jax.Array) -> jax.Array:
-        return self.base(variables, x).real
-
-
 def state_vector(
     psi: Wavefunction, states: Real[np.ndarray, "states sites"]
 ) -> Inexact[np.ndarray, "states"]:
     """Normalised, in double precision."""
-    logs = to_host(log_psi(psi.replace(mixed=False, table=None).tabulated(len(states)), states))
+    logs = to_host(log_psi(psi.in_double().tabulated(len(states)), states))
     vector = np.exp(logs - logs.real.max())
     return vector / np.linalg.norm(vector)
 
@@ -66,7 +55,7 @@ class Population:
         self.states, self.probabilities = states[support], np.abs(vector[support]) ** 2
         local_energies = (system.sparse @ vector)[support] / vector[support]
         self.energy = float((self.probabilities @ local_energies).real)
-        self.psi = psi.replace(apply=_Amplitude(psi.apply), is_complex=False) if amplitude else psi
+        self.psi = psi.replace(is_complex=False) if amplitude else psi
         self.cutoff, self.cutoff_floor, self._budget = cutoff, cutoff_floor, budget
         self.values = scale * channels(local_energies, self.psi.is_complex)
         self.problem = self._regression(np.arange(len(self.states)), self.probabilities)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from srlab.compute.memory import kept_jacobians
 from srlab.diagnostics.held_out import Key, Score, score
-from srlab.regression.ridge import Regression, Resources
+from srlab.regression.ridge import Regression
 from srlab.regression.step import Step
 from srlab.regression.workspace import Workspace
 from srlab.rules.contract import first_state
@@ -56,13 +56,11 @@ class Resampler:
         self._kept: dict[int, dict[Hashable, Regression]] = defaultdict(dict)
 
     def _step(self, repeat: int, work: Workspace) -> Step:
-        batches = Batches(self.psi, self.sampler, work.resources.stopwatch, self._batches[repeat])
+        batches = Batches(self.psi, self.sampler, work.stopwatch, self._batches[repeat])
         return step_on(batches, work, displacement=lambda direction: -self.rate * direction)
 
     def _workspace(self, repeat: int) -> Workspace:
-        return Workspace(
-            Resources(3 * self.budget // 4), keeps_spectra=True, regressions=dict(self._kept[repeat])
-        )
+        return Workspace(3 * self.budget // 4, keeps_spectra=True, regressions=dict(self._kept[repeat]))
 
     def _keep(self, repeat: int, work: Workspace) -> None:
         self._kept[repeat] = {}
@@ -117,9 +115,9 @@ class Resampler:
 
     def time_alone(self, rule: Rule) -> tuple[float, int]:
         """Seconds and solves of one update on drawn batches, with nothing shared between methods."""
-        work = Workspace(Resources(3 * self.budget // 4, diagonalises=rule.diagonalises))
+        work = Workspace(3 * self.budget // 4, diagonalises=rule.diagonalises)
         _first_update(rule, self._step(0, work))
-        return sum(work.resources.stopwatch.seconds.values()), work.n_solves
+        return sum(work.stopwatch.seconds.values()), work.n_solves
 
 
 def _first_update(rule: Rule | None, step: Step) -> Update:

@@ -50,18 +50,6 @@ class Backend(Protocol[Matrix]):
         """The round-off of its matrices."""
 
     @property
-    def merges_rows(self) -> bool:
-        """Whether the number of rows may change from step to step at no cost."""
-
-    @property
-    def skips_eigenvectors(self) -> bool:
-        """Whether `eigenvalues` is cheaper than `eigh`."""
-
-    @property
-    def offers_single(self) -> bool:
-        """Whether it keeps the matrix of a network `in_single` in float32."""
-
-    @property
     def mesh(self) -> Mesh | None:
         """The devices that hold its matrices. None is host memory."""
 
@@ -89,8 +77,6 @@ class Backend(Protocol[Matrix]):
     def eigh(self, matrix: Matrix) -> tuple[Float[np.ndarray, " side"], Matrix]:
         """Ascending eigenvalues, and the eigenvectors as columns."""
 
-    def eigenvalues(self, matrix: Matrix) -> Float[np.ndarray, " side"]: ...
-
     def cholesky(self, matrix: Matrix, shift: float) -> Matrix | None:
         """None, or NaN, where the shifted matrix is not positive definite."""
 
@@ -98,16 +84,14 @@ class Backend(Protocol[Matrix]):
         self, factor: Matrix, rhs: Float[np.ndarray, "side m"]
     ) -> Float[np.ndarray, "side m"]: ...
 
-    def trace(self, matrix: Matrix) -> float: ...
-
 
 class Host:
-    """BLAS forms A A^T in half the operations that XLA does, and takes any shape without compiling."""
+    """BLAS forms A A^T in half the operations that XLA does, and takes any shape without compiling.
+
+    So only here do equal samples merge, is a steady phase left out, and is a matrix kept in single precision.
+    """
 
     eps = float(np.finfo(float).eps)
-    merges_rows = True
-    skips_eigenvectors = True  # LAPACK then takes a third of the time
-    offers_single = True
     mesh = None
 
     def __init__(self) -> None:
@@ -176,6 +160,7 @@ class Host:
         return scipy.linalg.eigh(matrix, lower=True, driver="evd", check_finite=False)
 
     def eigenvalues(self, matrix: np.ndarray) -> np.ndarray:
+        """In a third of the time of `eigh`."""
         return scipy.linalg.eigvalsh(matrix, lower=True, driver="evd", check_finite=False)
 
     def cholesky(self, matrix: np.ndarray, shift: float) -> np.ndarray | None:
@@ -186,16 +171,9 @@ class Host:
     def cholesky_solve(self, factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         return scipy.linalg.lapack.dpotrs(factor, rhs, lower=True)[0]
 
-    def trace(self, matrix: np.ndarray) -> float:
-        return float(np.trace(matrix))
-
 
 class Device:
     """Pure JAX. Rows are computed where their samples are, then exchanged for blocks of columns."""
-
-    merges_rows = False  # a changing number of rows would recompile every step
-    skips_eigenvectors = False
-    offers_single = False
 
     @property
     def eps(self) -> float:
@@ -234,17 +212,11 @@ class Device:
         values, vectors = sharded.eigh(matrix)
         return to_host(values), vectors
 
-    def eigenvalues(self, matrix: jax.Array) -> np.ndarray:
-        return self.eigh(matrix)[0]
-
     def cholesky(self, matrix: jax.Array, shift: float) -> jax.Array:
         return sharded.cholesky(matrix, shift)
 
     def cholesky_solve(self, factor: jax.Array, rhs: np.ndarray) -> np.ndarray:
         return to_host(sharded.cholesky_solve(factor, rhs))
-
-    def trace(self, matrix: jax.Array) -> float:
-        return float(jax.jit(jnp.trace)(matrix))
 
 
 def default_backend() -> Backend:

@@ -27,19 +27,15 @@ _JVP_UPDATES = 4  # up to here forward derivatives are cheaper than forming the 
 _ACCELERATOR_GRADIENTS = 2**24  # numbers in a chunk of gradients: 128 MiB
 
 
-def _channels(
-    psi: Wavefunction, params: PyTree, x: Real[jax.Array, "n inputs"]
-) -> Float[jax.Array, "n channels"]:
-    logs = psi.differentiable({**psi.variables, "params": params}, x)
-    return jnp.stack([logs.real, logs.imag] if psi.is_complex else [logs.real], axis=-1)
+def _channels(logs: jax.Array, is_complex: bool) -> Float[jax.Array, "*n channels"]:
+    return jnp.stack([logs.real, logs.imag] if is_complex else [logs.real], axis=-1)
 
 
 def one_sample(
     apply: Apply, is_complex: bool, params: PyTree, variables: Variables, x: Real[jax.Array, " inputs"]
 ) -> Float[jax.Array, " channels"]:
     """The function whose dense layers are looked for. The "params" in `variables` are not used."""
-    log = apply({**variables, "params": params}, x[None])[0]
-    return jnp.stack([log.real, log.imag] if is_complex else [log.real])
+    return _channels(apply({**variables, "params": params}, x[None])[0], is_complex)
 
 
 def _scales(psi: Wavefunction) -> tuple[Array | int, Array | int]:
@@ -120,7 +116,7 @@ def host_rows(
     x: Real[np.ndarray, "units n inputs"],
     column: int,
     width: int,
-    empty: Callable[[tuple[int, ...], type], np.ndarray] = np.empty,
+    empty: Callable[[tuple[int, ...], type], np.ndarray],
 ) -> Float[np.ndarray, "units rows channels*width"]:
     """`device_rows` as one array from `empty`, filled piece by piece so that it is never held twice."""
     rows, n = bound(device_rows, psi.cores, psi.bare()), x.shape[1]
@@ -170,11 +166,14 @@ def _predict(
     psi: Wavefunction, updates: Float[jax.Array, "m P"], x: Real[jax.Array, "n inputs"]
 ) -> Float[jax.Array, "n channels m"]:
     def by_jvp(shared: tuple[Wavefunction, jax.Array], part: jax.Array) -> jax.Array:
-        params, (by_channel, by_coordinate) = shared[0].variables["params"], _scales(shared[0])
+        variables, (by_channel, by_coordinate) = shared[0].variables, _scales(shared[0])
+
+        def logs(params: PyTree) -> jax.Array:
+            return _channels(psi.differentiable({**variables, "params": params}, part), psi.is_complex)
 
         def one(update: jax.Array) -> jax.Array:
-            tangent = unflatten(params, update * by_coordinate)
-            return jax.jvp(lambda p: _channels(shared[0], p, part), (params,), (tangent,))[1]
+            tangent = unflatten(variables["params"], update * by_coordinate)
+            return jax.jvp(logs, (variables["params"],), (tangent,))[1]
 
         return jax.vmap(one, out_axes=2)(shared[1]).astype(float) * by_channel
 

@@ -132,7 +132,7 @@ class Factored:
         kernel = self._backend.layer_kernel(layers, rows.weights)
         squares = sum(to_host(norms(layer)) for layer in layers)
         uncentred = np.mean(np.reshape(squares, (rows.n_groups, -1)) @ rows.weights)
-        return None if uncentred > len(rows) * self._backend.trace(kernel) else kernel
+        return None if uncentred > len(rows) * float(kernel.trace()) else kernel
 
     def _add_columns(self, total: Array | None, layer: Factors, scales: Scales | None) -> Array | None:
         """From a few columns at a time, which are centred first. It takes as long as a plain kernel."""

@@ -1,8 +1,7 @@
 """Factorisations of a ridge problem. Each is a value, whose `solve` gives None where it cannot be trusted."""
 
 from dataclasses import dataclass
-from enum import IntEnum
-from typing import ClassVar, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -19,14 +18,6 @@ WELL_CONDITIONED = 100  # a shift this far above the round-off in the eigenvalue
 _TOLERANCE, _REFINEMENTS = 3e-3, 8
 
 
-class Method(IntEnum):
-    """From the quickest to the safest."""
-
-    SINGLE_PRECISION = 0
-    CHOLESKY = 1
-    EIGENVECTORS = 2
-
-
 class Spectrum(NamedTuple, Generic[Matrix]):
     values: Float[np.ndarray, " side"]  # ascending
     vectors: Matrix  # the backend's: of A A^T in sample space, of A^T A in parameter space
@@ -36,7 +27,6 @@ class Spectrum(NamedTuple, Generic[Matrix]):
 class Factorisation:
     """Of A A^T + shift in sample space, and otherwise of A^T A + shift."""
 
-    method: ClassVar[Method]
     features: Features
     backend: Backend
     shifts: Shifts
@@ -60,7 +50,6 @@ class Factorisation:
 class Eigenvectors(Factorisation):
     """At a shift too small to outweigh round-off, it gives the minimum-norm solution."""
 
-    method = Method.EIGENVECTORS
     spectrum: Spectrum
     resolution: float  # eigenvalues below this fraction of the largest are round-off
 
@@ -74,7 +63,6 @@ class Eigenvectors(Factorisation):
 
 @dataclass(frozen=True, eq=False)
 class Cholesky(Factorisation):
-    method = Method.CHOLESKY
     factor: Array
     safe_shift: float
 
@@ -91,7 +79,6 @@ class Cholesky(Factorisation):
 class RefinedCholesky(Factorisation):
     """Of a kernel in single precision. Residuals come from products with A, which lose half as many digits."""
 
-    method = Method.SINGLE_PRECISION
     factor: Array
 
     def solve(self, target: Target) -> Updates | None:

@@ -1,4 +1,4 @@
-"""The centred, weighted feature matrix A, with S = A^T A, and its plainest form, which serves any network."""
+"""The centred, weighted feature matrix A, with S = A^T A, and its plain forms, which serve any network."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from jaxtyping import Float
 from srlab.compute.devices import Array
 from srlab.compute.timing import Stopwatch
 from srlab.regression import derivatives
-from srlab.regression.backends import Backend, Centring, Units
+from srlab.regression.backends import Backend, Centring, Host, Units
 from srlab.regression.rows import Rows
 from srlab.sampling.wavefunction import Wavefunction
 
@@ -63,7 +63,7 @@ class Jacobian:
     def in_single(self, shift: float) -> Self | None:
         n_rows = len(self.rows)
         pays = n_rows**2 * self.psi.n_parameters >= _LEAST_WORK
-        if not (shift > 0 and pays and self.psi.mixed and self.backend.offers_single):
+        if not (shift > 0 and pays and self.psi.mixed and isinstance(self.backend, Host)):
             return None
         # Each element is off by about eps times the mean diagonal one, so the error's norm is sqrt(n) times that.
         round_off = float(np.finfo(np.float32).eps) * self._estimate_trace() / math.sqrt(n_rows)
@@ -161,3 +161,48 @@ class Jacobian:
 
 def _widen(vectors: Float[np.ndarray, "m P"], width: int) -> Float[np.ndarray, "m width"]:
     return np.pad(vectors, ((0, 0), (0, width - vectors.shape[1])))
+
+
+def amplitude_of(psi: Wavefunction) -> Wavefunction:
+    scales = psi.tangent_scales
+    return psi.replace(is_complex=False, tangent_scales=scales and (scales[0][:1], scales[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class AmplitudeOnly:
+    """A in host memory, for a complex log psi whose phase no parameter moves. Only the amplitude's rows are computed.
+
+    The phase keeps its rows, as zeros, since a rule is promised two channels.
+    """
+
+    amplitude: Features
+
+    @property
+    def is_held(self) -> bool:
+        return self.amplitude.is_held
+
+    def in_single(self, shift: float) -> Self | None:
+        single = self.amplitude.in_single(shift)
+        return None if single is None else replace(self, amplitude=single)
+
+    def hold(self) -> None:
+        self.amplitude.hold()
+
+    def release(self) -> None:
+        self.amplitude.release()
+
+    def kernel(self) -> Float[Array, "rows rows"]:
+        small = self.amplitude.kernel()
+        kernel = np.zeros((2 * len(small), 2 * len(small)), small.dtype, order="F")
+        kernel[::2, ::2] = small
+        return kernel
+
+    def gram(self) -> Float[Array, "padded padded"]:
+        return self.amplitude.gram()
+
+    def predict(self, updates: Float[np.ndarray, "m P"]) -> Float[np.ndarray, "rows m"]:
+        rows = self.amplitude.predict(updates)
+        return np.stack([rows, np.zeros_like(rows)], axis=1).reshape(-1, len(updates))
+
+    def pull_back(self, rows: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "m P"]:
+        return self.amplitude.pull_back(np.ascontiguousarray(rows[::2]))

@@ -1,4 +1,4 @@
-"""Which of a network's dense layers are cheaper in factors than as columns of the Jacobian."""
+"""Which parts of a network's Jacobian need not be formed: dense layers that are cheaper in factors, and a steady phase."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -9,6 +9,7 @@ from jaxtyping import Int, PyTree
 
 from srlab.compute.memory import Footprint, Mesh
 from srlab.compute.programs.dense import dense_layers
+from srlab.compute.programs.phase import has_steady_phase
 from srlab.compute.programs.tracing import Program
 from srlab.physics.networks.adapters import Apply
 from srlab.regression.derivatives import one_sample
@@ -81,3 +82,15 @@ def _layers(
             columns = np.hstack([columns, columns + leaf.size])
         layers.append(Layer(dense.leaf, columns, dense.tokens * (2 if dense.has_complex_input else 1)))
     return tuple(layers)
+
+
+def lacks_phase(psi: Wavefunction) -> bool:
+    return psi.is_complex and _is_steady(psi.apply, *psi.variable_types, psi.sample_type)
+
+
+@lru_cache(maxsize=32)
+def _is_steady(
+    apply: Apply, structure: PyTree, types: tuple[jax.ShapeDtypeStruct, ...], sample: jax.ShapeDtypeStruct
+) -> bool:
+    program = Program.of(lambda v, x: apply(v, x[None]), jax.tree.unflatten(structure, types), sample)
+    return has_steady_phase(program, range(len(types)))

@@ -35,7 +35,8 @@ class OwnSolver:
         features, rows = problem.features, problem.rows
         if not self.in_sample_space:
             force = features.pull_back(target[:, None])[0] + shift * prior
-            extras = {"dv": rows.expand(target[:, None]).ravel()} if _takes(self.solve, "dv") else {}
+            takes_target = "dv" in inspect.signature(self.solve).parameters
+            extras = {"dv": rows.expand(target[:, None]).ravel()} if takes_target else {}
             return self._solution(problem.symmetric(of_rows=False), shift, force, extras)
         side = problem.values.size
         half = rows.expand(problem.symmetric(of_rows=True)).reshape(side, -1)
@@ -57,10 +58,6 @@ class OwnSolver:
         return real_array(
             to_host(solution).squeeze(), "linear_solver's solution", rhs.squeeze().shape
         ).ravel()
-
-
-def _takes(function: LinearSolver, name: str) -> bool:
-    return name in inspect.signature(function).parameters
 
 
 @partial(jax.jit, static_argnums=0)

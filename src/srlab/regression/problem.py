@@ -151,7 +151,7 @@ class Problem:
         grid, n_units = _shifts(shifts, "leave_out"), self._n_units or self._batch.n_units
         if n_units == 1:
             return np.full(np.shape(shifts), np.nan)
-        with self._work.resources.stopwatch("leave_out"):
+        with self._work.stopwatch("leave_out"):
             return leave_out_residuals(self._prepared(), n_units, grid).mean(axis=0).reshape(np.shape(shifts))
 
     def change(self, move: Float[np.ndarray, "P"]) -> tuple[Float[np.ndarray, "R"], float]:
@@ -242,7 +242,7 @@ class Problem:
         if self._key not in known:
             values = channels(self._target_of(batch), psi.is_complex)
             known[self._key] = Regression(
-                psi, batch.flat_inputs, values, self._work.resources, batch.n_groups, batch.probabilities
+                psi, batch.flat_inputs, values, self._work, batch.n_groups, batch.probabilities
             )
         return known[self._key]
 

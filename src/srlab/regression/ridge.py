@@ -1,6 +1,6 @@
 """min over delta of |A delta - y|^2 + shift |delta|^2: factorised once, solved at any shift."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,8 +9,7 @@ from jaxtyping import Float, Real
 from srlab.compute.devices import Array, to_host
 from srlab.compute.timing import Stopwatch
 from srlab.errors import NumericalError
-from srlab.regression.amplitude_only import AmplitudeOnly, amplitude_of, lacks_phase
-from srlab.regression.backends import Backend, default_backend
+from srlab.regression.backends import Backend, Host, default_backend
 from srlab.regression.centring import centred
 from srlab.regression.factored import Factored
 from srlab.regression.factorisations import (
@@ -18,13 +17,12 @@ from srlab.regression.factorisations import (
     Cholesky,
     Eigenvectors,
     Factorisation,
-    Method,
     RefinedCholesky,
     Shifts,
     Spectrum,
 )
-from srlab.regression.jacobian import Features, Jacobian
-from srlab.regression.layers import factored_layers, footprint
+from srlab.regression.jacobian import AmplitudeOnly, Features, Jacobian, amplitude_of
+from srlab.regression.layers import factored_layers, footprint, lacks_phase
 from srlab.regression.rows import Rows
 from srlab.sampling.wavefunction import Wavefunction
 
@@ -56,7 +54,8 @@ class Regression:
     ) -> None:
         self.psi, self.values, self.probabilities = psi, values, probabilities
         self.backend, self.stopwatch = resources.backend, resources.stopwatch
-        self.rows = rows = Rows(psi, inputs, n_groups, probabilities, self.backend.merges_rows)
+        on_host = isinstance(self.backend, Host)
+        self.rows = rows = Rows(psi, inputs, n_groups, probabilities, merges=on_host)
         self.target = rows.centre(values[..., None])[:, 0]
         self.in_sample_space = len(rows) <= psi.n_parameters
         self.footprint = footprint(
@@ -73,7 +72,7 @@ class Regression:
         self._single: Features | None = None
         self._double: Features = (
             AmplitudeOnly(self._features(amplitude_of(psi), rows.first_channel()))
-            if self.backend.mesh is None and lacks_phase(psi)
+            if on_host and lacks_phase(psi)
             else self._features(psi, rows)
         )
 
@@ -101,44 +100,30 @@ class Regression:
             self.factorisation = None  # first, as the budget holds one factor
         if not len(self.rows):
             return np.tile(prior, (len(shifts), 1))
-        method = Method.SINGLE_PRECISION
+        untried = filter(None, self._factorisations(shifts))
         with self.stopwatch("solve"):
             while True:
-                self.factorisation = self.factorisation or self.factorise(shifts, method)
+                self.factorisation = self.factorisation or next(untried)
                 self.features.hold()
                 rest = target - self.features.predict(prior[None]) if prior.any() else target
                 if (updates := self.factorisation.solve(rest)) is not None:
                     return prior + updates
-                method = Method(self.factorisation.method + 1)
                 self.factorisation = None
-
-    def factorise(self, shifts: Shifts, quickest: Method = Method.SINGLE_PRECISION) -> Factorisation:
-        """By the first method, from `quickest` on, that suits these shifts."""
-        if self.spectrum is None and len(shifts) == 1:
-            if quickest <= Method.SINGLE_PRECISION and (single := self._in_single_precision(shifts)):
-                return single
-            if quickest <= Method.CHOLESKY and (cholesky := self._cholesky(shifts)):
-                return cholesky
-            self.fell_back = True
-        spectrum = self.diagonalise()
-        return Eigenvectors(
-            self._double, self.backend, shifts, self.in_sample_space, spectrum, self.resolution
-        )
 
     def diagonalise(self) -> Spectrum:
         if self.spectrum is None and not len(self.rows):
             self.spectrum = Spectrum(np.zeros(0), np.zeros((0, 0)))
         if self.spectrum is None:
             with self.stopwatch("solve"):
-                self.spectrum = Spectrum(*self.backend.eigh(self._normal_matrix()[0]))
+                self.spectrum = Spectrum(*self.backend.eigh(self._normal_matrix()))
             self._normal = None
         return self.spectrum
 
     def positive_eigenvalues(self) -> Float[np.ndarray, " rank"]:
         """Those above round-off. A backend that finds the eigenvectors anyway keeps them for the solve."""
-        if self.spectrum is None and len(self.rows) and self.backend.skips_eigenvectors:
+        if self.spectrum is None and len(self.rows) and isinstance(self.backend, Host):
             with self.stopwatch("solve"):
-                values = self.backend.eigenvalues(self._normal_matrix()[0])
+                values = self.backend.eigenvalues(to_host(self._normal_matrix()))
         else:
             values = self.diagonalise().values
         return values[values > self.resolution * values.max(initial=0.0)]
@@ -148,7 +133,7 @@ class Regression:
         side = len(self.rows) if of_rows else self.psi.n_parameters
         if not len(self.rows):
             return np.zeros((side, side))
-        matrix = self._normal_matrix()[0] if of_rows == self.in_sample_space else self._product(of_rows)
+        matrix = self._normal_matrix() if of_rows == self.in_sample_space else self._product(of_rows)
         lower = np.tril(to_host(matrix)[:side, :side])
         return lower + np.tril(lower, -1).T
 
@@ -175,13 +160,24 @@ class Regression:
         layers = factored_layers(self.psi, len(self.rows))
         return Factored(psi, layers, rows, self.backend, self.footprint, self.stopwatch)
 
+    def _factorisations(self, shifts: Shifts) -> Iterator[Factorisation | None]:
+        """From the quickest to the safest. None stands for one that does not suit these shifts."""
+        if self.spectrum is None and len(shifts) == 1:
+            yield self._in_single_precision(shifts)
+            yield self._cholesky(shifts)
+            self.fell_back = True
+        spectrum = self.diagonalise()
+        yield Eigenvectors(
+            self._double, self.backend, shifts, self.in_sample_space, spectrum, self.resolution
+        )
+
     def _in_single_precision(self, shifts: Shifts) -> RefinedCholesky | None:
         is_first = self.trace is None and not self._double.is_held
         single = self._double.in_single(shifts[0]) if is_first and self.in_sample_space else None
         if single is None:
             return None
         kernel = single.kernel()
-        trace = self.backend.trace(kernel)
+        trace = float(kernel.trace())
         factor = self.backend.cholesky(kernel, shifts[0]) if 0 < trace < np.inf else None
         if factor is None:
             return None
@@ -189,8 +185,8 @@ class Regression:
         return RefinedCholesky(single, self.backend, shifts, True, factor)
 
     def _cholesky(self, shifts: Shifts) -> Cholesky | None:
-        matrix, trace = self._normal_matrix()
-        safe = WELL_CONDITIONED * self.resolution * trace
+        matrix = self._normal_matrix()
+        safe = WELL_CONDITIONED * self.resolution * float(matrix.trace())
         if shifts[0] <= safe and not self.in_sample_space:
             return None
         factor = self.backend.cholesky(matrix, shifts[0])
@@ -198,16 +194,16 @@ class Regression:
             return None
         return Cholesky(self._double, self.backend, shifts, self.in_sample_space, factor, safe)
 
-    def _normal_matrix(self) -> tuple[Float[Array, "side side"], float]:
+    def _normal_matrix(self) -> Float[Array, "side side"]:
         if self._normal is None:
             self._normal = self._product(self.in_sample_space)
-        return self._normal, self.backend.trace(self._normal)
+        return self._normal
 
     def _product(self, of_rows: bool) -> Float[Array, "side side"]:
         if self._single:  # its memory is needed
             self._single = self.factorisation = None
         matrix = self._double.kernel() if of_rows else self._double.gram()
-        self.trace = self.backend.trace(matrix)
+        self.trace = float(matrix.trace())
         if not np.isfinite(self.trace):
             raise NumericalError("the derivatives of log psi are not finite")
         return matrix

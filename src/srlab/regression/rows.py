@@ -13,7 +13,7 @@ from srlab.sampling.wavefunction import Wavefunction
 class Rows:
     """With `merges`, samples of a single group that have the same features become one with their total weight.
 
-    That leaves every solution unchanged.
+    That leaves every solution unchanged, but the number of rows then changes from step to step, for which XLA would compile.
     """
 
     def __init__(

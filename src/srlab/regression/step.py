@@ -112,7 +112,7 @@ class Step:
         Args:
             phase: the name under `seconds/`.
         """
-        return self._work.resources.stopwatch(str(phase))
+        return self._work.stopwatch(str(phase))
 
     def _on(self, stream: Stream) -> Problem:
         return self._problem(stream, self._batch(stream))

@@ -8,10 +8,9 @@ from srlab.regression.ridge import Regression, Resources
 
 
 @dataclass(frozen=True)
-class Workspace:
+class Workspace(Resources):
     """With `keeps_spectra`, each regression that is solved is diagonalised, once for all the rules that follow."""
 
-    resources: Resources
     solver: OwnSolver | None = None
     keeps_spectra: bool = False
     regressions: dict[Hashable, Regression] = field(default_factory=dict)

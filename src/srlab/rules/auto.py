@@ -9,12 +9,11 @@ import numpy as np
 
 from srlab.errors import NumericalError
 from srlab.regression.step import Step
-from srlab.rules.metric import Metric
-from srlab.rules.pieces import cap, resized
+from srlab.rules.pieces import Metric, cap, resized
 from srlab.rules.rule import Rule, State, Update
 
 if TYPE_CHECKING:
-    from srlab.rules.metric import Rows, Samples, Vector
+    from srlab.rules.pieces import Rows, Samples, Vector
 
 # None of these has the units of the Hamiltonian.
 _MOMENTUM, _MOMENTUM_WITH_PHASES = 0.95, 0.8  # more would grow peaks that no chain visits

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srlab.regression.step import Step
-from srlab.rules.metric import Metric
-from srlab.rules.pieces import clip, with_momentum, within
+from srlab.rules.pieces import Metric, clip, within
 from srlab.rules.rule import Rule, State, Update
 from srlab.rules.settings import Shift, at_step, check_fraction, check_max_step, check_shift
 
@@ -54,7 +53,7 @@ class MARCH(Rule):
         problem, shift, previous = step.problem(), at_step(self.shift, step.index), state["previous"]
         metric = Metric(problem, 1 / (state["fluctuation"] ** 0.25 + _FLOOR))
         target = metric.centre(clip(problem.sample_targets, _CLIP))
-        direction = with_momentum(metric, shift, self.momentum, previous, target)
+        direction = metric.solve(shift, target=target, prior=self.momentum * previous)
         taken, notes = within(step, direction, self.max_step)
         fluctuation = self.memory * state["fluctuation"] + (direction - previous) ** 2
         return Update(taken, [shift], notes=notes), {"previous": direction, "fluctuation": fluctuation}

@@ -1,4 +1,4 @@
-"""The small transformations that rules are made of. The diagonal metric is in `metric.py`."""
+"""The small transformations that rules are made of."""
 
 from __future__ import annotations
 
@@ -9,9 +9,15 @@ import numpy as np
 from srlab.rules.settings import Shift, at_step
 
 if TYPE_CHECKING:
+    from jaxtyping import Float
+
     from srlab.regression.problem import Problem
     from srlab.regression.step import Step
-    from srlab.rules.metric import Metric, Samples, Vector
+
+    Vector = Float[np.ndarray, "P"]
+    Rows = Float[np.ndarray, "rows channels"]
+    Samples = Float[np.ndarray, "samples channels"]
+    Gains = Float[np.ndarray, "channels"]
 
 
 def clip(values: Samples, width: float) -> Samples:
@@ -19,13 +25,6 @@ def clip(values: Samples, width: float) -> Samples:
     sizes = np.linalg.norm(values, axis=1, keepdims=True)
     limit = width * sizes.mean()
     return values * np.divide(limit, sizes, out=np.ones_like(sizes), where=sizes > limit)
-
-
-def with_momentum(
-    problem: Problem | Metric, shift: float, momentum: float, previous: Vector, target: np.ndarray
-) -> Vector:
-    """SPRING's solve, which shrinks towards momentum * previous."""
-    return problem.solve(shift, target=target, prior=momentum * previous)
 
 
 def resized(vector: Vector, norm: float) -> Vector:
@@ -46,3 +45,31 @@ def within(step: Step, direction: Vector, max_step: Shift | None) -> tuple[Vecto
         return direction, {}
     scale = cap(step.displacement(direction), at_step(max_step, step.index, "max_step"))
     return scale * direction, {"step_scale": scale}
+
+
+class Metric:
+    """A diagonal metric: a gain for each channel, and a scale for each parameter.
+
+        min over delta of the sum over channels of |A_c delta - y_c|^2 / gain_c, + shift |delta / scales|^2.
+
+    `problem` is that regression in rescaled rows and coordinates. Everything else here is in the plain ones.
+    """
+
+    def __init__(self, problem: Problem, scales: Vector, gains: Gains | None = None) -> None:
+        self._shape = problem.sample_targets.shape
+        self.scales, self.gains = scales, np.ones(self._shape[1]) if gains is None else gains
+        self.problem = problem.scaled(parameters=scales, channels=self.gains**-0.5)
+
+    def centre(self, values: Samples) -> Rows:
+        return self._by_channel(self.problem.centre(values))
+
+    def predict(self, update: Float[np.ndarray, "*m P"]) -> Float[np.ndarray, "*m rows channels"]:
+        return self._by_channel(self.problem.predict(update / self.scales)) * np.sqrt(self.gains)
+
+    def solve(self, shift: float, *, target: Rows, prior: Vector | None = None) -> Vector:
+        rows = (target / np.sqrt(self.gains)).ravel()
+        prior = None if prior is None else prior / self.scales
+        return self.scales * self.problem.solve(shift, target=rows, prior=prior)
+
+    def _by_channel(self, rows: Float[np.ndarray, "*m R"]) -> Float[np.ndarray, "*m rows channels"]:
+        return rows.reshape(*rows.shape[:-1], rows.shape[-1] // len(self.gains), len(self.gains))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srlab.regression.step import Step
-from srlab.rules.pieces import with_momentum, within
+from srlab.rules.pieces import within
 from srlab.rules.rule import Rule, State, Update
 from srlab.rules.settings import Shift, at_step, check_fraction, check_max_step, check_shift
 
@@ -41,9 +41,9 @@ class SPRING(Rule):
         return {"previous": np.zeros(n_parameters)}
 
     def update(self, step: Step, state: State) -> tuple[Update, State]:
-        problem, shift = step.problem(), at_step(self.shift, step.index)
+        shift = at_step(self.shift, step.index)
         momentum = at_step(self.momentum, step.index, "momentum")
         check_fraction(momentum, "momentum")
-        direction = with_momentum(problem, shift, momentum, state["previous"], problem.target)
+        direction = step.problem().solve(shift, prior=momentum * state["previous"])
         taken, notes = within(step, direction, self.max_step)
         return Update(taken, [shift], notes=notes), {"previous": direction}

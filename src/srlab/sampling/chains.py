@@ -13,13 +13,12 @@ from srlab.compute.devices import pad_rows, shard, to_host
 from srlab.compute.hardware import n_devices
 from srlab.compute.precision import require_x64, true_float32
 from srlab.physics.system import System
-from srlab.sampling.batch import Batch, Stream
+from srlab.sampling.batch import Stream
 from srlab.sampling.exchange import with_quick_moves
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.metropolis import Density, Machine, advance
 from srlab.sampling.moves import USUAL, Moves, metropolis
 from srlab.sampling.sampler import Sampler, Samples
-from srlab.sampling.statistics import check_weights
 from srlab.sampling.wavefunction import Wavefunction, log_psi
 
 Positions = Real[np.ndarray, "chains sites"]
@@ -75,10 +74,6 @@ class Chains(Sampler):
             return Samples(inputs, 1, acceptance, weights)
         inputs = np.dstack([inputs, np.repeat(fields[:, None], layout.length, axis=1)])
         return Samples(inputs, len(np.asarray(layout.fields)), acceptance, weights)
-
-    def check(self, batch: Batch) -> None:
-        super().check(batch)
-        check_weights(batch)
 
     def snapshot(self) -> tuple[Any, ...]:
         return self.positions, self.draws, self.weights

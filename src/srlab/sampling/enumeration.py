@@ -21,13 +21,9 @@ class Enumeration(struct.PyTreeNode):
     representatives: Real[jax.Array, "orbits sites"]
     orbit_of_code: Int[jax.Array, " codes"]  # a distinct negative number for each code outside the space
 
+    @jax.jit
     def orbit(self, x: Real[Array, "*batch sites"]) -> Int[jax.Array, "*batch"]:
-        return _orbit(self, x)
-
-
-@jax.jit
-def _orbit(enumeration: Enumeration, x: Real[jax.Array, "*batch sites"]) -> Int[jax.Array, "*batch"]:
-    return enumeration.orbit_of_code[_codes(enumeration.hilbert, x)]
+        return self.orbit_of_code[_codes(self.hilbert, x)]
 
 
 def _codes(

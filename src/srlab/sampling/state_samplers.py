@@ -47,6 +47,10 @@ class StateSampler(Sampler):
     def __init__(self, vstate: VariationalState, hamiltonian: nk.operator.AbstractOperator) -> None:
         self.vstate, self.hamiltonian = vstate, hamiltonian
 
+    @property
+    def n_samples(self) -> int:
+        return self.vstate.n_samples
+
     def local_energies(
         self, psi: Wavefunction, inputs: Real[np.ndarray, "n inputs"]
     ) -> Inexact[np.ndarray, " n"]:
@@ -84,6 +88,9 @@ class FullSum(StateSampler):
         with np.errstate(invalid="ignore"):  # the step reports a NaN
             return (applied[rows] / to_host(vector)[rows]).astype(np.promote_types(applied.dtype, float))
 
+    def check(self, batch: Batch) -> None:
+        """A sum has no chains, and its weights are exact."""
+
     def check_precision(self, psi: Wavefunction, batch: Batch) -> None:
         """The state's own array is never in single precision."""
 
@@ -107,10 +114,6 @@ class StateChains(StateSampler):
         self._leads, self._seed = leads, seed_of(vstate.sampler_state) if seed is None else seed
         self._copies: dict[Stream, nk.vqs.MCState] = {}
         self._last = vstate
-
-    @property
-    def n_samples(self) -> int:
-        return self.vstate.n_samples
 
     def sample(self, psi: Wavefunction, stream: Stream) -> Samples:
         state = self._last = self.vstate if self._leads and stream == MAIN else self._copy(psi, stream)
@@ -194,10 +197,6 @@ class ReseededChains(StateSampler):
         self._passes, self._power, self._seed = passes, power, seed_of(getattr(vstate, "sampler_state", None))
         self._begin()
 
-    @property
-    def n_samples(self) -> int:
-        return self.vstate.n_samples
-
     def sample(self, psi: Wavefunction, stream: Stream) -> Samples:
         if self._shape[0] is not self.vstate.sampler or self._shape[1] != self.n_samples:
             self._seed = MAIN.seed(self._seed, sum(self._chains.draws.values()))
@@ -207,9 +206,6 @@ class ReseededChains(StateSampler):
         if stream == MAIN:
             place_chains(self.vstate, self._born_distributed(samples))
         return samples
-
-    def check(self, batch: Batch) -> None:
-        self._chains.check(batch)
 
     def snapshot(self) -> tuple[object, ...]:
         return self._chains.snapshot()

@@ -69,7 +69,7 @@ def split_r_hat(values: Inexact[np.ndarray, "chains length"], n_groups: int = 1)
 
 
 def check_chains(batch: Batch) -> None:
-    """Warn of chains that do not move, still drift, or disagree with each other."""
+    """Warn of chains that do not move, still drift or disagree with each other, and of weights that leave few samples."""
     values = batch.local_energies.real
     half = values.shape[1] // 2
     if batch.acceptance < _STUCK_ACCEPTANCE:
@@ -80,9 +80,6 @@ def check_chains(batch: Batch) -> None:
             _warn("The chains are not equilibrated: their energy still drifts. Discard more sweeps.")
         elif half >= 4 and split_r_hat(values, batch.n_groups) > _MAX_R_HAT:
             _warn(f"The chains are not equilibrated: split R-hat is above {_MAX_R_HAT}. Use more sweeps.")
-
-
-def check_weights(batch: Batch) -> None:
     if batch.effective_samples < _LEAST_EFFECTIVE * batch.n_samples:
         _warn(
             f"Under {_LEAST_EFFECTIVE:.0%} of the samples count. Bring the power of the sampling closer to 2."

@@ -61,19 +61,14 @@ class Wavefunction(struct.PyTreeNode):
     ) -> "Wavefunction":
         """`example` is any batch of inputs; it shows whether log psi is complex."""
         traced, logs = jax.make_jaxpr(apply, return_shape=True)(variables, example)
-        is_complex, is_rewritten = (
-            bool(jnp.iscomplexobj(logs)),
-            on_cpu() and has_slow_operations(traced.jaxpr),
-        )
-        sample = jax.ShapeDtypeStruct(example.shape[1:], jnp.result_type(example.dtype))
         return cls(
             apply,
             variables,
-            is_complex,
-            chunk or default_chunk(),
-            mixed,
-            sample,
-            is_rewritten,
+            is_complex=bool(jnp.iscomplexobj(logs)),
+            chunk=chunk or default_chunk(),
+            mixed=mixed,
+            sample_type=jax.ShapeDtypeStruct(example.shape[1:], jnp.result_type(example.dtype)),
+            is_rewritten=on_cpu() and has_slow_operations(traced.jaxpr),
             enumeration=enumeration,
             updates=updates,
         )
@@ -114,11 +109,9 @@ class Wavefunction(struct.PyTreeNode):
         """Rows in a pass on a CPU. Convolutions get fewer if their products would leave the cache."""
         rows = default_chunk()
         program = Program.of(self.apply, self.variables, self._batch_type(rows))
-        if any(map(is_plain, program.operations)) and self._largest_value(rows) > _WIDE_BYTES:
-            return self._rows_in_own_cache(rows // 2)
-        return rows
-
-    def _rows_in_own_cache(self, rows: int) -> int:
+        if not any(map(is_plain, program.operations)) or self._largest_value(rows) <= _WIDE_BYTES:
+            return rows
+        rows //= 2
         largest = self._largest_value(rows)
         while rows > _FEWEST_ROWS and largest > _OWN_CACHE_BYTES:
             halved = self._largest_value(rows // 2)

@@ -13,7 +13,6 @@ from srlab.physics.operators import share_against_positive
 from srlab.regression.backends import Backend, default_backend
 from srlab.regression.own_solver import OwnSolver
 from srlab.regression.problem import Problem
-from srlab.regression.ridge import Resources
 from srlab.regression.step import Displacement, Step
 from srlab.regression.workspace import Workspace
 from srlab.rules.contract import checked_update
@@ -106,9 +105,7 @@ class Engine:
                     sampler.check_precision(batches.psi, batch)
             if is_new and psi.updates:
                 check_local_updates(psi, batch.flat_inputs, sampler.hamiltonian)
-            work = Workspace(
-                Resources(self.budget, self.backend, self.rule.diagonalises, stopwatch), self.solver
-            )
+            work = Workspace(self.budget, self.backend, self.rule.diagonalises, stopwatch, self.solver)
             step = step_on(batches, work, self.objective, state.step, displacement)
             update, rule_state = apply_rule(self.rule, step, state.rule_state)
             sampler.check(batch)
@@ -133,11 +130,9 @@ def _likely_cause(state: TrainingState, error: NumericalError) -> str:
     # A positive network can lower such an energy only by sending amplitudes to zero, at any learning rate.
     hamiltonian = state.sampler.hamiltonian
     is_discrete = isinstance(hamiltonian, nk.operator.DiscreteOperator)
-    return (
-        _NO_SIGNS
-        if is_discrete and state.psi.is_positive and share_against_positive(hamiltonian)
-        else _TOO_FAR
-    )
+    if is_discrete and state.psi.is_positive and share_against_positive(hamiltonian):
+        return _NO_SIGNS
+    return _TOO_FAR
 
 
 def step_on(

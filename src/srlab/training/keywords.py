@@ -1,15 +1,11 @@
-"""`VMC_SR`'s keywords, in srlab's terms."""
+"""`VMC_SR`'s `diag_shift` and `momentum`, as settings of a rule."""
 
 import dataclasses
 
-import netket as nk
-
-from srlab.errors import InputError, require
-from srlab.regression.own_solver import LinearSolver, OwnSolver
+from srlab.errors import InputError
 from srlab.rules import MARCH, SPRING, SR, WhitenedSR
 from srlab.rules.rule import Rule
-from srlab.rules.settings import Shift, at_step, check_shift
-from srlab.sampling.state import VariationalState
+from srlab.rules.settings import Shift, check_shift
 
 
 def chosen_rule(rule: Rule | None, diag_shift: Shift | None, momentum: Shift | None) -> Rule:
@@ -43,27 +39,3 @@ def _with_field(rule: Rule, name: str, value: Shift | None) -> Rule:
             f"the rule {type(rule).__name__} has no field {name!r} to set; set driver.rule instead"
         )
     return dataclasses.replace(rule, **{name: value})
-
-
-def check_mode(mode: object) -> None:
-    require(
-        mode in (None, "real", "complex"),
-        "mode",
-        f"must be 'real' or 'complex', not {mode!r}; 'complex' also serves a holomorphic model",
-    )
-
-
-def prefers_kernel(vstate: VariationalState, use_ntk: bool | None) -> bool:
-    """Whether `VMC_SR` would solve in sample space."""
-    if isinstance(vstate, nk.vqs.FullSumState):
-        return False
-    return vstate.n_parameters > vstate.n_samples if use_ntk is None else use_ntk
-
-
-def own_solver(
-    solve: LinearSolver | None, use_ntk: bool, proj_reg: Shift | None, index: int
-) -> OwnSolver | None:
-    """None for NetKet's default, a Cholesky factorisation with a fallback, which is what srlab does anyway."""
-    if solve is None or solve is nk.optimizer.solver.cholesky_with_fallback:
-        return None
-    return OwnSolver(solve, use_ntk, at_step(0.0 if proj_reg is None else proj_reg, index, "proj_reg"))

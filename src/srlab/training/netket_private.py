@@ -1,4 +1,4 @@
-"""All that the driver needs of NetKet beyond its public interface. The tests in tests/driver/ hold NetKet to it."""
+"""All that the driver needs of NetKet beyond its public interface. The tests in tests/training/ hold NetKet to it."""
 
 from typing import Self
 

@@ -20,10 +20,12 @@ from srlab.compute.timing import Stopwatch
 from srlab.errors import NumericalError
 from srlab.regression.blas_threads import threads_for
 from srlab.regression.layers import footprint
-from srlab.regression.own_solver import OwnSolver
+from srlab.regression.own_solver import LinearSolver, OwnSolver
 from srlab.rules.contract import first_state
 from srlab.rules.rule import State
+from srlab.rules.settings import Shift, at_step
 from srlab.sampling.chain_states import Stored, restore_chains, save_chains, warn_of_other_count
+from srlab.sampling.state import wavefunction_of
 from srlab.sampling.state_samplers import ReseededChains, StateSampler
 from srlab.sampling.wavefunction import Wavefunction, count_coordinates, flatten, unflatten
 from srlab.training import averages
@@ -48,9 +50,14 @@ class _Call:
 
 
 class SteppingDriver(Driver):
-    """The loop's side of `VMC`, which adds the settings."""
+    """The loop's side of `VMC`, which checks and offers the settings."""
 
     info: PyTree = unsaved(default=None)
+    proj_reg: Shift | None = unsaved()
+    use_ntk: bool = unsaved()
+    _linear_solver: LinearSolver | None = unsaved()
+    _template: Wavefunction = unsaved()
+    _mode: str | None = unsaved()
     _engine: Engine = unsaved()
     _sampler: StateSampler = unsaved()
     _rule_state: State = struct.field(pytree_node=True, serialize=True)
@@ -66,12 +73,6 @@ class SteppingDriver(Driver):
     _skips_failures: bool = unsaved(default=False)
     _failure: NumericalError | None = unsaved(default=None)  # of the current step
     _last_applied: int | None = unsaved(default=None)  # the index of this run's last whole step
-
-    def _wavefunction(self) -> Wavefunction:
-        raise NotImplementedError
-
-    def _solver(self) -> OwnSolver | None:
-        raise NotImplementedError
 
     def run(self, *args: object, **kwargs: object) -> tuple[nk.logging.AbstractLog, ...]:
         self._clock.logged = {}
@@ -135,6 +136,17 @@ class SteppingDriver(Driver):
         engine = replace(self._engine, solver=self._solver())
         with threads_for(self._footprint(engine, state.psi)):
             return engine.propose(state, self._displacement, stopwatch=Stopwatch(_timed_by_netket))
+
+    def _wavefunction(self) -> Wavefunction:
+        psi = wavefunction_of(self._template, self.state, self._sampler.hamiltonian)
+        return psi.replace(is_complex=False) if self._mode == "real" else psi
+
+    def _solver(self) -> OwnSolver | None:
+        """None for NetKet's default, a Cholesky factorisation with a fallback, which is what srlab does anyway."""
+        if self._linear_solver is None or self._linear_solver is nk.optimizer.solver.cholesky_with_fallback:
+            return None
+        lift = at_step(0.0 if self.proj_reg is None else self.proj_reg, self.step_count, "proj_reg")
+        return OwnSolver(self._linear_solver, self.use_ntk, lift)
 
     def _footprint(self, engine: Engine, psi: Wavefunction) -> Footprint:
         rule = engine.rule

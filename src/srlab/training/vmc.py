@@ -10,20 +10,12 @@ import optax
 from srlab.compute.compiled import release_if_crowded
 from srlab.compute.memory import budget_bytes
 from srlab.errors import require
-from srlab.regression.own_solver import LinearSolver, OwnSolver
+from srlab.regression.own_solver import LinearSolver
 from srlab.rules.contract import check_instance, first_state
 from srlab.rules.rule import Rule
 from srlab.rules.settings import Shift, check_count, check_positive, check_shift
-from srlab.sampling.state import (
-    VariationalState,
-    check_operator,
-    check_sampled,
-    check_state,
-    template_of,
-    wavefunction_of,
-)
+from srlab.sampling.state import VariationalState, check_operator, check_sampled, check_state, template_of
 from srlab.sampling.state_samplers import FullSum, ReseededChains, StateChains, StateSampler
-from srlab.sampling.wavefunction import Wavefunction
 from srlab.training import keywords
 from srlab.training.engine import Engine
 from srlab.training.steps import SteppingDriver, unsaved
@@ -74,14 +66,9 @@ class VMC(SteppingDriver):
         print(log["Energy"].Mean[-1], log["sr"]["update_norm"].values[-1])
     """
 
-    proj_reg: Shift | None = unsaved()
-    use_ntk: bool = unsaved()
     on_the_fly: bool = unsaved()
     chunk_size_bwd: int | None = unsaved()
-    _template: Wavefunction = unsaved()
     _own_chains: tuple[float | None, ...] = unsaved()  # their settings; none for the state's chains
-    _mode: str | None = unsaved()
-    _linear_solver: LinearSolver | None = unsaved()
 
     def __init__(
         self,
@@ -123,7 +110,9 @@ class VMC(SteppingDriver):
         self._sampler, self._template = sampler, template_of(variational_state, precision == "mixed")
         self._own_chains = (guided_passes, power) if isinstance(sampler, ReseededChains) else ()
         self._linear_solver, self.proj_reg = linear_solver, proj_reg
-        self.use_ntk = keywords.prefers_kernel(variational_state, use_ntk)
+        if isinstance(sampler, FullSum):  # as `VMC_SR` chooses
+            use_ntk = False
+        self.use_ntk = variational_state.n_parameters > sampler.n_samples if use_ntk is None else use_ntk
         self.on_the_fly = self.use_ntk if on_the_fly is None else on_the_fly
         self.chunk_size_bwd = chunk_size_bwd or variational_state.chunk_size
         self.mode, self._minutes = mode, minutes
@@ -171,7 +160,8 @@ class VMC(SteppingDriver):
 
     @mode.setter
     def mode(self, mode: str | None) -> None:
-        keywords.check_mode(mode)
+        cause = f"must be 'real' or 'complex', not {mode!r}; 'complex' also serves a holomorphic model"
+        require(mode in (None, "real", "complex"), "mode", cause)
         self._mode = mode
 
     @property
@@ -189,13 +179,6 @@ class VMC(SteppingDriver):
             check_sampled(self.state, f"the rule {type(engine.rule).__name__}")
         self._footprint(engine, self._wavefunction()).check("memory_gib")
         return engine
-
-    def _wavefunction(self) -> Wavefunction:
-        psi = wavefunction_of(self._template, self.state, self.hamiltonian)
-        return psi.replace(is_complex=False) if self._mode == "real" else psi
-
-    def _solver(self) -> OwnSolver | None:
-        return keywords.own_solver(self._linear_solver, self.use_ntk, self.proj_reg, self.step_count)
 
 
 def _sampler_for(
