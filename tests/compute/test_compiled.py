@@ -1,4 +1,7 @@
+from unittest.mock import Mock
+
 import jax
+import pytest
 from commands import TINY, run_here
 
 from srlab.compute.compiled import release_if_crowded
@@ -19,7 +22,6 @@ def test_code_is_released_only_near_the_limit(tmp_path, monkeypatch):
 
 
 def test_a_training_run_asks_for_room(folder, monkeypatch):
-    asked = []
-    monkeypatch.setattr("srlab.stages.train.release_if_crowded", lambda: asked.append(1))
-    run_here(TINY, "experiment=train")
-    assert asked
+    monkeypatch.setattr("srlab.stages.train.release_if_crowded", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        run_here(TINY, "experiment=train")

@@ -72,7 +72,7 @@ def test_a_part_that_is_not_used_is_not_computed(part):
 
     arguments = random((5, 3), complex, 0), random((3, 4), complex, 1), random((5,), float, 2)
     rewritten = jax.jit(Rewritten(function, for_gradients=False))
-    np.testing.assert_allclose(rewritten(*arguments), function(*arguments), atol=1e-13)
+    np.testing.assert_allclose(rewritten(*arguments), jax.jit(function)(*arguments), atol=1e-13)
     assert rewritten.lower(*arguments).compile().as_text().count(" dot(") == 2
 
 

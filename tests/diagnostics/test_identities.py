@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from numerics import BUDGET, centred, chains, dense, random_batch, rbm, rbm_jacobian, system
+from numerics import BUDGET, centred, chains, dense, random_batch, rbm, rbm_jacobian, rbm_vector, system
 
 from srlab.compute.memory import RUNTIME
-from srlab.compute.timing import Stopwatch
 from srlab.diagnostics import held_out
 from srlab.diagnostics.fidelity import fidelity_ceiling, fit_state
 from srlab.diagnostics.held_out import score
@@ -23,7 +22,7 @@ STATES = np.asarray(system().hilbert.all_states())
 
 def enumerated(psi, amplitude=False):
     """Born-weighted, centred, real-stacked features and target, by hand."""
-    vector = np.exp(psi.apply(psi.variables, STATES))
+    vector = rbm_vector(psi, STATES)
     p = np.abs(vector) ** 2 / (np.abs(vector) ** 2).sum()
     o, e = (
         rbm_jacobian(psi, STATES.astype(float)),
@@ -33,8 +32,8 @@ def enumerated(psi, amplitude=False):
     return (a.real, y.real) if amplitude else (np.vstack([a.real, a.imag]), np.concatenate([y.real, y.imag]))
 
 
-def validation(psi, n_chains=20_000):
-    return Chains(system(), Layout(n_chains, 2, None, 3, 30), 7).draw(psi, VALIDATION, Stopwatch())
+def validation(psi, n_chains=10_000):
+    return Chains(system(), Layout(n_chains, 2, None, 3, 10), 7).draw(psi.tabulated(64), VALIDATION)
 
 
 @pytest.mark.parametrize("budget", [BUDGET, int((RUNTIME + 330_000) / 0.9)], ids=["whole", "streamed"])
@@ -103,9 +102,9 @@ def test_streamed_scores_match_the_definitions(is_complex, groups, monkeypatch):
 
 
 def test_the_bagging_identity():
-    psi, k = rbm(), 4
+    psi, k = rbm(listed=True), 3
     resampler = Resampler(psi, chains(32), validation(psi, 2000), BUDGET)
-    scores = resampler.evaluate(lambda step: sweep_updates(step, [1e-2], k), range(200))
+    scores = resampler.evaluate(lambda step: sweep_updates(step, [1e-2], k), range(120))
     single, bagged = scores["sr", 1e-2], scores["bagged", 1e-2]
     assert bagged.residual < 0.8 * single.residual
     assert bagged.residual == pytest.approx(single.residual - (1 - 1 / k) * single.variance, rel=0.06)

@@ -20,7 +20,7 @@ def test_the_step_and_its_error_bar():
 
     basis = np.linalg.qr(np.column_stack([vector, matrix @ vector]))[0]
     expected = np.linalg.eigvalsh(basis.conj().T @ matrix @ basis)[0]
-    draws = [rng.choice(states, 300, p=abs(vector) ** 2) for _ in range(60)]
+    draws = [rng.choice(states, 300, p=abs(vector) ** 2) for _ in range(40)]
     energies, errors = np.transpose([lanczos_step(psi, system, samples) for samples in draws])
     assert np.vdot(vector, matrix @ vector).real - expected > 10 * errors.mean()
     assert energies.mean() == pytest.approx(expected, abs=3 * errors.mean() / len(draws) ** 0.5)

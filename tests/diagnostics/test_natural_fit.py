@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numerics import BUDGET, rbm, rbm_jacobian, system
+from numerics import BUDGET, rbm, rbm_jacobian, rbm_vector, system
 
 from srlab.diagnostics.fidelity import NaturalFit
 from srlab.diagnostics.population import state_vector
@@ -16,7 +16,7 @@ def fit_with(n_samples, seed=0):
 
 
 def vector_of(psi):
-    vector = np.exp(np.asarray(psi.apply(psi.variables, STATES)))
+    vector = rbm_vector(psi, STATES)
     return vector / np.linalg.norm(vector)
 
 

@@ -13,6 +13,7 @@ from numerics import (
     drawing_step,
     random_batch,
     rbm,
+    rbm_vector,
     ridge,
     rule_step,
 )
@@ -126,6 +127,6 @@ def test_a_steps_jacobians_are_freed_without_the_garbage_collector():
 def test_the_change_is_that_of_log_psi_itself(is_complex):
     psi, batch = rbm(is_complex), random_batch(40)
     move, x = 0.03 * np.random.default_rng(1).normal(size=psi.n_parameters), batch.flat_inputs
-    expected = psi.apply(psi.at(psi.coordinates + move).variables, x) - psi.apply(psi.variables, x)
+    expected = np.log(rbm_vector(psi.at(psi.coordinates + move), x) / rbm_vector(psi, x))
     rows, round_off = rule_step(psi, batch).problem().change(move)
     assert np.linalg.norm(rows) == pytest.approx(np.std(np.asarray(expected))) and 0 < round_off < 1e-12

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numerics import dense, random_batch, rbm, rule_step
+from states import driver
 
 import srlab
 from srlab.experiments.catalog import load
 from srlab.training.engine import apply_rule
-from srlab.training.keywords import with_momentum
 
 RATE = 0.1
 
@@ -62,5 +62,7 @@ def test_the_cap_is_checked_set_by_config_and_kept_by_the_driver(kind):
     name = kind.__name__.removesuffix("SR")
     rule = load("tfim-train", [f"update={{name: {name}, shift: 1e-3, max_step: 3e-2}}"]).update
     assert rule == kind(shift=1e-3, max_step=0.03)
-    assert with_momentum(rule, 0.5) == replace(rule, momentum=0.5)
-    assert with_momentum(rule, None) == replace(rule, momentum=0)
+    live = driver(rule=rule)
+    for given, kept in ((0.5, 0.5), (None, 0)):
+        live.momentum = given
+        assert live.rule == replace(rule, momentum=kept)

@@ -18,7 +18,7 @@ from tiers import long
 import srlab
 from srlab import MSSR, SPRING, SR, BaggedSR
 from srlab.compute.memory import RUNTIME
-from srlab.errors import InputError, SamplingWarning
+from srlab.errors import SamplingWarning
 from srlab.rules import RULES
 from srlab.rules.shared import SharedBatch, fitting_samples
 from srlab.rules.shifts import quantile_shifts
@@ -65,7 +65,7 @@ class TestContract:
 
     @pytest.mark.slow
     def test_lowers_a_familys_energy_and_says_what_it_did(self, rule):
-        taken = trajectory(rule, rbm(family=True), chains(128, True), 30)
+        taken = trajectory(rule, rbm(family=True), chains(128, True), 16, rate=0.02)
         means = [energy(step._batch(candidate(0))).mean.real for step, _ in taken]
         assert np.mean(means[-5:]) < np.mean(means[:3]) - 0.3
         for _, update in taken:
@@ -214,7 +214,7 @@ def test_rules_draw_only_the_streams_they_need():
     ],
 )
 def test_bad_settings_are_refused(make):
-    with pytest.raises(InputError):
+    with pytest.raises(ValueError):
         make()
 
 

@@ -26,7 +26,8 @@ class Convolutional(nn.Module):
 
 
 def wavefunction(model):
-    return Wavefunction.create(model.apply, model.init(jax.random.key(0), SPINS), SPINS)
+    """Only the shapes of its parameters."""
+    return Wavefunction.create(model.apply, jax.eval_shape(model.init, jax.random.key(0), SPINS), SPINS)
 
 
 @pytest.mark.parametrize(("channels", "rows"), [(1, 128), (16, 64), (32, 32), (64, 16), (512, 16)])
@@ -40,9 +41,10 @@ def test_large_weights_do_not_shrink_the_chunk_further():
 
 def test_a_small_chunk_gives_the_models_amplitudes():
     model = Convolutional(64)
-    psi = wavefunction(model)
+    psi, rng = wavefunction(model), np.random.default_rng(0)
+    psi = psi.with_variables(jax.tree.map(lambda leaf: rng.normal(0, 0.1, leaf.shape), psi.variables))
     found = log_psi(psi.replace(chunk=psi.cpu_chunk()), SPINS)
-    np.testing.assert_allclose(found, model.apply(psi.variables, SPINS), atol=1e-10)
+    np.testing.assert_allclose(found, jax.jit(model.apply)(psi.variables, SPINS), atol=1e-10)
 
 
 def test_a_configured_model_follows_the_same_rule():

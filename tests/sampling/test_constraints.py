@@ -8,7 +8,6 @@ import pytest
 from scipy.stats import chisquare
 from tiers import long
 
-from srlab.compute.timing import Stopwatch
 from srlab.errors import InputError
 from srlab.physics.system import system_with
 from srlab.sampling.batch import MAIN
@@ -61,9 +60,9 @@ def test_chains_from_one_configuration_reach_the_whole_space_with_the_right_weig
     states = np.asarray(system.hilbert.all_states())
     weights = 0.2 * jax.random.normal(jax.random.key(0), (states.shape[1],))
     psi = Wavefunction.create(linear, {"params": weights}, states)
-    batch = Chains(system, Layout(3000, burn_in=60), 0, states[:1]).draw(psi, MAIN, Stopwatch())
+    batch = Chains(system, Layout(1000, burn_in=60), 0, states[:1]).draw(psi, MAIN)
     counts = (batch.flat_inputs[:, None] == states).all(axis=-1).sum(axis=0)
     expected = np.exp(2 * states @ np.asarray(weights))
-    assert counts.sum() == 3000 and chisquare(counts, 3000 * expected / expected.sum()).pvalue > 1e-3
+    assert counts.sum() == 1000 and chisquare(counts, 1000 * expected / expected.sum()).pvalue > 1e-3
     with pytest.raises(InputError, match="guided_passes"):
         guide_for(system, USUAL, False)

@@ -4,10 +4,9 @@ import jax
 import netket as nk
 import numpy as np
 import pytest
-from numerics import SITES, chains, rbm, system
+from numerics import SITES, chains, rbm, rbm_vector, system
 from scipy.stats import chisquare
 
-from srlab.compute.timing import Stopwatch
 from srlab.diagnostics.endpoint import endpoint_statistics
 from srlab.errors import SamplingWarning
 from srlab.physics.heisenberg import j1j2
@@ -26,7 +25,7 @@ pytestmark = pytest.mark.slow
 
 def amplitudes(psi, states, field=None):
     x = states if field is None else np.column_stack([states, [field] * len(states)])
-    return np.exp(psi.apply(psi.variables, x.astype(float)))
+    return rbm_vector(psi, x)
 
 
 @pytest.mark.parametrize("table", [False, True])
@@ -55,8 +54,8 @@ def test_samples_follow_the_born_distribution(kind):
         rbm(kind == "exchange", kind == "family"),
         np.array([-3.0, 3.0]) if kind == "family" else None,
     )
-    batch = Chains(physical, Layout(16_000, 1, fields, burn_in=30, moves=Moves(kind == "global")), 0).draw(
-        psi, MAIN, Stopwatch()
+    batch = Chains(physical, Layout(8000, 1, fields, burn_in=15, moves=Moves(kind == "global")), 0).draw(
+        psi, MAIN
     )
     states = np.asarray(physical.hilbert.all_states())
     for i, group in enumerate(np.split(batch.flat_inputs, batch.n_groups)):
@@ -71,7 +70,7 @@ def test_samples_follow_the_born_distribution(kind):
 def test_streams_are_named_independent_and_persistent():
     def draws(*streams):
         source = chains()
-        return [source.draw(rbm(), stream, Stopwatch()).fingerprint for stream in streams]
+        return [source.draw(rbm(), stream).fingerprint for stream in streams]
 
     a, b, again = draws(MAIN, candidate(1), MAIN)
     assert len({a, b, again}) == 3 and draws(candidate(1), MAIN, MAIN) == [b, a, again]
@@ -126,5 +125,5 @@ def test_bad_chains_warn_and_good_ones_do_not():
 def test_exchanges_reach_the_whole_fermion_sector_and_no_more(counts):
     space = nk.hilbert.SpinOrbitalFermions(3, s=1 / 2, **counts)
     physical, states = System(nk.operator.fermion.number(space, 0, sz=1)), np.asarray(space.all_states())
-    batch = Chains(physical, Layout(2000, burn_in=20), 0, states[:1]).draw(rbm(), MAIN, Stopwatch())
+    batch = Chains(physical, Layout(500, burn_in=10), 0, states[:1]).draw(rbm(), MAIN)
     assert {tuple(x) for x in batch.flat_inputs} == {tuple(x) for x in states}

@@ -25,7 +25,7 @@ def test_it_leaves_the_state_alone_and_finds_the_energy_variance():
     assert table["shift"][0] < 1e-8  # this batch has next to no noise to filter
     assert (table > 0).all().all() and found.best_shift == table["shift"][table["residual"].idxmin()]
     assert "no update" in str(found) and len(found.plot().get_legend().get_texts()) == 4
-    edge = srlab.diagnose(vstate, ISING, shifts=[10, 100, 1000], n_validation=20_000)
+    edge = srlab.diagnose(vstate, ISING, shifts=[10, 100, 1000], repeats=2, n_validation=20_000)
     assert edge.best_shift == 10 and edge.at_edge and "edge" in str(edge)
 
 

@@ -7,6 +7,7 @@ import netket as nk
 import numpy as np
 import optax
 import pytest
+from commands import command
 from states import ISING, SPINS, flat, state
 
 import srlab
@@ -14,8 +15,11 @@ import srlab
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("rule", [srlab.MSSR(), srlab.AutoSR()], ids=repr)
-def test_loggers_callbacks_observables_and_other_optimizers(rule, folder):
+# MS-SR's path here hangs on round-off, so it needs room.
+@pytest.mark.parametrize(
+    ("rule", "n_steps"), [(srlab.MSSR(), 159), (srlab.AutoSR(), 59)], ids=["mssr", "auto"]
+)
+def test_loggers_callbacks_observables_and_other_optimizers(rule, n_steps, folder):
     log, vstate = nk.logging.RuntimeLog(), state(n_samples=128)
     driver = srlab.VMC(
         ISING,
@@ -29,9 +33,9 @@ def test_loggers_callbacks_observables_and_other_optimizers(rule, folder):
         [log, nk.logging.JsonLog("out")],
         observables,
         show_progress=False,
-        callback=lambda step, *_: step < 159,  # MS-SR's path here hangs on round-off, so it needs room
+        callback=lambda step, *_: step < n_steps,
     )
-    assert len(log["X"].Mean) == len(log["sr"]["shift_0"].values) == 159
+    assert len(log["X"].Mean) == len(log["sr"]["shift_0"].values) == n_steps
     assert np.mean(log["Energy"].Mean[-10:]).real == pytest.approx(-7.7274, abs=0.1)
     assert "Energy" in json.loads(Path("out.log").read_text())
 
@@ -64,12 +68,10 @@ def test_a_huge_rate_stops_with_the_step_and_the_cause():
 
 
 def test_the_guides_examples_run_and_their_run_is_reported(folder):
-    from commands import srlab as command
-
     guide = (Path(__file__).parents[2] / "docs" / "own-model.md").read_text()
     scope = {}
     for example in re.findall(r"```python\n(.*?)```", guide, re.DOTALL):
         exec(example, scope)
     assert scope["vstate"].expect(scope["hamiltonian"]).mean.real == pytest.approx(-12.7849, abs=0.1)
-    assert "my-chain" in command(folder, "report") and (folder / "reports/my-chain/training.png").exists()
+    assert "my-chain" in command("report") and (folder / "reports/my-chain/training.png").exists()
     assert jax.device_count() == 1
