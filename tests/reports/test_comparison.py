@@ -18,10 +18,9 @@ def script(folder):
 
     def script(name, energy, status="FINISHED", /, every=1, marks=SAME, **params):
         run = Run(store, store.create(name, {STAGE: "script"} | marks))
-        run.describe(params)
-        for step in range(0, 5 * every, every):
-            run.log({"energy": energy, "energy_error": 0.1, "energy_variance": 1.0, "samples": 100}, step)
-        run.flush()
+        with run.working(params):
+            for step in range(0, 5 * every, every):
+                run.log({"energy": energy, "energy_error": 0.1, "energy_variance": 1.0, "samples": 100}, step)
         store.log(run.id, tags={ERROR: "step 5: the update is not finite"} if status == "FAILED" else {})
         store.set_status(run.id, status)
         return name

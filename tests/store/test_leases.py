@@ -34,7 +34,7 @@ def test_the_second_host_waits_for_as_long_as_the_first_works(host, capsys):
 
     def compete():
         with claim(second, "train", {}, "shared") as run:
-            order.append(run.id)
+            order.append((run.id, second.last_seen(run.id).tags.get("still")))
 
     with claim(first, "train", {}, "shared") as run:
         (rival := threading.Thread(target=compete)).start()
@@ -42,7 +42,7 @@ def test_the_second_host_waits_for_as_long_as_the_first_works(host, capsys):
         first.log(run.id, tags={"still": "mine"})
         order.append("first")
     rival.join()
-    assert order == ["first", run.id] and "Waiting for another host" in capsys.readouterr().err
+    assert order == ["first", (run.id, "mine")] and "Waiting for another host" in capsys.readouterr().err
     (info,) = first.tagged(STAGE, "train")
     assert not [key for key in info.tags if "holder" in key]
 

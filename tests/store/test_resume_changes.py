@@ -364,9 +364,7 @@ def test_only_a_callback_that_can_have_no_part_in_a_result_is_left_out():
     settings.digest(lambda step: shared["shift"] * len(shared))
 
     def counts(callback):
-        one, none = (
-            SimpleNamespace(actors=actors, driver=driver, hamiltonian=H) for actors in ([callback], [])
-        )
+        one, none = (SimpleNamespace(actors=actors, driver=driver) for actors in ([callback], []))
         return Callbacks(one, settings).settings() != Callbacks(none, settings).settings()
 
     def stops(step, log_data, driver):

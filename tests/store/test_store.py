@@ -86,8 +86,8 @@ def test_a_run_has_mlflows_source_tags(store, tmp_path, monkeypatch):
     git("commit", "-q", "--allow-empty", "-m", "first")
     monkeypatch.setattr(sys, "argv", [str(script)])
     run = Run(store, store.create("a run", {}))
-    run.describe({})
-    tags = store.info(run.id).tags
+    with run.working({}):
+        tags = store.info(run.id).tags
     assert tags["mlflow.source.git.commit"] == git("rev-parse", "HEAD")
     assert (tags["mlflow.source.name"], tags["mlflow.source.type"]) == (str(script), "LOCAL")
     assert tags["mlflow.user"] == getpass.getuser()
@@ -163,6 +163,16 @@ def test_a_run_that_ends_badly_is_flushed_and_marked(store, error, status):
         run.log({"energy": 1.0}, 3)
         raise error
     assert store.info(run.id).status == status and store.history(run.id, "energy") == {3: 1.0}
+
+
+def test_a_run_that_works_again_keeps_its_params_and_loses_its_error(store):
+    with pytest.raises(ValueError), claim(store, "test", "again", "x") as run, run.working({"h": 1}):
+        raise ValueError("why")
+    with run.working({"h": 2, "j": 3}):
+        seen = store.last_seen(run.id)
+        assert seen == store.info(run.id) and seen.status == "RUNNING"
+    info = store.info(run.id)
+    assert info.finished and info.params == {"h": "1", "j": "3"} and not info.tags["srlab.error"]
 
 
 def test_passwords_are_hidden():

@@ -100,7 +100,7 @@ class Context:
         """
         revisions = revisions_of([stage, *inner], rules)
         with claim_revised(self.store, stage.name, identity, revisions, name, parent or self.parent) as run:
-            if self.store.info(run.id).finished:
+            if self.store.last_seen(run.id).finished:
                 try:
                     return Done(run.id, self.result(stage, run.id))
                 except DamagedError:

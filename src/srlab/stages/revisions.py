@@ -66,7 +66,7 @@ def claim_revised(
 ) -> Iterator[Run]:
     """The run of these revisions. A new one that stands beside a run of the same settings says why."""
     with claim(store, stage, revised(identity, revisions), name, parent) as run:
-        if REVISIONS not in store.info(run.id).tags:
+        if REVISIONS not in store.last_seen(run.id).tags:
             found: dict[str, list[object]] = {}
             settings = _settings(dict(identity), found)
             findings = {key: fingerprint(values) for key, values in found.items()}

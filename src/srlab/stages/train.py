@@ -159,7 +159,7 @@ def _in_its_sector(context: Context, config: Config) -> Config:
 def _introduce(run: Run, config: Config, name: str, doubts: list[str]) -> None:
     for message in doubts:
         run.warn(message)
-    known = run.store.info(run.id).tags
+    known = run.store.last_seen(run.id).tags
     if config.sector and config.sector.description and SECTOR_TAG not in known:
         print(f"'{name}' is projected on {config.sector.description}.", file=sys.stderr, flush=True)
         run.store.log(run.id, tags={SECTOR_TAG: config.sector.description})
@@ -179,7 +179,7 @@ def _complete(
 ) -> None:
     checkpoints, run = loop.checkpoints, loop.checkpoints.run
     missing = [step for step in wanted if not _has(loop, step)]
-    if missing or not context.store.info(run.id).finished:
+    if missing or not context.store.last_seen(run.id).finished:
         with run.working(_params(loop.config, checkpoints.identity)):
             if missing:
                 context.store.log(run.id, tags={SHAPES: setup_for(loop.config).shapes})

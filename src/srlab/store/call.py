@@ -1,8 +1,9 @@
 """A call of `run` that is under way: its callbacks, its loggers, and its driver's state.
 
-NetKet's loggers, callbacks and states have no public interface for this. tests/store/test_resume.py pins each use.
+NetKet's drivers, loggers, callbacks and states have no public interface for this. tests/store/test_resume.py pins each use.
 """
 
+import inspect
 import sys
 import tarfile
 import traceback
@@ -18,6 +19,7 @@ from netket.callbacks import AbstractCallback
 from netket.utils import struct
 
 from srlab.errors import require
+from srlab.sampling.chain_states import restore_chains, save_chains
 from srlab.store.trees import Tree
 from srlab.store.variables import is_library
 
@@ -44,8 +46,12 @@ class _Last(AbstractCallback):
         self._act()
 
 
+def hamiltonian_of(driver: nk.driver.AbstractDriver) -> nk.operator.AbstractOperator | None:
+    return getattr(driver, "_ham", None)
+
+
 class LiveCall:
-    """Of `srlab.VMC`, which tells what is needed. `NetKetsCall` finds the same in NetKet's own drivers."""
+    """Of `srlab.VMC`. `NetKetsCall` makes up for what NetKet's own drivers neither tell nor save."""
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
@@ -56,22 +62,9 @@ class LiveCall:
         require(is_alone, "checkpoint_every", "only one logger of a driver can have it")
         self.start: int = driver.step_count
         self._first_parts = self._parts()
-
-    @property
-    def hamiltonian(self) -> nk.operator.AbstractOperator:
-        return self.driver.hamiltonian
-
-    @property
-    def optimizer_state(self) -> optax.OptState:
-        return self.driver._state_of_optimizer()
-
-    @property
-    def network(self) -> Callable[[PyTree, Array], Array]:
-        return self.driver.state._apply_fun
-
-    @property
-    def solver(self) -> object:
-        return self.driver._linear_solver
+        self.optimizer_state: optax.OptState = driver._optimizer_state
+        self.network: Callable[[PyTree, Array], Array] = driver.state._apply_fun
+        self.solver: object = getattr(driver, "_linear_solver", None)
 
     @property
     def actors(self) -> list[object]:
@@ -107,11 +100,11 @@ class LiveCall:
         self._list.callbacks = (*self.callbacks, _Last(act))
 
     def take_no_steps(self) -> None:
-        self.driver._take_no_steps()
+        self.driver._target_step = self.driver.step_count
 
     def replay_clock(self, logged: Callable[[], dict[int, float]]) -> None:
         """By the driver's step, the clock that an earlier process logged."""
-        if self.driver._minutes:
+        if getattr(self.driver, "_minutes", None):
             self.driver._clock.logged = logged()
 
     def stopper(self) -> object | None:
@@ -161,13 +154,42 @@ class LiveCall:
         settings = getattr(rule, "__dict__", {})
         return {
             "optimizer": driver.optimizer,
-            "Hamiltonian": self.hamiltonian,
+            "Hamiltonian": hamiltonian_of(driver),
             "sampler": getattr(driver.state, "sampler", None),
             "mode": getattr(driver, "_mode", None),
             "rule": type(rule),
             **{f"rule's {key}": x for key, x in settings.items() if key not in ("shift", "momentum")},
             **{key: x for key in _KNOBS if callable(x := getattr(driver, key, None))},
+            "preconditioner": getattr(driver, "preconditioner", None),
         }
+
+
+class NetKetsCall(LiveCall):
+    def capture(self, steps_ahead: int = 0) -> Tree:
+        tree, state = super().capture(steps_ahead), self.driver.state
+        if hasattr(state, "sampler_state"):  # NetKet would save the chains from before the samples in hand
+            tree["driver"]["state"]["sampler_state"] = save_chains(state.sampler_state)
+        solver = getattr(self.driver, "preconditioner", None)
+        guess = getattr(solver, "x0", None) if getattr(solver, "solver_restart", False) else None
+        return tree | {"guess": to_state_dict(guess)}
+
+    def restore(self, tree: Tree) -> None:
+        state = self.driver.state
+        own_chains = getattr(state, "sampler_state", None)
+        super().restore(tree)
+        if chains := tree["driver"]["state"].get("sampler_state"):
+            state.sampler_state = restore_chains(own_chains, chains)
+        if tree["guess"] is not None:
+            self.driver.preconditioner.x0 = from_state_dict(state.parameters, tree["guess"])
+
+    def _under_way(self) -> tuple[Any, int]:
+        """NetKet shows a callback none of the others."""
+        frame = inspect.currentframe()
+        while frame and frame.f_code is not nk.driver.AbstractDriver.run.__code__:
+            frame = frame.f_back
+        if frame is None:
+            return None, 0
+        return frame.f_locals["callbacks"], self.driver._target_step - self.driver.step_count
 
 
 def _unwrapped(callback: AbstractCallback) -> object:

@@ -11,7 +11,7 @@ import netket as nk
 import numpy as np
 
 from srlab.store import plain
-from srlab.store.call import LiveCall
+from srlab.store.call import LiveCall, hamiltonian_of
 from srlab.store.digests import Walk
 from srlab.store.variables import Variable, instructions, is_library
 
@@ -47,7 +47,7 @@ class Callbacks:
             self._counted += [
                 getattr(driver, "rule", None),
                 getattr(driver, "preconditioner", None),
-                call.hamiltonian,
+                hamiltonian_of(driver),
             ]
         walk, self._code, self._variables = self._walk()
         self._files = walk.files()
@@ -55,9 +55,9 @@ class Callbacks:
 
     def settings(self) -> dict[str, str]:
         found = {"the callbacks or observables": self._code}
-        for variable in self._variables:
+        for variable, first in zip(self._variables, self._first, strict=True):
             name = f"the callbacks' `{variable.name}`"
-            found[name] = found.get(name, "") + Walk().digest(variable.get())
+            found[name] = found.get(name, "") + first
         return found
 
     def memory(self) -> list[object]:

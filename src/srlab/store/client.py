@@ -1,12 +1,17 @@
-"""MLflow's client: its pages, its missing things, and a server's password kept out of its errors."""
+"""MLflow's client: its pages, its missing things, a run's files, and a server's password kept out of its errors."""
 
+import tempfile
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from srlab.errors import InputError, RunError
 from srlab.redaction import conceal, redact, remember
+from srlab.store.formats import write_atomically
 from srlab.store.location import Location
 
 if TYPE_CHECKING:
@@ -48,6 +53,62 @@ def search_tag(client: "MlflowClient", key: str, value: str, experiment: str | N
         some = ids[first : first + _EXPERIMENTS_AT_ONCE]
         runs += _pages(partial(client.search_runs, some, f"tags.`{key}` = '{value}'"))
     return runs
+
+
+@dataclass(frozen=True)
+class LocalFiles:
+    path: Path
+
+    def write(self, name: str, data: bytes) -> None:
+        write_atomically(self.path / name, data)
+
+    def read(self, name: str) -> bytes:
+        return (self.path / name).read_bytes()
+
+    def remove(self, name: str) -> None:
+        (self.path / name).unlink(missing_ok=True)
+
+    def files(self, parent: str) -> list[str]:
+        return [path.name for path in (self.path / parent).glob("*")]
+
+
+@dataclass(frozen=True)
+class RemoteFiles:
+    client: "MlflowClient"
+    run_id: str
+    prefix: str
+
+    def write(self, name: str, data: bytes) -> None:
+        with tempfile.TemporaryDirectory() as scratch:
+            path = Path(scratch, PurePosixPath(name).name)
+            path.write_bytes(data)
+            self.client.log_artifact(self.run_id, str(path), self._path(name.rpartition("/")[0]))
+
+    def read(self, name: str) -> bytes:
+        with tempfile.TemporaryDirectory() as scratch:
+            return Path(self.client.download_artifacts(self.run_id, self._path(name), scratch)).read_bytes()
+
+    def remove(self, name: str) -> None:
+        from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+
+        with suppress(Exception):  # not every store lets its users delete, and a spare file does no harm
+            uri = self.client.get_run(self.run_id).info.artifact_uri
+            get_artifact_repository(uri, self.client.tracking_uri).delete_artifacts(self._path(name))
+
+    def files(self, parent: str) -> list[str]:
+        found = self.client.list_artifacts(self.run_id, self._path(parent))
+        return [PurePosixPath(item.path).name for item in found]
+
+    def _path(self, name: str) -> str | None:
+        return "/".join(filter(None, (self.prefix, name))) or None
+
+
+def where_mlflow_says(client: "MlflowClient", run_id: str, uri: str, prefix: str) -> LocalFiles | RemoteFiles:
+    from mlflow.utils.file_utils import local_file_uri_to_path
+
+    if uri.startswith("file:") or Path(uri).is_absolute():
+        return LocalFiles(Path(local_file_uri_to_path(uri), prefix))  # MLflow's own copying is not atomic
+    return RemoteFiles(client, run_id, prefix)
 
 
 def _pages(search: Callable[..., Any]) -> list[Any]:

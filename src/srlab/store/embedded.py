@@ -8,7 +8,6 @@ import sqlite3
 import tempfile
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +85,7 @@ class EmbeddedStore:
             schema.create(self.database)
         if not marker:
             schema.require_current(sqlite_uri(self.database))
-        now = marker | {"mlflow": metadata.version("mlflow")}
+        now = marker | {"mlflow": schema.installed()}
         if _needs_repair(marker):
             now["repaired"] = True
         if self._mend(self.database, marker, self.is_live()) and now != marker:
@@ -110,9 +109,9 @@ class EmbeddedStore:
         found, known = schema.revision(sqlite_uri(database)), schema.known_revisions()
         if found is None:
             return False
-        what, installed = f"the store in {self.root}", metadata.version("mlflow")
+        what = f"the store in {self.root}"
         if found != known[0]:
-            advice = f"use MLflow {marker.get('mlflow')}, which last opened it, not {installed}"
+            advice = f"use MLflow {marker.get('mlflow')}, which last opened it, not {schema.installed()}"
             if found not in known:
                 raise InputError(f"{what} was written by a newer MLflow; {advice}")
             if is_live:

@@ -12,12 +12,11 @@ import netket as nk
 from jax.typing import ArrayLike
 
 from srlab.store import plain, settings
-from srlab.store.call import Driver, LiveCall
+from srlab.store.call import Driver, LiveCall, NetKetsCall
 from srlab.store.callbacks import Callbacks
 from srlab.store.exits import undisturbed
 from srlab.store.formats import RESOLVED_TAG, DamagedError, fingerprint
 from srlab.store.journal import CALLBACK, CLOCK, Journal, Point, RunCall
-from srlab.store.netket_drivers import NetKetsCall
 from srlab.store.reuse import Resumption, ScriptRuns
 from srlab.store.script import Script, select_store
 from srlab.store.store import PARENT
@@ -114,9 +113,8 @@ class Resumable(Script):
         if found and not found.is_last:  # the run's status is that of its last call
             self._new_params(driver)
             return
-        self._work(run, driver)
         tags = {RESOLVED_TAG: json.dumps({"built": fingerprint(code)})}
-        run.store.log(run.id, tags=tags | ({PARENT: self._parent} if self._parent else {}))
+        self._work(run, driver, tags | ({PARENT: self._parent} if self._parent else {}))
 
     def _restore(self, live: LiveCall, callbacks: Callbacks, found: Resumption) -> None:
         callbacks.restore(found.state.header["callbacks"])

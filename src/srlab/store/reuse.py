@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from srlab.errors import SettingError, require
+from srlab.redaction import redact
 from srlab.store.formats import STAGE, fingerprint
 from srlab.store.journal import CLOCK, Journal, Point, RunCall
 from srlab.store.run import Run
@@ -75,14 +76,12 @@ class ScriptRuns:
 
     def _create(self, call: RunCall) -> Journal:
         tags = {STAGE: "script", _NAME: fingerprint(self._name), FINGERPRINT: self.key}
-        cause = self._explain(call)
+        if cause := self._explain(call):
+            tags[_DIFFERS] = redact(cause)
         if self._current:
             self.say(f"has its steps before {call.first} in run {self._current.run.id}.")
             tags[_FOLLOWS] = self._current.run.id
-        journal = self._open(self.store.create(self._name, tags))
-        if cause:
-            self.store.log(journal.run.id, tags={_DIFFERS: cause})
-        return journal
+        return self._open(self.store.create(self._name, tags))
 
     def _explain(self, call: RunCall) -> str | None:
         """Says what differs from the nearest run of this name."""

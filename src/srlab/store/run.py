@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -72,25 +72,17 @@ class Run:
         self._pending += rows
         self._arrays |= {(step, key(name)): array for name, array in arrays.items()}
 
-    def flush(self) -> None:
-        if self._metric_keys.originals:
-            self.store.log(self.id, tags=self._metric_keys.originals)
-            self._metric_keys.originals = {}
+    def flush(self, tags: dict[str, str] | None = None) -> None:
+        """Any tags go along, as MLflow takes little longer over a large batch than over a small one."""
         if self._arrays:
             named = {f"{key}/{step}": array for (step, key), array in self._arrays.items()}
             first = min(step for step, _ in self._arrays)
             self.store.write(self.id, f"arrays/from_step_{first:06d}.npz", encode_arrays({}, named))
-        if self._pending:
-            self.store.log(self.id, self._pending)
+        tags = self._metric_keys.originals | (tags or {})
+        if self._pending or tags:
+            self.store.log(self.id, self._pending, tags=tags)
+        self._metric_keys.originals = {}
         self._pending, self._arrays, self._flushed = [], {}, time.monotonic()
-
-    def describe(self, params: Mapping[Key, object]) -> None:
-        """Record params and provenance. A param that is stored already cannot change, and stays."""
-        stored = self.store.info(self.id).params
-        flat = {self._param_keys.of(name): value for name, value in leaves(params)}
-        new = {k: v if isinstance(v, str) else json.dumps(v) for k, v in flat.items() if k not in stored}
-        tags = provenance() | self._param_keys.originals | {ENTERED: f"{time.time():.3f}"}
-        self.store.log(self.id, params=new, tags=tags)
 
     def save(self, name: str, content: Mapping[str, object]) -> None:
         self.store.write(self.id, name, encode_json(content))
@@ -110,16 +102,26 @@ class Run:
             self.store.log(self.id, tags={WARNINGS: "\n".join([*known, message])})
 
     @contextmanager
-    def working(self, params: Mapping[Key, object]) -> Iterator[None]:
-        """RUNNING inside. Afterwards FINISHED, FAILED or KILLED, with every metric flushed."""
-        before, start = self.store.info(self.id).tags, time.monotonic()
-        self._set_status("RUNNING")
-        self.describe(params)
+    def working(self, params: Mapping[Key, object], tags: dict[str, str] | None = None) -> Iterator[None]:
+        """RUNNING inside. Afterwards FINISHED, FAILED or KILLED, with every metric flushed.
 
-        def close(status: str, error: str) -> None:
-            self.flush()
-            spent = {SECONDS: f"{float(before.get(SECONDS, 0)) + time.monotonic() - start:.1f}"}
-            self.store.log(self.id, tags=spent | ({ERROR: error} if error or ERROR in before else {}))
+        It records the provenance. A param that is stored already cannot change, and stays.
+        """
+        before = self.store.info(self.id) if self.is_guest else self.store.last_seen(self.id)
+        start = time.monotonic()
+        if before.status != "RUNNING":
+            self._set_status("RUNNING")
+        flat = {self._param_keys.of(name): value for name, value in leaves(params)}
+        new = {
+            k: v if isinstance(v, str) else json.dumps(v) for k, v in flat.items() if k not in before.params
+        }
+        entered = provenance() | self._param_keys.originals | {ENTERED: f"{time.time():.3f}"}
+        self.store.log(self.id, params=new, tags=entered | (tags or {}))
+
+        def close(status: str, outcome: dict[str, str]) -> None:
+            spent = float(before.tags.get(SECONDS, 0)) + time.monotonic() - start
+            cleared = {ERROR: ""} if ERROR in before.tags else {}
+            self.flush(cleared | outcome | {SECONDS: f"{spent:.1f}"})
             self._set_status(status)
 
         try:
@@ -127,19 +129,11 @@ class Run:
                 yield
         except BaseException as error:
             with suppress(Exception):  # the first error is the one to show
-                if _is_pruning(error):
-                    self.store.log(self.id, tags={TRIAL: "PRUNED"})
-                    close("FINISHED", "")
-                elif isinstance(error, Exception):
-                    kind = NUMERICAL if isinstance(error, NumericalError) else "error"
-                    self.store.log(self.id, tags={FAILURE: kind})
-                    close("FAILED", conceal(str(error)) or type(error).__name__)
-                else:
-                    close("KILLED", conceal(str(error)) or "interrupted")
+                close(*_outcome(error))
                 if isinstance(error, Terminated):  # its owner will not live to end it
                     self.store.set_status(self.id, "KILLED")
             raise
-        close("FINISHED", "")
+        close("FINISHED", {})
 
     def _set_status(self, status: str) -> None:
         if not self.is_guest:
@@ -149,18 +143,11 @@ class Run:
     def _recording_warnings(self) -> Iterator[None]:
         show = warnings.showwarning
 
-        def record(
-            message: Warning | str,
-            category: type[Warning],
-            filename: str,
-            lineno: int,
-            file: TextIO | None = None,
-            line: str | None = None,
-        ) -> None:
-            if category is not SamplingWarning:
-                show(message, category, filename, lineno, file, line)
-            else:
+        def record(message: Warning | str, category: type[Warning], *where: Any, **named: Any) -> None:
+            if category is SamplingWarning:
                 self.warn(str(message))
+            else:
+                show(message, category, *where, **named)
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", SamplingWarning)
@@ -179,9 +166,15 @@ def changed_secrets(run: RunInfo, secrets: Mapping[str, Secret]) -> list[str]:
     return [key for key, secret in secrets.items() if salted(secret, hashes.get(key, "")) != hashes.get(key)]
 
 
-def _is_pruning(error: BaseException) -> bool:
+def _outcome(error: BaseException) -> tuple[str, dict[str, str]]:
+    """The status and the tags of a run that this ended."""
     optuna = sys.modules.get("optuna")  # whoever raises its exception has imported it
-    return optuna is not None and isinstance(error, optuna.TrialPruned)
+    if optuna and isinstance(error, optuna.TrialPruned):
+        return "FINISHED", {TRIAL: "PRUNED"}
+    if not isinstance(error, Exception):
+        return "KILLED", {ERROR: conceal(str(error)) or "interrupted"}
+    kind = NUMERICAL if isinstance(error, NumericalError) else "error"
+    return "FAILED", {FAILURE: kind, ERROR: conceal(str(error)) or type(error).__name__}
 
 
 @contextmanager

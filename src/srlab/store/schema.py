@@ -18,6 +18,11 @@ _REVISION = "SELECT version_num FROM alembic_version"
 
 
 @cache
+def installed() -> str:
+    return metadata.version("mlflow")
+
+
+@cache
 def known_revisions() -> list[str]:
     """Those of the installed MLflow, its own first."""
     from alembic.script import ScriptDirectory
@@ -45,7 +50,7 @@ def require_current(uri: str) -> None:
     """For a database that is not srlab's. MLflow's client may migrate what it opens, whoever is using it."""
     if revision(uri) not in (None, known_revisions()[0]):
         raise InputError(
-            f"{redact(uri)} has the tables of another MLflow than {metadata.version('mlflow')}; "
+            f"{redact(uri)} has the tables of another MLflow than {installed()}; "
             "use that one, or run `mlflow db upgrade` on it while nothing else does"
         )
 

@@ -16,18 +16,17 @@ from jax.typing import ArrayLike
 
 from srlab.redaction import guarded
 from srlab.sampling.wavefunction import count_coordinates
+from srlab.store.call import hamiltonian_of
 from srlab.store.digests import digest
 from srlab.store.exits import closed_on_exit, undisturbed
 from srlab.store.formats import FORMAT, FORMAT_TAG, HAMILTONIAN
 from srlab.store.journal import EVERY_STEP
 from srlab.store.location import Location
 from srlab.store.names import Name
-from srlab.store.netket_drivers import hamiltonian_of
 from srlab.store.repair import TIME
 from srlab.store.run import RESULT, Run
 from srlab.store.store import GUEST, PARENT, STAGE, Store
 from srlab.store.values import read
-from srlab.training.vmc import VMC
 
 
 class Script:
@@ -48,9 +47,9 @@ class Script:
         run = self.run
         if run is None or (run.is_guest and run.id != _active_run_id()):
             run, self.next_step = _select_run(self._name, self._experiment), 0
-            self._use(run, run.store.info(run.id).params)
+            self._use(run, run.store.last_seen(run.id).params)
         self._hold(run.store, run.id)  # tells other processes that the store is in use
-        self._work(run, driver)
+        self._work(run, driver, {})
         self.start_clock()
 
     def start_clock(self) -> None:
@@ -94,12 +93,11 @@ class Script:
         self._open.callback(store.release, key)
         self._open.enter_context(closed_on_exit(self.fail))
 
-    def _work(self, run: Run, driver: nk.driver.AbstractDriver) -> None:
+    def _work(self, run: Run, driver: nk.driver.AbstractDriver, tags: dict[str, str]) -> None:
         run.save(RESULT, _sizes(driver))
-        hamiltonian = driver.hamiltonian if isinstance(driver, VMC) else hamiltonian_of(driver)
-        if hamiltonian is not None:
-            run.store.log(run.id, tags={HAMILTONIAN: digest(hamiltonian)})
-        self._open.enter_context(run.working(self._new_params(driver)))
+        if (hamiltonian := hamiltonian_of(driver)) is not None:
+            tags = tags | {HAMILTONIAN: digest(hamiltonian)}
+        self._open.enter_context(run.working(self._new_params(driver), tags))
 
     def _new_params(self, driver: nk.driver.AbstractDriver) -> dict[Hashable, object]:
         """A param cannot change, so a later value is filed under the step from which it holds."""
@@ -127,7 +125,7 @@ def _select_run(name: str, experiment: str | None) -> Run:
     store, active = select_store(experiment)
     if active is None:
         return Run(store, store.create(name, {STAGE: "script"}))
-    host = store.info(active)
+    host = store.last_seen(active)
     if STAGE in host.tags or "energy" in host.metrics:  # two curves would merge
         return Run(store, store.create(name, {STAGE: "script", PARENT: active}))
     store.log(active, tags={FORMAT_TAG: str(FORMAT), STAGE: "script", GUEST: name})
@@ -142,12 +140,14 @@ def select_store(experiment: str | None) -> tuple[Store, str | None]:
     if active and not (host := store.info(active)).deleted:
         hosts_experiment = store.experiment_name(host.experiment_id)
         if experiment in (None, hosts_experiment):
-            return Store(store.location, hosts_experiment or "srlab"), active
+            store.experiment = hosts_experiment or "srlab"
+            return store, active
     if chosen and not experiment and not (experiment := store.experiment_name(chosen)):
         warnings.warn(
             f"MLflow's active experiment {chosen} is not in this store, and is ignored", stacklevel=2
         )
-    return Store(store.location, experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME") or "srlab"), None
+    store.experiment = experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME") or "srlab"
+    return store, None
 
 
 def _location(follows_mlflow: bool) -> Location:

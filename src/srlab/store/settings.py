@@ -10,7 +10,7 @@ import optax
 
 from srlab.errors import require
 from srlab.redaction import guarded
-from srlab.store.call import Driver, LiveCall
+from srlab.store.call import Driver, LiveCall, hamiltonian_of
 from srlab.store.digests import Walk, digest, settings_of
 from srlab.store.programs import network_digest, traced
 from srlab.store.trees import Packed
@@ -50,7 +50,7 @@ def of_driver(call: LiveCall) -> tuple[dict[str, str], Walk]:
         "the driver's step count": digest(driver.step_count),
         _SHAPES: digest({key: (x.shape, str(x.dtype)) for key, x in shapes.items()}),
         _MODEL: network_digest(call.network, state.variables, rows),
-        "the Hamiltonian": digest(call.hamiltonian),
+        "the Hamiltonian": digest(hamiltonian_of(driver)),
         "the rule": walk.digest(_rule(driver, call.solver)),
         _OPTIMIZER: digest(
             [traced(driver.optimizer.update, parameters, optimizer_state, parameters), injected]

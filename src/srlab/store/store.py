@@ -4,15 +4,14 @@ import operator
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING
 
 from filelock import BaseFileLock, Timeout
 
 from srlab.errors import InputError
 from srlab.redaction import redact
-from srlab.store.artifacts import LocalFiles, RemoteFiles, where_mlflow_says
-from srlab.store.client import connect, if_exists, search_tag
+from srlab.store.client import LocalFiles, RemoteFiles, connect, if_exists, search_tag, where_mlflow_says
 from srlab.store.formats import FORMAT, FORMAT_TAG, STAGE, Metric, check_format
 from srlab.store.leases import Lease
 from srlab.store.location import Location
@@ -42,6 +41,7 @@ class RunInfo:
     params: dict[str, str]
     metrics: dict[str, float]  # the last value of each
     experiment_id: str = ""
+    artifact_uri: str = ""
 
     @property
     def finished(self) -> bool:
@@ -61,17 +61,21 @@ class RunInfo:
             params=data.params,
             metrics=data.metrics,
             experiment_id=info.experiment_id,
+            artifact_uri=info.artifact_uri,
         )
 
 
 class Store:
+    """`experiment` names the MLflow experiment for new runs, and can be set until one is looked for or made."""
+
     def __init__(self, location: Location, experiment: str = "srlab") -> None:
-        self.location, self._experiment_name = location, experiment
+        self.location, self.experiment = location, experiment
         self._client, self._embedded = connect(location), location.embedded
         self._outside = location.scripts_in_mlflows_default()
         self._locks: dict[str, BaseFileLock] = {}
         self._leases: dict[str, tuple[str, Lease]] = {}  # by run, with the key that each goes with
-        self._artifacts: dict[str, LocalFiles | RemoteFiles] = {}
+        self._seen: dict[str, RunInfo] = {}
+        self._get_experiment = cache(partial(if_exists, self._client.get_experiment))
 
     def acquire(self, key: str, name: str) -> None:
         lock = self._locks[key] = self.location.lock(key)
@@ -85,6 +89,7 @@ class Store:
         """On a server, keeps other hosts from writing to the run until `key` is released."""
         if is_server(self.location.mlflow_server) and run_id not in self._leases:
             self._leases[run_id] = key, Lease(self._client, run_id, self.location.place, name)
+            self._seen.pop(run_id, None)  # another host may have worked on it meanwhile
 
     def release(self, key: str) -> None:
         for run_id in [run_id for run_id, (own, _) in self._leases.items() if own == key]:
@@ -97,7 +102,7 @@ class Store:
 
     def find_all(self, key: str, value: str) -> list[RunInfo]:
         """This experiment's runs with that tag, oldest first."""
-        return _oldest_first(search_tag(self._client, key, value, self._experiment_id))
+        return self._oldest_first(search_tag(self._client, key, value, self._experiment_id))
 
     def tagged(self, key: str, value: str) -> list[RunInfo]:
         """Runs that are not deleted, from every MLflow experiment, oldest first."""
@@ -105,21 +110,25 @@ class Store:
         self._outside = self.location.scripts_in_mlflows_default()
         if self._outside and (client := self._outside_client):
             found += [run for run in search_tag(client, key, value) if run.info.run_id in self._outside]
-        return _oldest_first(found)
+        return self._oldest_first(found)
 
     def info(self, run_id: str) -> RunInfo:
         if run := if_exists(self._client_of(run_id).get_run, run_id):
-            return RunInfo.of(run)
+            return self._see(run)
         return RunInfo(run_id, f"run {run_id}", "DELETED", 0, True, {}, {}, {})  # `mlflow gc` removed it
 
+    def last_seen(self, run_id: str) -> RunInfo:
+        """As last read, with the status, params and tags written here since. For a run that nobody else writes to."""
+        return self._seen.get(run_id) or self.info(run_id)
+
     def experiment_name(self, experiment_id: str) -> str | None:
-        experiment = if_exists(self._client.get_experiment, experiment_id)
+        experiment = self._get_experiment(experiment_id)
         return experiment.name if experiment else None
 
     def create(self, name: str, tags: dict[str, str]) -> str:
         self.location.require_writable()
-        tags = dict(_clean(source_tags())) | {FORMAT_TAG: str(FORMAT)} | tags
-        return self._client.create_run(self._experiment_id, tags=tags, run_name=redact(name)).info.run_id
+        tags = _clean(source_tags()) | {FORMAT_TAG: str(FORMAT)} | tags
+        return self._see(self._client.create_run(self._experiment_id, tags=tags, run_name=redact(name))).id
 
     def set_status(self, run_id: str, status: str) -> None:
         self._before_writing(run_id)
@@ -127,6 +136,7 @@ class Store:
             self._client_of(run_id).update_run(run_id, status)
         else:
             self._client_of(run_id).set_terminated(run_id, status)
+        self._seen[run_id] = replace(self.last_seen(run_id), status=status)
 
     def log(
         self,
@@ -138,13 +148,16 @@ class Store:
         from mlflow import entities
 
         self._before_writing(run_id)
+        params, tags = _clean(params), _clean(tags)
         self._client_of(run_id).log_batch(
             run_id,
             [entities.Metric(key, value, time, operator.index(step)) for key, value, time, step in metrics],
-            [entities.Param(*item) for item in _clean(params)],
-            [entities.RunTag(*item) for item in _clean(tags)],
+            [entities.Param(*item) for item in params.items()],
+            [entities.RunTag(*item) for item in tags.items()],
             synchronous=True,  # asynchronous logging swallows errors
         )
+        if seen := self._seen.get(run_id):
+            self._seen[run_id] = replace(seen, params=seen.params | params, tags=seen.tags | tags)
 
     def history(self, run_id: str, key: str) -> dict[int, float]:
         return dict(
@@ -177,16 +190,10 @@ class Store:
     def _artifacts_of(self, run_id: str) -> LocalFiles | RemoteFiles:
         if not run_id.isalnum():
             raise InputError(f"the store names a run that cannot exist: {run_id!r}")
-        if run_id not in self._artifacts:
-            self._artifacts[run_id] = self._locate(run_id)
-        return self._artifacts[run_id]
-
-    def _locate(self, run_id: str) -> LocalFiles | RemoteFiles:
-        client = self._client_of(run_id)
-        run = if_exists(client.get_run, run_id)
-        prefix = "srlab" if run and GUEST in run.data.tags else ""  # apart from the user's own files
+        client, run = self._client_of(run_id), self.last_seen(run_id)
+        prefix = "srlab" if GUEST in run.tags else ""  # apart from the user's own files
         if self._embedded and client is self._client:
-            experiment = client.get_experiment(run.info.experiment_id) if run else None
+            experiment = run.experiment_id and self._get_experiment(run.experiment_id)
             if not experiment or (
                 FORMAT_TAG in experiment.tags and is_laid_out(experiment.artifact_location)
             ):
@@ -194,7 +201,14 @@ class Store:
                 inside = self._embedded.root / "artifacts" / run_id
                 folder = inside if inside.exists() else self._embedded.artifacts / run_id
                 return LocalFiles(folder / "artifacts" / prefix)
-        return where_mlflow_says(client, run_id, run.info.artifact_uri if run else "", prefix)
+        return where_mlflow_says(client, run_id, run.artifact_uri, prefix)
+
+    def _see(self, run: "Run") -> RunInfo:
+        info = self._seen[run.info.run_id] = RunInfo.of(run)
+        return info
+
+    def _oldest_first(self, runs: list["Run"]) -> list[RunInfo]:
+        return sorted(map(self._see, runs), key=lambda run: (run.started, run.id))
 
     def _client_of(self, run_id: str) -> "MlflowClient":
         return (run_id in self._outside and self._outside_client) or self._client
@@ -210,26 +224,21 @@ class Store:
     @cached_property
     def _experiment_id(self) -> str:
         """An experiment that someone else made is used as it is."""
-        name, artifacts = self._experiment_name, self._embedded and self._embedded.artifacts.as_uri()
+        name, artifacts = self.experiment, self._embedded and self._embedded.artifacts.as_uri()
         with self.location.lock("store"):
-            if self._client.get_experiment_by_name(name) is None:
+            if (experiment := self._client.get_experiment_by_name(name)) is None:
                 # The kind makes the UI open on training runs, not on language-model traces.
                 tags = {FORMAT_TAG: str(FORMAT), "mlflow.experimentKind": "custom_model_development"}
                 try:
-                    self._client.create_experiment(name, artifacts, tags)
-                except Exception:
-                    if self._client.get_experiment_by_name(name) is None:  # or another host was quicker
+                    return self._client.create_experiment(name, artifacts, tags)
+                except Exception:  # unless another host was quicker
+                    if (experiment := self._client.get_experiment_by_name(name)) is None:
                         raise
-        experiment = self._client.get_experiment_by_name(name)
         if experiment.lifecycle_stage != "active":
             advice = "set tracking.experiment, or MLflowLog's experiment, to another name"
             raise InputError(f"the MLflow experiment '{name}' was deleted; restore it, or {advice}")
         return experiment.experiment_id
 
 
-def _oldest_first(runs: list["Run"]) -> list[RunInfo]:
-    return sorted(map(RunInfo.of, runs), key=lambda run: (run.started, run.id))
-
-
-def _clean(values: dict[str, str] | None) -> list[tuple[str, str]]:
-    return [(key, redact(value)[:_PARAM_LENGTH]) for key, value in (values or {}).items()]
+def _clean(values: dict[str, str] | None) -> dict[str, str]:
+    return {key: redact(value)[:_PARAM_LENGTH] for key, value in (values or {}).items()}

@@ -1,6 +1,6 @@
 """What a NetKet driver logs, as numbers and arrays under the names that the runners use."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Complex
 
@@ -45,19 +45,14 @@ class Logged:
 
 def read(log_data: Mapping[str, object]) -> Logged:
     logged = Logged()
-    for name, value in _entries(log_data):
-        logged.add(name, value)
-    return logged
-
-
-def _entries(log_data: Mapping[str, object]) -> Iterator[tuple[Name, object]]:
     for key, value in log_data.items():
         if key == "sr" and isinstance(value, Mapping):
             for inner, number in value.items():
                 alias = inner.replace("_", "/", 1) if str(inner).startswith(_GROUPS) else str(inner)
-                yield Name((f"sr/{inner}",), alias=alias), number
+                logged.add(Name((f"sr/{inner}",), alias=alias), number)
         else:
-            yield Name((key,), alias="energy" if key == "Energy" else ""), value
+            logged.add(Name((key,), alias="energy" if key == "Energy" else ""), value)
+    return logged
 
 
 def _aliased(name: Name, key: object) -> Name:

@@ -49,10 +49,6 @@ class Driver(nk.driver.AbstractOptimizationDriver):
     def _replace_optimizer_state(self, state: optax.OptState) -> None:
         self._optimizer_state = state
 
-    def _take_no_steps(self) -> None:
-        """From a callback's `on_run_start`."""
-        self._target_step = self.step_count
-
 
 @get_forward_operator.dispatch
 def _operator_for_auto_chunk_size(driver: Driver):  # type: ignore[no-untyped-def]  # plum would convert the result
