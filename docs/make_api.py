@@ -4,6 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 
 import srlab
@@ -61,14 +62,14 @@ def entries() -> Iterator[tuple[str, object]]:
         for title, owner in owners.items():
             yield title, owner
             for key, member in vars(owner).items() if inspect.isclass(owner) else ():
-                is_member = inspect.isfunction(member) or isinstance(member, property)
+                is_member = inspect.isfunction(member) or isinstance(member, property | cached_property)
                 if is_member and not key.startswith("_") and member.__doc__:
                     yield f"{owner.__name__}.{key}", member
 
 
 def signature(thing: object) -> inspect.Signature | None:
     """Without annotations or `self`. None for what is never called."""
-    if isinstance(thing, property) or thing in NOT_CONSTRUCTED:
+    if isinstance(thing, property | cached_property) or thing in NOT_CONSTRUCTED:
         return None
     found = inspect.signature(thing.__init__ if inspect.isclass(thing) else thing).parameters.values()
     return inspect.Signature([p.replace(annotation=p.empty) for p in found if p.name != "self"])

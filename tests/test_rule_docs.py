@@ -4,6 +4,7 @@ import inspect
 import re
 import shlex
 import sys
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
@@ -38,7 +39,7 @@ def test_each_public_name_has_an_example(name):
 
 @pytest.mark.parametrize("owner", [srlab.Update, *make_api.NOT_CONSTRUCTED])
 def test_no_method_of_the_contract_is_left_out(owner):
-    members = inspect.getmembers(owner, lambda member: callable(member) or isinstance(member, property))
+    members = inspect.getmembers(owner, lambda x: callable(x) or isinstance(x, property | cached_property))
     assert {f"{owner.__name__}.{name}" for name, _ in members if not name.startswith("_")} <= set(ENTRIES)
 
 

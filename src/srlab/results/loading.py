@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import netket as nk
 
     from srlab.physics.networks.adapters import Model
-    from srlab.physics.system import System
+    from srlab.results.state import Trained
 
 _WORDS: dict[str, Data] = {"True": True, "False": False, "true": True, "false": False}
 
@@ -86,7 +86,7 @@ class Result:
         require(options.state is None or self._script, "state", cause)
         if self._script:
             if options.state is not None:
-                self._state  # noqa: B018  # a state that does not fit is refused at once
+                self.state  # noqa: B018  # a state that does not fit is refused at once
         elif step is not None:
             self._source.saved.require_step(step)
         if len(self._sources) == 1 and self._source.saved.steps:
@@ -96,27 +96,37 @@ class Result:
         at = "" if self._step is None else f" at step {self._step}"
         return f"<srlab run {self._tracked.info.name!r}{at}, {self._tracked.info.id}>"
 
-    @property
+    @cached_property
     def state(self) -> "nk.vqs.MCState":
         """The `netket.vqs.MCState`, in the physical frame, with the run's sampler and projection, and its chains burnt in."""
-        return self._state
+        if self._script:
+            return self._script.state(self._options.state)
+        step = self.step  # a run without a checkpoint says so first
+        return self._trained.state(step)
 
-    @property
+    @cached_property
     def hamiltonian(self) -> "nk.operator.DiscreteOperator":
         """The NetKet operator, in the run's units and without its sign rule."""
-        from srlab.results.parts import hamiltonian_of
+        return self._trained.hamiltonian()
 
-        return hamiltonian_of(self._source.saved, self._system, self._options)
-
-    @property
+    @cached_property
     def config(self) -> DictConfig:
         """The resolved config, or a script's params, as a read-only OmegaConf `DictConfig`."""
-        return self._config
+        return _Config(frozen(_settings(self._tracked, self._sources)), flags={"readonly": True})
 
-    @property
+    @cached_property
     def metrics(self) -> pd.DataFrame:
         """A pandas `DataFrame` with one row a step. Several training runs are indexed by run id and step."""
-        return self._metrics
+        store, frames = self._tracked.store, {}
+        if not self._sources:
+            return _by_step(store.metrics(self._tracked.info.id) if self._script else {})
+        # A run that was extended later is cut to this experiment's length, or to a later `step`. Of two cuts, the longer stays.
+        for source in sorted(self._sources, key=lambda each: each.end or 0):
+            end = max(source.end, self._step or 0) - 1 if source.end else None
+            frames[source.run_id] = _by_step(store.metrics(source.run_id)).loc[:end]
+        if len(self._sources) > 1:
+            return pd.concat(frames, names=["run"]).sort_index()
+        return frames[self._sources[0].run_id]
 
     @property
     def step(self) -> int:
@@ -133,44 +143,16 @@ class Result:
     @property
     def _source(self) -> SourceRun:
         if self._script:
-            raise InputError(
-                f"'{self._tracked.info.name}' is a script's run, with no Hamiltonian or revisions"
-            )
+            name = self._tracked.info.name
+            raise InputError(f"'{name}' is a script's run, with no Hamiltonian or revisions")
         return only(self._tracked, self._sources)
 
     @cached_property
-    def _state(self) -> "nk.vqs.MCState":
-        """Each kind of run that saves a state is told apart here."""
-        if self._script:
-            return self._script.state(self._options.state)
-        saved, step = self._source.saved, self.step
-        from srlab.results.state import state_of
+    def _trained(self) -> "Trained":
+        saved = self._source.saved
+        from srlab.results.state import Trained
 
-        return state_of(saved, step, self._system, self._options)
-
-    @cached_property
-    def _system(self) -> "System":
-        from srlab.results.parts import system_of
-
-        return system_of(self._source.saved, self._options)
-
-    @cached_property
-    def _config(self) -> DictConfig:
-        return _Config(frozen(_settings(self._tracked, self._sources)), flags={"readonly": True})
-
-    @cached_property
-    def _metrics(self) -> pd.DataFrame:
-        """A run that was extended later is cut to this experiment's length, or to a later `step`."""
-        store, frames = self._tracked.store, {}
-        if not self._sources:
-            return _by_step(store.metrics(self._tracked.info.id) if self._script else {})
-        # Of two cuts of a run, the longer stays.
-        for source in sorted(self._sources, key=lambda each: each.end or 0):
-            end = max(source.end, self._step or 0) - 1 if source.end else None
-            frames[source.run_id] = _by_step(store.metrics(source.run_id)).loc[:end]
-        if len(self._sources) > 1:
-            return pd.concat(frames, names=["run"]).sort_index()
-        return frames[self._sources[0].run_id]
+        return Trained(saved, self._options)
 
     def _check(self) -> None:
         """Fixes the step, as a live run goes on, and says what a user would not expect."""
