@@ -17,6 +17,7 @@ _ASSIGNED = re.compile(r"""(\b[\w-]++=)('[^']*'|"[^"]*"|[^&\s]+?(?=,\s*\w+=|\)*+
 _PASSWORD = r"[\w-]*(password|passwd|secret|(api|access|secret)[_-]?key)|pwd"
 _TOKEN = r"(?![\w-]*(cls|class|pad|mask|[be]os|sep|per)_token)[\w-]*token"  # but not a transformer's
 _SHORTEST = 6  # shorter text turns up in messages by chance
+_ROUNDS = 200_000  # stored hashes depend on it
 
 _seen: dict[str, str] = {}  # each secret that this process has used, and what is shown for it
 
@@ -131,7 +132,7 @@ def secrets_in(value: object, path: str = "") -> Iterator[tuple[str, Secret]]:
 def salted(secret: Secret, like: str = "") -> str:
     """A slow hash, after its salt: a new one, or that of the hash `like`."""
     salt = like.partition(":")[0] or os.urandom(16).hex()
-    hashed = hashlib.pbkdf2_hmac("sha256", str(secret.value).encode(), salt.encode(), 200_000)
+    hashed = hashlib.pbkdf2_hmac("sha256", str(secret.value).encode(), salt.encode(), _ROUNDS)
     return f"{salt}:{hashed.hex()}"
 
 

@@ -17,6 +17,7 @@ import netket.experimental as nkx
 import numpy as np
 import optax
 import pytest
+from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID as PARENT
 from resumable import (
     ADAM,
     HILBERT,
@@ -42,7 +43,7 @@ import srlab
 from srlab.store import journal, resume
 from srlab.store.location import Location
 from srlab.store.run import Run
-from srlab.store.store import PARENT, Store
+from srlab.store.store import Store
 from srlab.store.trees import Packed
 
 pytestmark = pytest.mark.slow
@@ -315,9 +316,11 @@ def ended_by(number, rule, every):
     [long(signal.SIGKILL, "MSSR", "RUNNING", [3, 4, 5, 6]), (signal.SIGTERM, "cheap", "KILLED", [5, 6])],
 )
 def test_a_script_survives_a_signal(number, rule, status, steps):
+    # First, so that the other process finds a store and compiled code.
+    whole = run(DRIVERS[rule](state()), 7, logger("whole"), Watch())
     assert ended_by(number, rule, 3).status == status
     resumed = run(DRIVERS[rule](state()), 7, None, watch := Watch())
-    assert bits(resumed) == bits(run(DRIVERS[rule](state()), 7, logger("whole"), Watch()))
+    assert bits(resumed) == bits(whole)
     assert watch.seen == steps and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     assert_same_log(*runs())
 

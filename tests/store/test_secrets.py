@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import TINY, command, free_port, runs
-from loading import SMALL
+from loading import SMALL, perform
 
 import srlab
 from srlab.config.coercion import dump
@@ -33,6 +33,7 @@ def _factory(folder, monkeypatch):
     Path("secretive.py").write_text(FACTORY)
     monkeypatch.delitem(sys.modules, "secretive", raising=False)
     monkeypatch.setenv("ACCESS", WORD)
+    monkeypatch.setattr("srlab.redaction._ROUNDS", 10)
 
 
 def system(args):
@@ -100,6 +101,7 @@ def test_only_a_factory_gets_the_value_also_in_a_worker(args):
 
 @pytest.mark.slow
 def test_text_from_the_environment_is_stored_by_name_and_read_again(folder, monkeypatch):
+    monkeypatch.syspath_prepend(folder)
     line = TINY, *SMALL, system(f"{{source: '${{oc.env:ACCESS}}', more: 'mysql://me:{WORD}@db.invalid'}}")
     output = command("plan", *line) + command("run", *line) + command("run", *line)
     assert WORD not in output and "${oc.env:ACCESS}" in output and len(runs(folder, "train")) == 1
@@ -115,7 +117,7 @@ def test_text_from_the_environment_is_stored_by_name_and_read_again(folder, monk
     with pytest.raises(InputError, match="variable 'ACCESS'; set it"):
         srlab.load("tiny", trust=True).state  # noqa: B018
     monkeypatch.setenv("ACCESS", "made-up-anew")
-    command("run", *line)
+    perform(*line)
     assert len(runs(folder, "train")) == 2
 
 

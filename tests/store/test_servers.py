@@ -96,7 +96,20 @@ def postgres():
         Path(home, "password").write_text(PASSWORD)
         if user:
             shutil.chown(home, user)
-        call("initdb", "-D", "data", "-U", "lab", "--pwfile", "password", "-A", "scram-sha-256", "-E", "UTF8")
+        call(
+            "initdb",
+            "-N",
+            "-D",
+            "data",
+            "-U",
+            "lab",
+            "--pwfile",
+            "password",
+            "-A",
+            "scram-sha-256",
+            "-E",
+            "UTF8",
+        )
         call("pg_ctl", "-D", "data", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k {home} -F", "-w", "start")
         try:
             for name in ("mlflow", "optuna", "direct"):
