@@ -11,11 +11,11 @@ from numerics import BUDGET, rbm, system
 
 from srlab.diagnostics.population import Population
 from srlab.errors import InputError, RunError
-from srlab.experiments.catalog import load, restore
+from srlab.experiments.catalog import load
 from srlab.experiments.exact_regression import pairs
 from srlab.experiments.exact_regression.population import Study
 from srlab.experiments.exact_regression.settings import ExactRegression, model_configs
-from srlab.experiments.exact_regression.states import StoredState
+from srlab.experiments.exact_regression.trajectory import StoredState
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.reporting import compose
 from srlab.stages.setup import setup_for
@@ -127,7 +127,7 @@ def test_a_run_in_which_every_training_diverges_fails(first):
 def test_an_empty_state_does_not_count(first, monkeypatch, threshold, value, cause):
     context = first[0]
     monkeypatch.setattr(pairs, threshold, value)
-    found = pairs.pairs(Tracked(context.store, context.store.info(context.parent), restore))
+    found = pairs.pairs(Tracked(context.store, context.store.info(context.parent)))
     assert cause in found[2].obstacle
 
 

@@ -1,6 +1,7 @@
 """The configs of a sweep, all loaded and checked before any runs. Loads no JAX."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -30,18 +31,28 @@ def load_sweep(source: str, overrides: Sequence[str]) -> Combinations:
             raise InputError(
                 f"command line: two combinations read '{label}'; they may not differ in a secret alone"
             )
-        try:
+        with naming(label):
             configs[label] = load(source, line)
-        except InputError as error:
-            raise InputError(f"{error} (with {label})" if label else str(error)) from None
     _check_members(configs)
     names = {config.name for config in configs.values()}
     name = next(iter(names)) if len(names) == 1 else Path(source).stem
     is_named = any(override.partition("=")[0].strip() == "name" for override in overrides)
     if len(names) < len(configs) or is_named:
-        configs = {label: _renamed(config, label or "1") for label, config in configs.items()}
+        configs = {
+            label: replace(config, name=_shortened(f"{config.name} {label or 1}"))
+            for label, config in configs.items()
+        }
     keys = [lines[0][i].partition("=")[0].strip() for i in varying]
     return Combinations(name if is_named else _shortened(f"{name}-sweep"), keys, configs)
+
+
+@contextmanager
+def naming(label: str) -> Iterator[None]:
+    """An error says which combination it is about, unless that is the only one."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error} (with {label})" if label else str(error)) from None
 
 
 def _check_members(configs: dict[str, Config]) -> None:
@@ -57,10 +68,6 @@ def _check_members(configs: dict[str, Config]) -> None:
             raise InputError(f"command line: {key}: belongs to the sweep as a whole, and cannot be swept")
         if (twin := seen.setdefault(repr(config), label)) != label:
             raise InputError(f"command line: '{twin}' and '{label}' are the same config")
-
-
-def _renamed(config: Config, label: str) -> Config:
-    return replace(config, name=_shortened(f"{config.name} {label}"))
 
 
 def _shortened(name: str) -> str:

@@ -6,7 +6,6 @@ from srlab.config.coercion import build, dump
 from srlab.config.schema import Config
 from srlab.config.text import Data
 from srlab.errors import InputError, RunError, SettingError
-from srlab.experiments.catalog import restore
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.sources import only, same_trajectory, sources
 from srlab.stages.context import open_store
@@ -44,11 +43,11 @@ def _pin(config: Config, word: str) -> str:
     index, usable = RunIndex(store_of(config)), []
     name, step = index.split(word)
     if config.name == name or config.name.startswith(f"{name} "):  # or a member of a sweep of that name
-        namesakes = [Tracked(index.store, run, restore) for run in index.named(name)]
+        namesakes = [Tracked(index.store, run) for run in index.named(name)]
         if earlier := _as_before(namesakes, config, step):
             return earlier
         usable = list(filter(sources, namesakes))
-    tracked = usable[-1] if usable else Tracked(index.store, index.find(name), restore)
+    tracked = usable[-1] if usable else Tracked(index.store, index.find(name))
     source = only(tracked, sources(tracked))
     if step is None:
         step = source.last_good_step()
@@ -63,7 +62,7 @@ def _as_before(namesakes: list[Tracked], config: Config, step: int | None) -> st
     theirs = {source.run_id for each in namesakes for source in sources(each)}
     for each in reversed(namesakes):
         is_sweep = each.kind == "sweep"
-        members = [each.other(each.runs[record.run_id]) for record in each.manifest] if is_sweep else [each]
+        members = each.members if is_sweep else [each]
         started = [m.config for m in members if m.stored_config.get("train", {}).get("init")]
         for before in started:
             run_id, _, at = (before.train.init or "").partition("@")

@@ -9,7 +9,7 @@ from pathlib import Path
 import yaml
 
 from srlab.errors import InputError
-from srlab.experiments.catalog import EXPERIMENTS, part, restore
+from srlab.experiments.catalog import EXPERIMENTS, part
 from srlab.experiments.page import comparison, training
 from srlab.experiments.page.document import Document, folder_name
 from srlab.experiments.page.notices import notices
@@ -29,7 +29,7 @@ _SEVERAL_MODELS = ("shootout", "varbench")  # their rows have their own models, 
 
 
 def compose(store: Store, info: RunInfo) -> Document:
-    tracked = Tracked(store, info, restore)
+    tracked = Tracked(store, info)
     document = Document(info.name, _facts(info), notices=notices([tracked]))
     for section in (_outdated, *_sections(tracked)):
         try:
@@ -53,7 +53,7 @@ def compose(store: Store, info: RunInfo) -> Document:
 
 def compose_comparison(store: Store, infos: Sequence[RunInfo]) -> Document:
     document = Document("Comparison", ", ".join(info.name for info in infos))
-    _compare([Tracked(store, info, restore) for info in infos], document)
+    _compare([Tracked(store, info) for info in infos], document)
     return document
 
 
@@ -110,7 +110,7 @@ def _sections(tracked: Tracked) -> Sequence[Section]:
 
 def _sweep(tracked: Tracked, document: Document) -> None:
     members = [tracked.runs[record.run_id] for record in tracked.records("member")]
-    _compare([tracked.other(member) for member in members], document)
+    _compare(tracked.members, document)
     document.heading("Each combination's report")
     document.links([(member.name, f"../{folder_name(member.name)}", condition(member)) for member in members])
 

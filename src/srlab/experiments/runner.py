@@ -11,9 +11,9 @@ from srlab.config.factory import Factory
 from srlab.config.schema import Config
 from srlab.config.stored import essence
 from srlab.config.trials import followers, variants
-from srlab.errors import InputError, RunError, require
+from srlab.errors import RunError, require
 from srlab.experiments.catalog import EXPERIMENTS, part
-from srlab.experiments.combinations import Combinations
+from srlab.experiments.combinations import Combinations, naming
 from srlab.experiments.pinning import pinned, store_of
 from srlab.redaction import guarded, secrets_in
 from srlab.stages.context import Context, budget_of, launcher_of, open_store, open_studies
@@ -37,7 +37,7 @@ def plan(config: Config) -> dict[str, float]:
     """Its size. Raises `InputError` for a job that cannot be built, or cannot fit."""
     config, definition = pinned(config), EXPERIMENTS[config.experiment]
     trainings = [_settled(each) for each in definition.trainings(config)]
-    for each in trainings + (list(map(_settled, variants(config))) if SEARCH in definition.stages else []):
+    for each in [*trainings, *map(_settled, _searched(config))]:
         if each.train.init:
             source_of(store_of(config), each)
     for each in trainings:
@@ -61,14 +61,17 @@ def identify(config: Config) -> tuple[Identity, Revisions]:
     identity["trainings"] = [training_identity(_settled(training)) for training in trainings]
     if factories := [rule for rule in definition.rules(config) if isinstance(rule, Factory)]:
         identity["rules"] = list(map(rule_identity, factories))
-    searched = variants(config) if SEARCH in definition.stages else []
     identity |= resolved(
-        built=[training_identity(_settled(each)) for each in searched if _has_factory(each)],
+        built=[training_identity(_settled(each)) for each in _searched(config) if _has_factory(each)],
         links=SEARCH in definition.stages and followers(config),
         reference=EVALUATE in definition.stages
         and any(reference_revision(each.system) for each in trainings),
     )
     return identity, definition.revisions(config.experiment, map(rule_of, definition.every_rule(config)))
+
+
+def _searched(config: Config) -> list[Config]:
+    return variants(config) if SEARCH in EXPERIMENTS[config.experiment].stages else []
 
 
 def _settled(config: Config) -> Config:
@@ -79,32 +82,29 @@ def _has_factory(config: Config) -> bool:
     return any(isinstance(part, Factory) for part in (config.system, config.model, config.sampling.sampler))
 
 
-def checked_location(config: Config) -> Location:
-    """Refuses bad job and storage settings before anything is trained."""
-    location = Location.here(config.tracking.optuna_storage)
-    launcher_of(config, location).check()
-    check_servers(config, location)
+def _checked_location(*configs: Config) -> Location:
+    """Refuses bad job and storage settings, which the configs share, before anything is trained."""
+    first = configs[0]
+    location = Location.here(first.tracking.optuna_storage)
+    launcher_of(first, location).check()
+    if first.jobs.executor == "slurm":  # SQLite's locks do not hold on most network file systems
+        cause = (
+            "jobs on several hosts can corrupt an SQLite store; set {} to a server, as docs/cluster.md shows"
+        )
+        require(is_server(location.mlflow_server), "jobs.executor", cause.format("MLFLOW_TRACKING_URI"))
+        if any({SEARCH, TUNE} & set(EXPERIMENTS[config.experiment].stages) for config in configs):
+            require(is_server(location.optuna_server), "jobs.executor", cause.format("SRLAB_OPTUNA_STORAGE"))
     if location.optuna_server:
         open_studies(location).check()
     return location
 
 
-def check_servers(config: Config, location: Location) -> None:
-    """Slurm's jobs run on other hosts, and SQLite's locks do not hold on most network file systems."""
-    if config.jobs.executor != "slurm":
-        return
-    cause = "jobs on several hosts can corrupt an SQLite store; set {} to a server, as docs/cluster.md shows"
-    require(is_server(location.mlflow_server), "jobs.executor", cause.format("MLFLOW_TRACKING_URI"))
-    if {SEARCH, TUNE} & set(EXPERIMENTS[config.experiment].stages):
-        require(is_server(location.optuna_server), "jobs.executor", cause.format("SRLAB_OPTUNA_STORAGE"))
-
-
-def save_manifest(run: Run, records: list[Record]) -> None:
+def _save_manifest(run: Run, records: list[Record]) -> None:
     run.save(RESULT, {"records": [record.stored() for record in records]})
 
 
 @contextmanager
-def claim_experiment(config: Config, location: Location, sweep: str | None = None) -> Iterator[Context]:
+def _claimed(config: Config, location: Location, sweep: str | None = None) -> Iterator[Context]:
     """Its parent run, locked. Under a `sweep` it is a job already, and starts none of its own."""
     store = open_store(location, config.tracking.experiment)
     identity, revisions = identify(config)
@@ -119,11 +119,11 @@ def claim_experiment(config: Config, location: Location, sweep: str | None = Non
         yield Context(config, location, run.id, None if sweep else launcher_of(config, location))
 
 
-def perform(context: Context, sizes: dict[str, float]) -> None:
+def _perform(context: Context, sizes: dict[str, float]) -> None:
     run, resolved = Run(context.store, context.parent), guarded(dump(context.config))
     with run.working(resolved | sizes):
         run.save("config.json", {"config": resolved, "plan": sizes})
-        save_manifest(run, part(context.config.experiment, "run").run(context))
+        _save_manifest(run, part(context.config.experiment, "run").run(context))
 
 
 @contextmanager
@@ -131,8 +131,8 @@ def experiment(config: Config) -> Iterator[Context]:
     """Runs it, and holds its lock while the caller writes the report."""
     config = pinned(config)
     sizes = plan(config)
-    with claim_experiment(config, checked_location(config)) as context:
-        perform(context, sizes)
+    with _claimed(config, _checked_location(config)) as context:
+        _perform(context, sizes)
         yield context
 
 
@@ -140,11 +140,11 @@ def experiment(config: Config) -> Iterator[Context]:
 def sweep(settings: Combinations) -> Iterator[tuple[Context, list[Record]]]:
     """Runs it, and holds its lock while the caller writes the reports."""
     configs = {label: pinned(config) for label, config in settings.configs.items()}
-    calls = [(config, _plan(label, config)) for label, config in configs.items()]
-    first = calls[0][0]
-    location = checked_location(first)
-    for config in configs.values():
-        check_servers(config, location)
+    calls = []
+    for label, config in configs.items():
+        with naming(label):
+            calls.append((config, plan(config)))
+    first, location = calls[0][0], _checked_location(*configs.values())
     members = [fingerprint(revised(*identify(config))) for config in configs.values()]
     secrets = [secret for config in configs.values() for _, secret in secrets_in(dump(config))]
     identity = {"sweep": settings.name, "members": members} | ({"secrets": secrets} if secrets else {})
@@ -157,21 +157,14 @@ def sweep(settings: Combinations) -> Iterator[tuple[Context, list[Record]]]:
             records = launcher_of(first, location).map(
                 partial(_member, location, run.id), calls, "combinations"
             )
-            save_manifest(run, records)
+            _save_manifest(run, records)
         yield Context(first, location, run.id), records
 
 
-def _plan(label: str, config: Config) -> dict[str, float]:
-    try:
-        return plan(config)
-    except InputError as error:
-        raise InputError(f"{error} (with {label})") from None
-
-
 def _member(location: Location, parent: str, config: Config, sizes: dict[str, float]) -> Record:
-    with claim_experiment(config, location, parent) as context:
+    with _claimed(config, location, parent) as context:
         try:
-            perform(context, sizes)
+            _perform(context, sizes)
         except RunError as error:
             return Record("member", context.parent, {"failure": str(error)})
         return Record("member", context.parent)

@@ -60,8 +60,7 @@ def sources(tracked: Tracked) -> list[SourceRun]:
     if stage == TRAIN.name:
         return [_whole(store, tracked.info)]
     if tracked.kind == "sweep":
-        members = [tracked.other(tracked.runs[record.run_id]) for record in tracked.manifest]
-        found = [_named(source, member.info.name) for member in members for source in sources(member)]
+        found = [_named(source, member.info.name) for member in tracked.members for source in sources(member)]
     elif tracked.is_complete:
         found = [_recorded(run) for run in trainings(tracked) if run.record.run_id != tracked.info.id]
     else:

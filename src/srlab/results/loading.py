@@ -13,7 +13,6 @@ from srlab.config.coercion import dump
 from srlab.config.nodes import frozen
 from srlab.config.text import Data, Section
 from srlab.errors import InputError, RunError, require
-from srlab.experiments.catalog import restore
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.sources import SourceRun, only, same_trajectory, sources
 from srlab.results.options import Options
@@ -72,7 +71,7 @@ def load(
     index = RunIndex()
     name, at = index.split(run)
     require(None in (at, step) or at == step, "step", f"is {step}, but '{run}' names another")
-    return Result(Tracked(index.store, index.find(name), restore), step if at is None else at, options)
+    return Result(Tracked(index.store, index.find(name)), step if at is None else at, options)
 
 
 class Result:

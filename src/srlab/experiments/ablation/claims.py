@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from srlab.experiments.ablation.rows import ablation_rows, extended_rows
 from srlab.experiments.page.document import Document
+from srlab.experiments.page.scores import extended_rows, method_rows
 from srlab.experiments.page.statistics import Interval, paired_interval
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.page.wording import change, count, method, number
@@ -88,7 +88,7 @@ def _claims(tracked: Tracked, system: str) -> Iterator[Claim]:
             curve.pivot(index="step", columns="shift", values=score) for score in ("residual", "variance")
         )
         yield from (u_shape(residuals), falling(variances))
-    rows = ablation_rows(tracked)
+    rows = method_rows(tracked)
     yield from (_ordering(rows, *ordering) for ordering in _ORDERINGS.get(system, _GENERAL))
 
 
@@ -107,7 +107,7 @@ def verdicts(tracked: Tracked, document: Document) -> None:
         document.text(
             "The paper makes no claim about this system. These are what its account of SR predicts in general."
         )
-    rows = ablation_rows(tracked)
+    rows = method_rows(tracked)
     document.table(
         "claims",
         [
@@ -116,7 +116,7 @@ def verdicts(tracked: Tracked, document: Document) -> None:
         ],
         f"Differences paired over {count(rows['step'].nunique(), 'checkpoint')}, with their 95% Student-t interval. A "
         "claim holds if the interval lies below zero, and is reversed if it lies above.",
-        headers={"mean": "Difference", "low": "95% from", "high": "to"},
+        headers={"mean": "Difference"},
     )
     against = _ordering(rows, "residual", "sr", "none")
     is_as_released = system == "j1j2" and against.difference.mean > 0

@@ -8,11 +8,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from srlab.experiments.ablation.claims import verdicts
-from srlab.experiments.ablation.rows import ablation_rows, extended_rows, sweep_rows
 from srlab.experiments.page import training, wording
 from srlab.experiments.page.document import Document
 from srlab.experiments.page.plots import BLUE, GREY, ORANGE, SCORES, SHIFT, literal, log_if_positive, panels
-from srlab.experiments.page.scores import check_draws, over_checkpoints, target_note
+from srlab.experiments.page.scores import (
+    check_draws,
+    extended_rows,
+    method_rows,
+    over_checkpoints,
+    sweep_rows,
+    target_note,
+)
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.page.wording import number
 from srlab.stages.results import ABLATE, TUNE
@@ -44,10 +50,11 @@ _BASELINES = {
     "bagged_tuned": "bagged SR, lambda_tuned (oracle)",
     "mssr": "MS-SR",
 }
-_SYMBOLS = {
-    "lambda_train": "training shift",
-    "lambda_single": "its best shift",
-    "lambda_tuned": "its best shift",
+_SINGLE = "single SR, lambda_single (oracle)"
+_IN_WORDS = {
+    _SINGLE: "Single SR, its best shift (oracle)",
+    _BASELINES["bagged"]: "Bagged SR, training shift",
+    _BASELINES["bagged_tuned"]: "Bagged SR, its best shift (oracle)",
 }
 _SHIFT_HEADERS = {
     "lambda_single": "Best for single SR",
@@ -59,12 +66,12 @@ _SHIFT_HEADERS = {
 }
 
 
-def _label(method: str) -> str:
-    return wording.method(method) + ("" if method in _PAPERS else " (not from the paper)")
+def _labels(methods: pd.Index) -> dict[str, str]:
+    return {key: wording.method(key) + ("" if key in _PAPERS else " (not from the paper)") for key in methods}
 
 
 def methods(tracked: Tracked, document: Document) -> None:
-    rows, settings = ablation_rows(tracked), tracked.config.diagnostics
+    rows, settings = method_rows(tracked), tracked.config.diagnostics
     table = over_checkpoints(rows, ["method"])
     checkpoints = wording.count(rows["step"].nunique(), "checkpoint")
     means = table.set_index("method")
@@ -81,7 +88,7 @@ def methods(tracked: Tracked, document: Document) -> None:
         f"standard deviation over checkpoints (divisor n) over √n. {target_note(tracked)} Standard and bagged SR use "
         "the training shift. The oracle's was chosen on the data that it is scored on.",
         headline=True,
-        method=_label,
+        methods=_labels(means.index),
     )
     _bars(document, means)
     check_draws(tracked, document, rows, "sr")
@@ -91,7 +98,7 @@ def methods(tracked: Tracked, document: Document) -> None:
 def _bars(document: Document, means: pd.DataFrame) -> None:
     figure, axes = panels(2, height=3.8, sharey=True)
     updates, none = means.drop("none"), means.loc["none", "residual"]
-    labels = [literal(_label(method)) for method in updates.index]
+    labels = [literal(label) for label in _labels(updates.index).values()]
     for ax, (name, label), colour in zip(axes, SCORES.items(), (BLUE, ORANGE), strict=True):
         ax.barh(labels, updates[name], xerr=updates[f"{name}_se"], color=colour, capsize=2)
         ax.set(xlabel=label)
@@ -118,7 +125,7 @@ def _reductions(tracked: Tracked, document: Document, means: pd.DataFrame) -> No
         rows.append(row)
     caption = "Reduction relative to standard SR at the training shift; a negative one is an increase."
     caption += " The paper's figures are at its own scale." if published else ""
-    document.table("reductions", rows, caption, method=_label)
+    document.table("reductions", rows, caption, methods=_labels(means.index))
     # Seconds differ between runs, so they stay out of the tables that are compared.
     costs = [found.result.cost for found in tracked.results(ABLATE)]
     seconds = [f"{wording.method(m)} {np.median([cost[m].seconds for cost in costs]):.2g}" for m in costs[0]]
@@ -166,7 +173,7 @@ def bagged(tracked: Tracked, document: Document) -> None:
     document.heading("Bagging at each shift")
     table = over_checkpoints(extended_rows(tracked, "bagged"), ["method", "shift"])
     figure, axes = _against_shift(tracked, table, "bagged", "bagged SR")
-    mssr = over_checkpoints(ablation_rows(tracked), ["method"]).set_index("method").loc["mssr"]
+    mssr = over_checkpoints(method_rows(tracked), ["method"]).set_index("method").loc["mssr"]
     for ax, name in zip(axes, SCORES, strict=True):
         ax.axhline(mssr[name], color=ORANGE, ls="--", label="MS-SR")
         if pd.notna(error := mssr[f"{name}_se"]):
@@ -183,18 +190,10 @@ def bagged(tracked: Tracked, document: Document) -> None:
     )
 
 
-def _plain(rule: str) -> str:
-    for symbol, words in _SYMBOLS.items():
-        rule = rule.replace(symbol, words)
-    return rule[0].upper() + rule[1:]
-
-
 def baselines(tracked: Tracked, document: Document) -> None:
     tunes = tracked.results(TUNE)
     methods = {found.labels["step"]: found.result.methods for found in tracked.results(ABLATE)}
-    rows = [
-        asdict(tune.result.at_single("sr")) | {"rule": "single SR, lambda_single (oracle)"} for tune in tunes
-    ]
+    rows = [asdict(tune.result.at_single("sr")) | {"rule": _SINGLE} for tune in tunes]
     rows += [
         asdict(here[method]) | {"rule": name}
         for method, name in _BASELINES.items()
@@ -202,7 +201,9 @@ def baselines(tracked: Tracked, document: Document) -> None:
     ]
     document.heading("Baselines and selected shifts")
     caption = f"Mean and standard deviation over checkpoints. {target_note(tracked)}"
-    document.table("baselines", over_checkpoints(pd.DataFrame(rows), ["rule"], "sd"), caption, method=_plain)
+    document.table(
+        "baselines", over_checkpoints(pd.DataFrame(rows), ["rule"], "sd"), caption, methods=_IN_WORDS
+    )
     rows = []
     for tune in tunes:
         step, found = tune.labels["step"], tune.result

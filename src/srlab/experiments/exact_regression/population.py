@@ -7,7 +7,7 @@ import numpy as np
 from srlab.diagnostics.population import Population
 from srlab.experiments.exact_regression.results import GAP, RISK, Gap, Panel, Risk, RiskAtShift
 from srlab.experiments.exact_regression.settings import ExactRegression
-from srlab.experiments.exact_regression.states import StoredState
+from srlab.experiments.exact_regression.trajectory import StoredState
 from srlab.sampling.batch import derive_seed
 from srlab.stages.context import Context, Done, log_once
 from srlab.stages.launch.progress import progress

@@ -16,8 +16,8 @@ from srlab.experiments.page.wording import count, number
 
 _OPENINGS = {"noise": "At matched noise", "state": "In the matched state"}
 _QUANTITIES = ("gap", "risk")
-# What the paper says of the large model: 1 for the larger value, -1 for the smaller.
-_CLAIMS = {"noise": {"risk": 1}, "state": {"gap": -1, "risk": -1}}
+# Whether the paper gives the large model the larger value.
+_CLAIMS = {"noise": {"risk": True}, "state": {"gap": False, "risk": False}}
 # The paper's gap variance and excess risk, and the standard deviation over batches where that is known.
 _PUBLISHED = {
     ("noise", "small"): (0.8088, 0.53, 0.08),
@@ -29,13 +29,9 @@ _COLUMNS = ("n_parameters", "energy", "gap", "risk", "risk_se", "bias", "varianc
 MODEL_COLOURS = {"small": BLUE, "large": ORANGE}
 
 
-def _log_interval(counted: list[Pair], quantity: str) -> Interval:
-    ratios = [pair.ratio(quantity) for pair in counted]
-    return paired_interval(np.log([ratio or np.nan for ratio in ratios]))
-
-
 def _ratio(counted: list[Pair], quantity: str) -> Interval:
-    return Interval(*np.exp(_log_interval(counted, quantity)))
+    logs = np.log([pair.ratio(quantity) or np.nan for pair in counted])
+    return Interval(*np.exp(paired_interval(logs)))
 
 
 def _times(ratio: Interval) -> str:
@@ -43,10 +39,10 @@ def _times(ratio: Interval) -> str:
     return f"{number(ratio.mean)} times (95% interval {number(ratio.low)} to {number(ratio.high)})"
 
 
-def _verdict(comparison: str, counted: list[Pair]) -> str:
+def _verdict(comparison: str, ratios: dict[str, Interval]) -> str:
     """One claim that is reversed is enough to differ from the paper. To agree, all must hold."""
-    claims = [(_log_interval(counted, quantity), sign) for quantity, sign in _CLAIMS[comparison].items()]
-    holds = [interval.mean * sign > 0 for interval, sign in claims if not interval.includes_zero]
+    claims = [(ratios[quantity], is_larger) for quantity, is_larger in _CLAIMS[comparison].items()]
+    holds = [(ratio.mean > 1) == is_larger for ratio, is_larger in claims if ratio.low > 1 or ratio.high < 1]
     if not all(holds):
         return "unlike the paper"
     return "as in the paper" if len(holds) == len(claims) else "not resolved"
@@ -64,7 +60,7 @@ def judge(every: list[Pair], comparison: str, document: Document) -> dict[str, o
     for quantity, ratio in ratios.items():
         name = f"{quantity}_ratio"
         figures |= {name: ratio.mean, f"{name}_low": ratio.low, f"{name}_high": ratio.high}
-    verdict = _verdict(comparison, counted) if len(counted) > 1 else "no verdict"
+    verdict = _verdict(comparison, ratios) if len(counted) > 1 else "no verdict"
     share = f"{len(counted)} of {count(n_seeds, 'seed')}"
     if len(counted) > 1:
         finding = (
@@ -87,8 +83,7 @@ def verdicts(tracked: Tracked, document: Document) -> None:
         "The large model over the small one: geometric means over the seeds that count, with 95% Student-t "
         "intervals of the log ratios. The paper has the larger risk at matched noise, and both the smaller gap "
         "and the smaller risk in the matched state.",
-        headers={"comparison": "Matched"}
-        | {
+        headers={
             f"{quantity}_ratio_{end}": end.capitalize() for quantity in _QUANTITIES for end in ("low", "high")
         },
     )
@@ -98,7 +93,7 @@ def verdicts(tracked: Tracked, document: Document) -> None:
         "Every seed, with the points that were matched. A fractional step lies between two parameter vectors. "
         "In the matched state the step is that of the frozen model.",
         headline=True,
-        headers={"comparison": "Matched", "obstacle": None},
+        headers={"obstacle": None},
         settings=("small_step", "large_step"),
     )
     for pair in every:
@@ -187,7 +182,7 @@ def comparisons(tracked: Tracked, document: Document) -> None:
         "The spread is its standard deviation over batches, which is what the paper's error bars at matched "
         "noise are. The paper's figures are for its own checkpoints.",
         # Two columns are in the CSV alone, so that the table fits the page.
-        headers={"comparison": "Matched", "n_parameters": None, "energy": None},
+        headers={"n_parameters": None, "energy": None},
         settings=("step",),
     )
 
@@ -207,11 +202,10 @@ def predictions(tracked: Tracked, document: Document) -> None:
     document.figure(
         "predictions", figure, "Predictions on states drawn from the Born distribution, for the first batch."
     )
+    _proxies(tracked, document, examples)
 
 
-def proxies(tracked: Tracked, document: Document) -> None:
-    if not (examples := _examples(tracked)):
-        return
+def _proxies(tracked: Tracked, document: Document, examples: list[tuple[Pair, str, Risk]]) -> None:
     figure, axes = panels(len(examples), 2)
     for (pair, model, risk), ax in zip(examples, axes, strict=True):
         curve = pd.DataFrame(map(asdict, risk.curve))
@@ -238,7 +232,7 @@ def gaps(tracked: Tracked, document: Document) -> None:
     floor = f", or of {settings.cutoff_floor:g} if that is more" if settings.cutoff_floor else ""
     caption = f"The gap when the pseudo-inverse drops eigenvalues under this fraction of the largest{floor}."
     caption += f" The rest uses {settings.cutoff:g}."
-    document.table("gap_by_cutoff", rows, caption, headers={"comparison": "Matched"})
+    document.table("gap_by_cutoff", rows, caption)
     table = pd.DataFrame(
         {**found.labels, "seed": seed_of(tracked, found), **asdict(found.result)}
         for found in tracked.results(GAP, "summary")
@@ -310,4 +304,4 @@ def _polishing(tracked: Tracked, document: Document, settings: ExactRegression, 
     )
 
 
-SECTIONS = [verdicts, comparisons, predictions, matched_state, proxies, gaps]
+SECTIONS = [verdicts, comparisons, predictions, matched_state, gaps]

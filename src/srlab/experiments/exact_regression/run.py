@@ -1,11 +1,9 @@
-from collections.abc import Iterator
 from dataclasses import replace
 
 from srlab.config.schema import Config
 from srlab.errors import NumericalError, RunError
-from srlab.experiments.exact_regression.matching import fit, fitted_state
+from srlab.experiments.exact_regression.matching import matched_state
 from srlab.experiments.exact_regression.noise import matched_noise
-from srlab.experiments.exact_regression.polishing import fit_small, polish, polished_state
 from srlab.experiments.exact_regression.population import Study
 from srlab.experiments.exact_regression.results import FAILURES, FitError
 from srlab.experiments.exact_regression.settings import ExactRegression, large_steps, model_configs
@@ -37,7 +35,7 @@ def _seed(context: Context, seed: int) -> list[Record]:
     small = Trajectory(context, model_configs(config)["small"], "small")
     large = Trajectory(context, replace(config, train=replace(config.train, steps=longest)), "large")
     study, records, failures = Study(context), [], {}
-    for comparison, compare in (("noise", matched_noise), ("state", _matched_state)):
+    for comparison, compare in (("noise", matched_noise), ("state", matched_state)):
         try:
             for record in compare(study, small, large):
                 records.append(record)
@@ -45,22 +43,3 @@ def _seed(context: Context, seed: int) -> list[Record]:
             failures[FAILURES[comparison]] = str(error)
     records = [*small.records(**failures), *large.records(**failures), *records]
     return [replace(record, labels={"seed": seed, **record.labels}) for record in records]
-
-
-def _matched_state(study: Study, small: Trajectory, large: Trajectory) -> Iterator[Record]:
-    context, step = study.context, study.settings.frozen_step
-    if study.settings.frozen_model == "small":
-        frozen = small.at(step)
-        fitted = fit(context, frozen)
-        yield fitted.record("fit", step=step)
-        states = [frozen, fitted_state(context, fitted)]
-    else:
-        frozen = large.at(step)
-        begun = fit_small(context, frozen)
-        yield begun.record("fit_small")
-        polished = polish(context, frozen, begun)
-        yield polished.record("polish")
-        states = [polished_state(context, frozen, polished, model) for model in ("small", "large")]
-    for path, state in zip((small, large), states, strict=True):
-        risk = study.risk(f"matched state, {path.name}", state, study.settings.state_batches)
-        yield risk.record("risk", comparison="state", model=path.model, step=step)

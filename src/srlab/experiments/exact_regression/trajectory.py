@@ -1,14 +1,22 @@
 """A training run as a continuous path, which is trained only as far as it is asked for."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from srlab.config.schema import Config
 from srlab.errors import NumericalError
-from srlab.experiments.exact_regression.states import StoredState
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
 from srlab.stages.results import Label, Record
 from srlab.stages.train import Training, train
+
+
+class StoredState(NamedTuple):
+    """What identifies it in the store. It is loaded only for a stage that has no stored result."""
+
+    identity: dict[str, object]
+    load: Callable[[], Wavefunction]
 
 
 class Trajectory:

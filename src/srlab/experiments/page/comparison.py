@@ -181,7 +181,7 @@ def _endpoints(document: Document, runs: Sequence[TrainingRun]) -> None:
 def _medians(document: Document, table: pd.DataFrame) -> None:
     hidden = [key for key in ("relative_error", "low", "high", "difference") if table[key].isna().all()]
     hidden += ["baseline"] if table["baseline"].eq("").sum() == 1 or not table["pairs"].any() else []
-    headers = {"low": "95% from", "high": "to", "difference": "Energy difference"} | dict.fromkeys(hidden)
+    headers = {"difference": "Energy difference"} | dict.fromkeys(hidden)
     document.heading("Medians over seeds")
     document.table(
         "medians",

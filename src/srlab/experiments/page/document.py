@@ -3,7 +3,7 @@
 import base64
 import io
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -12,7 +12,6 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from srlab.experiments.page import wording
 from srlab.experiments.page.tables import Table
 from srlab.store.formats import fingerprint, write_atomically
 
@@ -67,10 +66,10 @@ class Document:
         *,
         headline: bool = False,
         headers: Mapping[str, str | None] | None = None,
-        method: Callable[[str], str] = wording.method,
+        methods: Mapping[str, str] | None = None,
         settings: Sequence[str] = (),
     ) -> None:
-        table = Table(pd.DataFrame(rows), headers or {}, method, settings)
+        table = Table(pd.DataFrame(rows), headers or {}, methods or {}, settings)
         self.blocks.append(Block("table", caption, name, table))
         self.headline = table if headline else self.headline
 

@@ -1,9 +1,13 @@
 """What a reader must know before the results: runs that did not end well, and their warnings."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
+import pandas as pd
+
+from srlab.experiments.page import wording
+from srlab.experiments.page.document import Document
 from srlab.experiments.page.tracked import Tracked, condition
 from srlab.store.run import ERROR, WARNINGS
 from srlab.store.store import RunInfo
@@ -24,8 +28,9 @@ def notices(shown: Sequence[Tracked]) -> list[str]:
             name = run.name if len(shown) == 1 or run.id == parent.id else f"{parent.name}: {run.name}"
             error = run.tags.get(ERROR)
             # An error that the parent gives too is said once.
-            if not (run.id != parent.id and error and error in parent.tags.get(ERROR, "")):
-                found += [f"'{name}' {ending}" for ending in _ending(run)]
+            is_said = run.id != parent.id and error and error in parent.tags.get(ERROR, "")
+            if not is_said and (run.deleted or not run.finished):
+                found.append(f"'{name}' {_ending(run)}")
             for message in _warnings(run):
                 warned.setdefault(message, []).append(name)
     for message, names in warned.items():
@@ -34,14 +39,25 @@ def notices(shown: Sequence[Tracked]) -> list[str]:
     return found
 
 
-def _ending(run: RunInfo) -> Iterator[str]:
+def divergences(document: Document, runs: pd.DataFrame, methods: Mapping[str, str]) -> None:
+    """Counts and lists the `runs` that have a `failure`, by their `system`, `method` and `seed`."""
+    failed = [
+        f"{run.system}, {wording.method(run.method, methods)}, seed {run.seed}: {run.failure}"
+        for run in runs[runs["failure"].notna()].itertuples()
+    ]
+    sentence = f"Of {wording.count(len(runs), 'run')}, {len(failed) or 'none'} diverged."
+    document.found(sentence, {"diverged": len(failed)})
+    document.heading("Divergences")
+    document.items(failed or ["No run diverged."])
+
+
+def _ending(run: RunInfo) -> str:
     if run.deleted:
-        yield "was deleted, and is left out."
-    elif run.status == "RUNNING":
-        yield "is unfinished: it is still running, or was killed."
-    elif not run.finished:
-        verb = "was stopped" if run.status == "KILLED" else condition(run)
-        yield f"{verb}: {run.tags.get(ERROR) or 'no cause was recorded'}"
+        return "was deleted, and is left out."
+    if run.status == "RUNNING":
+        return "is unfinished: it is still running, or was killed."
+    verb = "was stopped" if run.status == "KILLED" else condition(run)
+    return f"{verb}: {run.tags.get(ERROR) or 'no cause was recorded'}"
 
 
 def _warnings(run: RunInfo) -> list[str]:

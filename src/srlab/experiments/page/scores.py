@@ -1,26 +1,47 @@
 """Held-out scores at the diagnosed checkpoints: their rows, their means, and how far to trust them."""
 
-from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from srlab.diagnostics.grid import needed
 from srlab.experiments.page.document import Document
 from srlab.experiments.page.notices import COINCIDENT, coincide
-from srlab.experiments.page.tracked import Found, Tracked
+from srlab.experiments.page.tracked import Tracked
+from srlab.stages.results import ABLATE, SWEEP, Stage
 
 _MATERIAL = 0.1  # a correlation that lowers the variance of ten repeats by 2%
 
 
-def method_rows(checkpoints: Iterable[Found[Any]]) -> pd.DataFrame:
+def method_rows(tracked: Tracked, stage: Stage[Any] = ABLATE) -> pd.DataFrame:
     """One row per checkpoint and method, from results that have the `methods`' scores."""
     return pd.DataFrame(
         {**found.labels, "method": method, **asdict(score)}
-        for found in checkpoints
+        for found in tracked.results(stage)
         for method, score in found.result.methods.items()
     )
+
+
+def sweep_rows(tracked: Tracked, role: str = "sweep", curve: bool = False) -> pd.DataFrame:
+    """By method and shift. `curve` picks the U-curve's scores, which may have more repeats."""
+    return pd.DataFrame(
+        {**found.labels, **asdict(row)}
+        for found in tracked.results(SWEEP, role, required=role == "sweep")
+        for row in (found.result.curve if curve else found.result.rows)
+    )
+
+
+def extended_rows(tracked: Tracked, method: str) -> pd.DataFrame:
+    """No update, and the method on the grid and as far beyond it as its minimum calls for."""
+    on_grid, beyond = (sweep_rows(tracked, role, curve=method == "sr") for role in ("sweep", "extension"))
+    none, grid = on_grid[on_grid["method"] == "none"], sorted(tracked.config.diagnostics.shifts)
+    rows = pd.concat([on_grid, beyond]).query("method == @method")
+    residuals = rows.pivot(index="step", columns="shift", values="residual").loc[none["step"]].dropna(axis=1)
+    shifts = needed(residuals.mean().to_dict(), grid, none["residual"].mean())
+    shown = rows[rows["shift"].isin(shifts) & rows["step"].isin(none["step"])]
+    return pd.concat([none, shown.sort_values("shift", kind="stable")])
 
 
 def over_checkpoints(frame: pd.DataFrame, by: list[str], spread: Literal["se", "sd"] = "se") -> pd.DataFrame:

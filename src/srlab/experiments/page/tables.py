@@ -1,7 +1,7 @@
 """A table: raw in its CSV file, and as people read it on the page, in LaTeX and in the terminal."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 
@@ -31,12 +31,12 @@ _LATEX = str.maketrans(_ESCAPES)
 class Table:
     """A column `x` is shown together with its `x_se`, `x_sd` or `x_error`.
 
-    `headers` renames columns for the reader, or with None leaves them to the CSV file. `method` words the methods.
+    `headers` renames columns for the reader, or with None leaves them to the CSV file. `methods` renames methods.
     """
 
     frame: pd.DataFrame
     headers: Mapping[str, str | None] = field(default_factory=dict)
-    method: Callable[[str], str] = wording.method
+    methods: Mapping[str, str] = field(default_factory=dict)
     settings: Sequence[str] = ()  # columns that are no measurements: they keep all their digits
 
     def columns(self) -> list[str]:
@@ -80,7 +80,7 @@ class Table:
         if isinstance(value, Integral):
             return str(value) if column == "seed" else f"{value:,}"
         if not isinstance(value, float):
-            return self.method(str(value)) if column in ("method", "rule") else str(value)
+            return wording.method(str(value), self.methods) if column in ("method", "rule") else str(value)
         is_energy = "energy" in column and not re.search("error|variance", column)
         digits = 8 if is_energy else 4 if column == "r_hat" else 3
         return wording.measured(value, error if isinstance(error, float) else 0.0, digits)

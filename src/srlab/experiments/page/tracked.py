@@ -1,6 +1,6 @@
 """An experiment as the store has it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -9,12 +9,12 @@ import pandas as pd
 
 from srlab.config.schema import Config
 from srlab.errors import RunError
+from srlab.experiments.catalog import restore
 from srlab.stages.results import TRAIN, Label, Record, Stage
 from srlab.store.run import NUMERICAL, Run, failure_kind
 from srlab.store.store import PARENT, STAGE, RunInfo, Store
 
 Result = TypeVar("Result")
-Restore = Callable[[Mapping[str, object]], Config]
 
 
 class MissingError(RunError):
@@ -36,10 +36,10 @@ def condition(run: RunInfo) -> str:
 
 
 class Tracked:
-    """A parent, a script or one training run. `restore` types a stored config, and imports nothing it names."""
+    """A parent, a script or one training run."""
 
-    def __init__(self, store: Store, info: RunInfo, restore: Restore) -> None:
-        self.store, self.info, self._restore = store, info, restore
+    def __init__(self, store: Store, info: RunInfo) -> None:
+        self.store, self.info = store, info
         run, is_parent = Run(store, info.id), info.tags[STAGE] == "experiment"
         described = (run.load("config.json") or {}) if is_parent else {}
         self.stored_config: dict[str, Any] = described.get("config", {})
@@ -56,14 +56,16 @@ class Tracked:
             return [Record("member", child.id) for child in children]
         return [Record("train", child.id) for child in children if child.tags.get(STAGE) == TRAIN.name][:1]
 
-    def other(self, info: RunInfo) -> "Tracked":
-        return Tracked(self.store, info, self._restore)
+    @cached_property
+    def members(self) -> list["Tracked"]:
+        """Of a sweep."""
+        return [Tracked(self.store, self.runs[record.run_id]) for record in self.manifest]
 
     @cached_property
     def config(self) -> Config:
         if not self.stored_config:
             raise MissingError(f"'{self.info.name}' has no stored config")
-        return self._restore(self.stored_config)
+        return restore(self.stored_config)
 
     @property
     def units(self) -> str:

@@ -6,7 +6,7 @@ from srlab.experiments.page.document import Document
 from srlab.experiments.page.plots import GREY, log_if_positive, panels
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.page.wording import count, measured, number
-from srlab.stages.results import EVALUATE, SECTOR_TAG, ByField
+from srlab.stages.results import EVALUATE, SECTOR_TAG, ByField, Endpoint
 from srlab.store.run import WARNINGS
 
 _ENERGY = ("energy", "energy_error")
@@ -69,12 +69,11 @@ def last_step(tracked: Tracked, document: Document) -> None:
 
 
 def endpoint_findings(tracked: Tracked, document: Document) -> None:
-    end, train = tracked.results(EVALUATE)[0].result, tracked.config.train
+    (end, objection), train = _endpoint(tracked), tracked.config.train
     length = count(train.steps, "step")
     if train.minutes:
         length = f"{count(tracked.records('train')[0].steps or 0, 'step')} in {train.minutes:g} min"
     over = ", averaged over the fields" if end.by_field else ""
-    objection = _objection(tracked)
     if end.summed_energy is not None:
         energy = number(end.summed_energy, 8)
         document.found(f"After {length} the energy is {energy} in {tracked.units}, by a sum over all states.")
@@ -103,13 +102,14 @@ def _sector(tracked: Tracked) -> str | None:
     return tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG)
 
 
-def _objection(tracked: Tracked) -> str | None:
+def _endpoint(tracked: Tracked) -> tuple[Endpoint, str | None]:
+    """With any objection to its sampled energy."""
     found = tracked.results(EVALUATE)[0]
-    return found.result.objection(tracked.runs[found.run_id].tags.get(WARNINGS, ""))
+    return found.result, found.result.objection(tracked.runs[found.run_id].tags.get(WARNINGS, ""))
 
 
 def endpoint(tracked: Tracked, document: Document) -> None:
-    end = tracked.results(EVALUATE)[0].result
+    end, objection = _endpoint(tracked)
     caption = f"The final state, from {end.n_samples:,} samples of fresh chains, in {tracked.units}."
     if end.summed_energy is not None:
         caption += (
@@ -118,7 +118,7 @@ def endpoint(tracked: Tracked, document: Document) -> None:
     caption += " A family's figures are means over fields." if end.by_field else ""
     row = {key: getattr(end, key) for key in _ENDPOINT if getattr(end, key) is not None}
     figures = {key: row[key] for key in (*_LOGGED, "v_score") if key in row}
-    if objection := _objection(tracked):
+    if objection:
         caption += f" The sampled figures are not sound, as {objection}."
         summed = {"energy": end.summed_energy, "relative_error": end.relative_error}
         figures = {key: value for key, value in summed.items() if None not in (end.summed_energy, value)}

@@ -102,8 +102,7 @@ class TrainingRun:
 def trainings(tracked: Tracked) -> list[TrainingRun]:
     """A sweep stands for its members' runs, and a search for its best trial."""
     if tracked.kind == "sweep":
-        members = [tracked.other(tracked.runs[record.run_id]) for record in tracked.manifest]
-        return [run for member in members for run in trainings(member)]
+        return [run for member in tracked.members for run in trainings(member)]
     if tracked.info.tags[STAGE] == "script":
         return [TrainingRun(tracked.info.name, tracked, tracked.manifest[0], _settings(tracked.info.params))]
     records = [r for r in tracked.manifest if tracked.runs[r.run_id].tags.get(STAGE) == TRAIN.name]

@@ -1,6 +1,7 @@
 """Columns, methods and numbers as people read them. The CSV files keep the raw ones."""
 
 import math
+from collections.abc import Mapping
 
 METHODS = {
     "none": "No update",
@@ -26,6 +27,9 @@ _HEADERS = {
     "r_hat": "R-hat",
     "v_score": "V-score",
     "k": "K",
+    "low": "95% from",
+    "high": "to",
+    "comparison": "Matched",
 }
 
 
@@ -34,10 +38,10 @@ def header(column: str) -> str:
     return _HEADERS.get(column, words[:1].upper() + words[1:])
 
 
-def method(key: str) -> str:
+def method(key: str, renamed: Mapping[str, str] = METHODS) -> str:
     """A user's own rule keeps its name."""
-    if key in METHODS:
-        return METHODS[key]
+    if known := renamed.get(key) or METHODS.get(key):
+        return known
     for suffix, words in (("_tuned", "tuned"), ("_extra", "extra")):
         if key.endswith(suffix):
             return f"{method(key.removesuffix(suffix))}, {words}"

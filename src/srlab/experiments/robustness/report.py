@@ -9,14 +9,14 @@ from srlab.experiments.page.document import Document
 from srlab.experiments.page.scores import check_draws, method_rows, over_checkpoints, target_note
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.page.wording import number
-from srlab.experiments.robustness.results import VARY
+from srlab.experiments.robustness.settings import VARY
 from srlab.stages.results import ABLATE, TUNE
 
 _ORACLE = ", lambda_single (oracle)"
 
 
 def _means(tracked: Tracked) -> pd.DataFrame:
-    return over_checkpoints(method_rows(tracked.results(VARY)), ["method"], "sd").set_index("method")
+    return over_checkpoints(method_rows(tracked, VARY), ["method"], "sd").set_index("method")
 
 
 def candidates(tracked: Tracked, document: Document) -> None:
@@ -38,7 +38,7 @@ def candidates(tracked: Tracked, document: Document) -> None:
         f"single-SR residual over all checkpoints. {target_note(tracked)}",
         headline=True,
     )
-    check_draws(tracked, document, method_rows(tracked.results(VARY)), "single")
+    check_draws(tracked, document, method_rows(tracked, VARY), "single")
     table = pd.DataFrame({"k": first.ks})
     table["predicted"] = (
         means.loc["single", "residual"] - (1 - 1 / table["k"]) * means.loc["single", "variance"]
@@ -85,9 +85,7 @@ def sources(tracked: Tracked, document: Document) -> None:
         table.sort_values("training_shift", ascending=False, kind="stable"),
         f"Runs trained at other shifts: mean and standard deviation over steps {steps}. The oracle is single SR's best "
         f"shift. {target_note(tracked)}",
-        method=lambda key: (
-            wording.method(key.removesuffix(_ORACLE)) + (", oracle shift" if _ORACLE in key else "")
-        ),
+        methods={key + _ORACLE: f"{wording.method(key)}, oracle shift" for key in ("sr", "bagged")},
     )
 
 

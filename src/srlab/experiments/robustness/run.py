@@ -3,8 +3,7 @@ from dataclasses import replace
 
 from srlab.config.schema import Config
 from srlab.config.stages import QUANTILES_BY_K
-from srlab.experiments.robustness.results import VARY, Varied
-from srlab.experiments.robustness.settings import Robustness
+from srlab.experiments.robustness.settings import VARY, Robustness, Varied
 from srlab.rules import MSSR, SR, BaggedSR, Rule
 from srlab.stages.context import Context, log_once
 from srlab.stages.factories import training_shift

@@ -5,8 +5,8 @@ from srlab.config.coercion import NonNegative, Positive, Several
 from srlab.config.stages import QUANTILES_BY_K, check_distinct, check_quantiles
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
-from srlab.experiments.robustness.results import VARY
-from srlab.stages.results import CHECKPOINT_STUDY, TRAIN
+from srlab.rules import MSSR, SR, BaggedSR
+from srlab.stages.results import CHECKPOINT_STUDY, TRAIN, MethodScore, Stage
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,15 @@ class Robustness:
             check_quantiles(grid, "quantile_grids")
 
 
+@dataclass(frozen=True)
+class Varied:
+    methods: dict[str, MethodScore]  # "single", "<method>/<k>" and "grid/<index>"
+    ks: list[int]
+    grids: list[list[float]]
+    reference_shift: float
+
+
+VARY = Stage("robustness", Varied, rules=(SR, BaggedSR, MSSR))
 EXPERIMENT = Experiment(
     sections={"robustness": Robustness},
     stages=(TRAIN, *CHECKPOINT_STUDY, VARY),

@@ -5,6 +5,7 @@ import pandas as pd
 
 from srlab.experiments.page import overlays, wording
 from srlab.experiments.page.document import Document
+from srlab.experiments.page.notices import divergences
 from srlab.experiments.page.plots import literal, panels
 from srlab.experiments.page.statistics import paired_interval
 from srlab.experiments.page.tracked import Tracked
@@ -15,8 +16,8 @@ _LABELS = {"sr": "SR at 1e-4", "sr_tuned": "SR, tuned"}
 _METRICS = {"error": "relative energy error", "variance": "energy variance"}
 
 
-def _label(method: str) -> str:
-    return _LABELS.get(method) or wording.method(method)
+def _by_method(runs: pd.DataFrame, column: str) -> dict[str, pd.Series]:
+    return {wording.method(key, _LABELS): own for key, own in runs.groupby("method", sort=False)[column]}
 
 
 def _outcome(run: TrainingRun) -> dict[str, object]:
@@ -47,11 +48,11 @@ def results(tracked: Tracked, document: Document) -> None:
         | {"diverged": int(group["failure"].notna().sum()), "worst_error": group["error"].max()}
         for (arena, method), group in runs.groupby(["arena", "method"], sort=False)
     ]
-    _findings(document, arenas, int(runs["failure"].notna().sum()))
+    _findings(document, arenas)
     document.heading("Shootout")
     caption = "Medians over seeds of the relative energy error, the energy variance and the cost of training."
     caption += " A divergence counts as an infinite error. Tuning is not in the cost."
-    document.table("shootout", rows, caption, headline=True, method=_label)
+    document.table("shootout", rows, caption, headline=True, methods=_LABELS)
     _final_states(document, arenas)
     document.table(
         "against_auto",
@@ -59,43 +60,31 @@ def results(tracked: Tracked, document: Document) -> None:
         "Each method over AutoSR, so that above 1 favours AutoSR. The paired ratio is the geometric mean over seeds on "
         "which neither diverged nor was sampled below the exact energy, with its 95% Student-t interval. The metric is "
         "the variance where a median error is under twice its Monte Carlo noise.",
-        headers={"low": "95% from", "high": "to"},
-        method=_label,
+        methods=_LABELS,
     )
     document.heading("Training")
     for index, (arena, own) in enumerate(arenas.items()):
-        groups = {_label(method): list(group["run"]) for method, group in own.groupby("method", sort=False)}
+        groups = {label: list(seeds) for label, seeds in _by_method(own, "run").items()}
         document.figure(f"curves_{index}", overlays.curves(groups), f"{arena}. {overlays.CURVES_CAPTION}")
-    failed = runs[runs["failure"].notna()].itertuples()
-    document.heading("Divergences")
-    document.items(
-        [f"{r.arena}, {_label(r.method)}, seed {r.seed}: {r.failure}" for r in failed] or ["No run diverged."]
-    )
+    divergences(document, runs.rename(columns={"arena": "system"}), _LABELS)
 
 
-def _findings(document: Document, arenas: dict[str, pd.DataFrame], diverged: int) -> None:
+def _findings(document: Document, arenas: dict[str, pd.DataFrame]) -> None:
     winners, figures = [], dict[str, float]()
     for arena, own in arenas.items():
         metric = _metric(own)
         medians = own.groupby("method", sort=False)[metric].median()
-        winners.append(
-            f"{_label(medians.idxmin())} on {arena} ({_METRICS[metric]} {wording.number(medians.min(), 2)})"
-        )
-        figures |= {
-            f"{metric}/{arena}/{method}": value for method, value in medians.items() if np.isfinite(value)
-        }
+        winner = wording.method(medians.idxmin(), _LABELS)
+        winners.append(f"{winner} on {arena} ({_METRICS[metric]} {wording.number(medians.min(), 2)})")
+        figures |= {f"{metric}/{arena}/{method}": value for method, value in medians.items()}
     document.found(f"The lowest median at equal samples: {'; '.join(winners)}.", figures)
-    total = sum(map(len, arenas.values()))
-    document.found(f"Of {total} runs, {diverged or 'none'} diverged.", {"diverged": diverged})
 
 
 def _final_states(document: Document, arenas: dict[str, pd.DataFrame]) -> None:
     figure, axes = panels(len(arenas), 3, height=3.8)  # more in a row would crowd the methods' names
     for ax, (arena, own) in zip(axes, arenas.items(), strict=True):
         metric = _metric(own)
-        overlays.final_values(
-            ax, {_label(method): group[metric] for method, group in own.groupby("method", sort=False)}
-        )
+        overlays.final_values(ax, _by_method(own, metric))
         ax.set(yscale="log", ylabel=_METRICS[metric])
         ax.set_title(literal(arena), fontsize="medium")
     document.figure(
@@ -126,7 +115,7 @@ def tuned(tracked: Tracked, document: Document) -> None:
     caption = (
         "Optuna's choices, made on seeds of their own. The other methods use the config's learning rate."
     )
-    document.table("tuned", rows, caption, method=_label)
+    document.table("tuned", rows, caption, methods=_LABELS)
 
 
 SECTIONS = [results, tuned]

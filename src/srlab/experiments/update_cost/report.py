@@ -8,7 +8,7 @@ from srlab.experiments.page import wording
 from srlab.experiments.page.document import Document
 from srlab.experiments.page.plots import panels
 from srlab.experiments.page.tracked import Tracked
-from srlab.experiments.update_cost.results import COST
+from srlab.experiments.update_cost.settings import COST
 
 _METHODS = ["sr", "bagged", "mssr"]
 _PUBLISHED = "4.00 and 4.04 times SR, and 1.0% for MS-SR over bagged SR, on one H100"

@@ -6,8 +6,7 @@ import psutil
 
 from srlab.compute.memory import GIB
 from srlab.config.schema import Config
-from srlab.experiments.update_cost.results import COST, Timed, Timing
-from srlab.experiments.update_cost.settings import Cost
+from srlab.experiments.update_cost.settings import COST, Cost, Timed, Timing
 from srlab.rules import MSSR, SR, BaggedSR, Rule
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chains import Chains

@@ -2,8 +2,8 @@ from dataclasses import dataclass
 
 from srlab.config.coercion import Count, Whole
 from srlab.experiments.definition import Experiment
-from srlab.experiments.update_cost.results import COST
-from srlab.stages.results import TRAIN
+from srlab.rules import MSSR, SR, BaggedSR
+from srlab.stages.results import TRAIN, Stage
 
 
 @dataclass(frozen=True)
@@ -13,4 +13,21 @@ class Cost:
     seeds: Count = 3
 
 
+@dataclass(frozen=True)
+class Timing:
+    method: str
+    repetition: int
+    seconds: float
+    phases: dict[str, float]
+    peak_gib: float
+    fingerprints: list[str]  # of the batches
+    solves: int
+
+
+@dataclass(frozen=True)
+class Timed:
+    rows: list[Timing]
+
+
+COST = Stage("cost", Timed, rules=(SR, BaggedSR, MSSR))
 EXPERIMENT = Experiment(sections={"cost": Cost}, stages=(TRAIN, COST))

@@ -7,6 +7,7 @@ from matplotlib.patheffects import withStroke
 
 from srlab.experiments.page import wording
 from srlab.experiments.page.document import Document
+from srlab.experiments.page.notices import divergences
 from srlab.experiments.page.plots import BLUE, GREEN, GREY, ORANGE, literal, panels
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.page.trainings import TrainingRun, trainings
@@ -62,37 +63,28 @@ def results(tracked: Tracked, document: Document) -> None:
         for run in trainings(tracked)
     )
     medians = runs.groupby(["system", "method"], sort=False)["relative_error"].median()
-    _findings(document, medians, race, runs)
+    _findings(document, medians, race)
     document.heading("The race")
     caption = (
         "Each final state, from fresh chains and without a Lanczos step unless a column says so. Errors are relative "
         "to the problem's reference, and a divergence counts as an infinite one. The seconds include compilation."
     )
     table = runs.drop(columns=["curve", "failure"])
-    document.table("varbench", table, caption, headline=True, method=_NAMES.__getitem__)
+    document.table("varbench", table, caption, headline=True, methods=_NAMES)
     if race.netket:
         _against_netket(document, runs, medians)
     _figure(document, runs, problems)
-    failed = runs[runs["failure"].notna()].itertuples()
-    document.heading("Divergences")
-    document.items(
-        [f"{r.system}, {_NAMES[r.method]}, seed {r.seed}: {r.failure}" for r in failed]
-        or ["No run diverged."]
-    )
+    divergences(document, runs, _NAMES)
 
 
-def _findings(document: Document, medians: pd.Series, race: Race, runs: pd.DataFrame) -> None:
+def _findings(document: Document, medians: pd.Series, race: Race) -> None:
     for method, own in medians.groupby("method", sort=False):
         errors = "; ".join(f"{wording.number(error, 2)} on {system}" for (system, _), error in own.items())
         minutes = race.sprint_minutes if method == "sprint" else race.minutes
         document.found(
             f"After {minutes:.3g} min, the median relative error of {_NAMES[str(method)]} is {errors}.",
-            {f"error/{system}/{method}": error for (system, _), error in own.items() if np.isfinite(error)},
+            {f"error/{system}/{method}": error for (system, _), error in own.items()},
         )
-    diverged = int(runs["failure"].notna().sum())
-    document.found(
-        f"Of {wording.count(len(runs), 'run')}, {diverged or 'none'} diverged.", {"diverged": diverged}
-    )
 
 
 def _against_netket(document: Document, runs: pd.DataFrame, medians: pd.Series) -> None:

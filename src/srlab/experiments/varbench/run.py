@@ -6,7 +6,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from srlab.experiments.varbench.peer import NetKet
-from srlab.experiments.varbench.settings import Problem, Race
+from srlab.experiments.varbench.settings import Race, RaceProblem
 from srlab.stages.context import Context
 from srlab.stages.evaluate import outcome
 from srlab.stages.plan import training_peak
@@ -27,7 +27,7 @@ def run(context: Context) -> list[Record]:
     return [record for played in context.map(_play, calls, "race") for record in played]
 
 
-def _play(context: Context, problem: Problem, method: str, seed: int) -> list[Record]:
+def _play(context: Context, problem: RaceProblem, method: str, seed: int) -> list[Record]:
     seeded, name = replace(context.config, seed=seed), f"{problem.label}: {method} seed {seed}"
     is_peer = method == "netket"
     config = problem.host_peer(seeded) if is_peer else problem.host(seeded)

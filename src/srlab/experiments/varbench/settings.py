@@ -68,9 +68,6 @@ class RaceProblem:
         )
 
 
-Problem = RaceProblem
-
-
 @dataclass(frozen=True)
 class Race:
     problems: tuple[RaceProblem, ...] = ()
