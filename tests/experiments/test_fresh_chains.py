@@ -58,7 +58,7 @@ def test_chains_that_never_left_one_well_are_named(folder, monkeypatch, capsys, 
         assert named == expected
 
 
-@pytest.mark.parametrize("field", ["1", "[0.8, 1.2]"])
+@pytest.mark.parametrize("field", ["1", pytest.param("[0.8, 1.2]", marks=pytest.mark.draws)])
 def test_a_sound_state_gets_no_such_warning(folder, capsys, field):
     run_here(TINY, "experiment=train", f"system.field={field}")
     assert "disagree" not in capsys.readouterr().err

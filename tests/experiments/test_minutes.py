@@ -5,11 +5,10 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from commands import TINY, arrays, checkpoints, energies, run_here, stop_at
+from commands import TINY, arrays, checkpoints, command, energies, run_here, stop_at
+from loading import perform
 
 import srlab
-from srlab.errors import InputError
-from srlab.experiments.catalog import load
 from srlab.training import timer
 
 pytestmark = pytest.mark.slow
@@ -58,7 +57,7 @@ def test_the_rate_the_ramp_and_the_end_follow_the_clock(folder):
     assert not np.allclose(earlier.log_value(x), earlier.log_value(np.roll(x, 1, axis=1)))
 
     before = energies(folder)
-    run_here(TINY, *TIMED, "name=again")
+    perform(TINY, *TIMED, "name=again")
     assert energies(folder) == before and len(checkpoints(folder)) == 3
 
 
@@ -66,22 +65,22 @@ def test_a_stop_or_a_kill_neither_gives_time_nor_takes_any(tmp_path, monkeypatch
     for name in ("whole", "stopped"):
         (tmp_path / name).mkdir()
     monkeypatch.chdir(tmp_path / "whole")
-    run_here(TINY, *TIMED)
+    perform(TINY, *TIMED)
     monkeypatch.chdir(tmp_path / "stopped")
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         stop_at(patch, 3, KeyboardInterrupt())
-        run_here(TINY, *TIMED)
+        perform(TINY, *TIMED)
     with monkeypatch.context() as patch, pytest.raises(MemoryError):  # like a kill, this saves nothing
         stop_at(patch, 7, MemoryError())
-        run_here(TINY, *TIMED)
+        perform(TINY, *TIMED)
     assert checkpoints(".")[-1].stem == "step_000004" and len(energies(".")) == 7
     seconds_a_step(2.5)  # steps 4 to 6 are slower this time, which must not count
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         stop_at(patch, 7, KeyboardInterrupt())
-        run_here(TINY, *TIMED)
+        perform(TINY, *TIMED)
     seconds_a_step(1.0)
-    run_here(TINY, *TIMED)
+    perform(TINY, *TIMED)
     assert energies(".") == energies(tmp_path / "whole")
     assert arrays(checkpoints(".")[-1]) == arrays(checkpoints(tmp_path / "whole")[-1])
 
@@ -90,8 +89,7 @@ def test_a_stop_or_a_kill_neither_gives_time_nor_takes_any(tmp_path, monkeypatch
     "other", ["experiment=ablation", "experiment=tune_training", "compute.distributed=true"]
 )
 def test_what_counts_in_steps_refuses_minutes(other):
-    with pytest.raises(InputError, match=r"train\.minutes"):
-        load(TINY, [*TIMED, other])
+    assert "train.minutes" in command("plan", TINY, *TIMED, other, code=2)
 
 
 PROBLEM = """{
@@ -119,5 +117,4 @@ def test_the_race_runs_netket_on_the_same_network_and_clock(folder, monkeypatch)
 
 
 def test_an_unknown_problem_is_named():
-    with pytest.raises(InputError, match="j1j2-6x6"):
-        load("varbench", ["varbench.only=[j1j2-6x7]"])
+    assert "j1j2-6x6" in command("plan", "varbench", "varbench.only=[j1j2-6x7]", code=2)

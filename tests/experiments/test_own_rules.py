@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import TINY, arrays, checkpoints, command, energies, run_here, runs
+from loading import perform
 
 from srlab.errors import InputError
 from srlab.experiments.catalog import load
@@ -46,10 +47,10 @@ def home(folder, monkeypatch):
 
 
 def test_it_trains_and_resumes_as_the_built_in_rule_does(folder):
-    run_here(TINY, "experiment=train", "train.steps=5", f"update={OWN}")
+    perform(TINY, "experiment=train", "train.steps=5", f"update={OWN}")
     run_here(TINY, "experiment=train", f"update={OWN}")
     [ours] = checkpoints(folder)[-1:]
-    run_here(TINY, "experiment=train")
+    perform(TINY, "experiment=train")
     [theirs] = [path for path in checkpoints(folder) if path.name == ours.name and path != ours]
     assert len(runs(folder, "train")) == 2 and len(energies(folder)) == 8
     assert arrays(ours)["coordinates"] == arrays(theirs)["coordinates"]

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 from commands import TINY, command, energies, query, run_here, runs
+from loading import perform
 
 from srlab import SPRING
 from srlab.experiments.catalog import EXPERIMENTS
@@ -21,7 +22,7 @@ def counts(folder):
 
 
 def test_a_new_revision_of_a_rule_computes_afresh_beside_the_old_run(folder, monkeypatch, capsys):
-    old, _ = run_here(TINY, *TRAINING)
+    old = perform(TINY, *TRAINING)["parent"]
     stored = energies(folder)
     monkeypatch.setattr(SPRING, "revision", 2)
     assert "was made by revision 1 of SPRING (now 2)" in command("report")
@@ -33,21 +34,21 @@ def test_a_new_revision_of_a_rule_computes_afresh_beside_the_old_run(folder, mon
         in capsys.readouterr().err
     )
     assert "SPRING: 2" in (report / "index.html").read_text()
-    command("report", old.parent)
+    command("report", old)
     assert "SPRING: 1" in (report / "index.html").read_text()
     monkeypatch.setattr(SPRING, "revision", 3)
-    run_here(TINY, *TRAINING)
+    perform(TINY, *TRAINING)
     assert "revision 2 of SPRING (now 3)" in capsys.readouterr().err
     monkeypatch.setattr(SPRING, "revision", 1)
-    assert run_here(TINY, *TRAINING)[0].parent == old.parent and counts(folder) == [3, 3, 3]
+    assert perform(TINY, *TRAINING)["parent"] == old and counts(folder) == [3, 3, 3]
 
 
 def test_a_new_revision_of_a_stage_reuses_the_stages_before_it(folder, monkeypatch):
-    run_here(TINY, *TRAINING)
+    perform(TINY, *TRAINING)
     revised = replace(EVALUATE, revision=2)
     monkeypatch.setattr(evaluate, "EVALUATE", revised)
     monkeypatch.setitem(EXPERIMENTS, "train", replace(EXPERIMENTS["train"], stages=(TRAIN, revised)))
-    run_here(TINY, *TRAINING)
+    perform(TINY, *TRAINING)
     assert counts(folder) == [2, 1, 2]
     tags = query(folder, "SELECT value FROM tags WHERE key = 'srlab.revisions'")
     assert sorted(json.loads(tag).get("evaluate", 0) for (tag,) in tags) == [0, 1, 1, 2, 2]

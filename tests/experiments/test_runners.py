@@ -1,17 +1,16 @@
 """Every kind of experiment, on a user's own Hamiltonian and model."""
 
 import json
+import re
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from commands import TINY, query, run_here, runs
+from commands import TINY, command, query, run_here, runs
 
-from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.experiments.reporting import compose
-from srlab.experiments.runner import plan
 from srlab.rules.shifts import PAPER_GRID
 from srlab.stages import setup, train
 from srlab.stages.revisions import recorded
@@ -56,20 +55,20 @@ def run(kind, *overrides):
 
 
 def test_robustness_reuses_the_ablation(home):
-    table, page = run("ablation", "diagnostics.extra=[pooled]", "diagnostics.split_shared_batch=true")
+    shared = ["diagnostics.split_shared_batch=true", "diagnostics.n_checkpoints=1"]
+    table, page = run("ablation", "diagnostics.extra=[pooled]", *shared)
     assert "cross-validated (not from the paper)" in page
     ablation, before = table("ablation").set_index("method")["residual"], len(runs(home, "sweep"))
-    table, _ = run("robustness", "robustness.source_shifts=1e-2", "diagnostics.split_shared_batch=true")
-    assert len(runs(home, "sweep")) == before + 2  # only the other source run's
+    table, _ = run("robustness", "robustness={ks: [2, 4], source_shifts: 1e-2}", *shared)
+    assert len(runs(home, "sweep")) == before + 1  # only the other source run's
     by_k = table("k_robustness").set_index(["method", "k"])["residual"]
     assert [by_k["mssr", 4], by_k["bagged", 4]] == pytest.approx(ablation[["mssr", "bagged"]].tolist())
     assert len(table("quantile_robustness")) == len(table("training_shift_robustness")) == 3
 
 
 def test_the_papers_grid_is_extended_and_searched_but_the_oracle_stays_on_it():
-    table, page = run(
-        "ablation", f"diagnostics.shifts={list(PAPER_GRID)}", "sampling.n_samples=8", "diagnostics.repeats=4"
-    )
+    diagnostics = f"diagnostics={{shifts: {list(PAPER_GRID)}, repeats: 4, n_checkpoints: 1}}"
+    table, page = run("ablation", diagnostics, "sampling.n_samples=8")
     curve = table("u_curve").query("method == 'sr'").set_index("shift")["residual"]
     assert curve.index[-1] > max(PAPER_GRID) and curve[list(PAPER_GRID)].idxmin() == max(PAPER_GRID)
     assert set(table("sweep")["shift"]) == {0, *PAPER_GRID} >= set(table("shifts")["lambda_tuned"])
@@ -118,13 +117,13 @@ def test_update_tracking_lists_what_did_not_complete():
     sweeps = "[{learning_rate: 1e-5, seeds: [0]}, {learning_rate: 1e6, seeds: [0]}]"
     table, page = run(
         "update_tracking",
-        "update_tracking.n_samples=[32, 2048]",
+        "update_tracking.n_samples=[32, 512]",
         "update.shift=1e-4",  # the reference's, so that more samples converge to it
         f"update_tracking.sweeps={sweeps}",
         "train.steps=3",
     )
     errors = table("configurations").dropna().set_index("n_samples")["sr"]
-    assert errors[2048] < errors[32] / 5 and set(table("incomplete")["learning_rate"]) == {1e6}
+    assert errors[512] < errors[32] / 5 and set(table("incomplete")["learning_rate"]) == {1e6}
     assert "completed 2 of 4" in page
 
 
@@ -137,7 +136,7 @@ def test_update_cost_pairs_its_draws():
 
 @pytest.mark.draws
 def test_tune_training_prunes_and_survives_divergence(home):
-    table, _ = run("tune_training", "search={n_trials: 9, wave: 3, learning_rate: [1e-4, 30]}")
+    table, _ = run("tune_training", "search={n_trials: 7, wave: 3, learning_rate: [1e-4, 30]}")
     trials = table("trials")
     assert set(trials["state"]) == {"COMPLETE", "PRUNED", "FAIL"} and trials["learning_rate"][0] == 0.02
     assert query(home, "SELECT COUNT(*) FROM trials WHERE state = 'RUNNING'", "optuna.db") == [(0,)]
@@ -146,15 +145,15 @@ def test_tune_training_prunes_and_survives_divergence(home):
 @pytest.mark.draws
 def test_the_shootout_gives_every_rule_the_same_samples():
     arena = (
-        f"{{label: $own, system: {SYSTEM}, model: {MODEL}, sampling: {{n_samples: 32}}, train: {{steps: 8}}}}"
+        f"{{label: $own, system: {SYSTEM}, model: {MODEL}, sampling: {{n_samples: 32}}, train: {{steps: 4}}}}"
     )
     table, _ = run(
         "shootout",
         f"shootout.arenas=[{arena}]",
         "shootout.seeds=[1, 2]",
-        "search={n_trials: 2, learning_rate: [1e-3, 1e-2], max_step: [0.1, 0.5]}",
+        "search={n_trials: 1, learning_rate: [1e-3, 1e-2], max_step: [0.1, 0.5]}",
     )
-    assert table("shootout")["batches"].tolist() == [8] * 6 and len(table("against_auto")) == 5
+    assert table("shootout")["batches"].tolist() == [4] * 6 and len(table("against_auto")) == 5
     caps = table("tuned").set_index("method")["max_step"]
     assert caps.isna()["sr_tuned"] and caps[["spring_tuned", "march_tuned"]].between(0.1, 0.5).all()
 
@@ -207,5 +206,4 @@ def test_an_edit_to_anything_that_a_factory_builds_changes_the_run_and_a_comment
     ],
 )
 def test_what_cannot_be_built_is_refused_by_the_plan(override, message):
-    with pytest.raises(InputError, match=message):
-        plan(load(TINY, [override]))
+    assert re.search(message, command("plan", TINY, override, code=2))

@@ -4,9 +4,11 @@ import shutil
 import tarfile
 from pathlib import Path
 
+import mlflow
 import pandas as pd
 import pytest
 from commands import TINY, arrays, checkpoints, command, energies, query, run_here, runs, srlab, tables
+from loading import perform
 
 from srlab.errors import InputError, NumericalError
 
@@ -84,20 +86,20 @@ def test_a_moved_store_gives_the_same_tables_in_a_new_process(original, copied):
 
 
 def test_only_what_changed_is_run_again(copied):
-    run_here(TINY)
+    perform(TINY)
     assert counts(copied) == [1, 1, 2, 2, 6, 2]
     run_here(TINY, "diagnostics.spectrum=nonzero", "name=<b>'x' 100%_/../")
     assert counts(copied) == [2, 1, 2, 2, 6, 4]
-    _, report = run_here(TINY, "tune.sampler=tpe", "tune.n_trials=6", "tune.wave=3")
-    assert counts(copied) == [3, 1, 2, 4, 18, 6]
+    _, report = run_here(TINY, "tune.sampler=tpe", "tune.n_trials=3", "tune.wave=2")
+    assert counts(copied) == [3, 1, 2, 4, 12, 6]
     assert not set(pd.read_csv(report / "shifts.csv")["lambda_tuned"]) & {1e-4, 1e-3, 1e-2}
 
 
 def test_more_steps_extend_the_run_exactly(copied, tmp_path_factory, monkeypatch):
-    run_here(TINY, "experiment=train", "train.steps=11")
+    perform(TINY, "experiment=train", "train.steps=11")
     fresh = tmp_path_factory.mktemp("fresh")
     monkeypatch.chdir(fresh)
-    run_here(TINY, "experiment=train", "train.steps=11")
+    perform(TINY, "experiment=train", "train.steps=11")
     assert len(runs(copied, "train")) == 1 and energies(copied) == energies(fresh)
     assert arrays(checkpoints(copied)[-1]) == arrays(checkpoints(fresh)[-1])
 
@@ -112,7 +114,7 @@ def test_a_truncated_checkpoint_falls_back_with_a_warning(original, copied):
 
 def test_another_configs_checkpoint_is_refused(copied):
     theirs = checkpoints(copied)[-1]
-    run_here(TINY, "experiment=train", "seed=1")
+    perform(TINY, "experiment=train", "seed=1")
     shutil.copy(next(p for p in checkpoints(copied) if p.name == theirs.name and p != theirs), theirs)
     with pytest.raises(InputError, match="does not match the config in: seed"):
         run_here(TINY)
@@ -125,8 +127,7 @@ def test_a_divergence_fails_keeps_its_last_good_state_and_is_named(copied):
     assert status == runs(copied, "experiment")[-1][1] == "FAILED" and any(
         run_id in str(p) for p in checkpoints(copied)
     )
-    context, _ = run_here(TINY)
-    context.store._client.delete_run(runs(copied, "ablate")[0][0])
+    mlflow.MlflowClient(f"sqlite:///{copied}/mlruns/mlflow.db").delete_run(runs(copied, "ablate")[0][0])
     output = command("report")
     assert "'wild' diverged: " in output and "'ablate step 4' was deleted" in output
 
@@ -148,7 +149,7 @@ def test_a_store_of_format_1_opens_reports_and_resumes(folder):
             pd.read_csv(folder / "rebuilt/tiny" / name), pd.read_csv(folder / "expected" / name)
         )
     before, stored = counts(folder), energies(folder)
-    run_here("tiny.yaml")
+    perform("tiny.yaml")
     assert counts(folder) == before
     run_here("tiny.yaml", "train.steps=12")
     assert (

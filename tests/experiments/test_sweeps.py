@@ -105,6 +105,7 @@ class TestSweep:
     [
         (["sampling.n_samples=32,33"], "multiple of samples_per_field.*with sampling.n_samples=33"),
         (["compute.memory_gib=4,1"], "raise the budget.*with compute.memory_gib=1"),
+        (["compute.memory_gib=1"], r"(?s)raise the budget(?!.*\(with )"),
         (["jobs.workers=1,2"], "jobs: belongs to the sweep as a whole"),
         (["update.shift=1e-3,0.001"], "are the same config"),
     ],
@@ -124,7 +125,6 @@ def test_members_are_named_apart_from_each_other_and_from_the_sweep(folder):
     assert len(set(names(TINY, f"name={'x' * 200}", "seed=0,1"))) == 3
 
 
-@pytest.mark.draws
 def test_a_trial_is_the_mean_over_its_seeds_and_fails_with_any(folder, monkeypatch):
     def diverging(context, training, name):
         is_unlucky = training.config.seed == 1 and training.config.train.learning_rate != 0.02

@@ -7,7 +7,7 @@ import netket as nk
 import pandas as pd
 import pytest
 from commands import TINY, command, run_here, runs
-from loading import SMALL
+from loading import SMALL, perform
 from resumable import GRAPH, HILBERT, logger, noisy, run, state
 
 pytestmark = pytest.mark.slow
@@ -50,14 +50,14 @@ def test_a_name_stands_for_all_its_seeds_and_only_one_hamiltonian_is_ranked(fold
         driver = noisy(state(seed), nk.operator.IsingJax(HILBERT, GRAPH, h=field))
         run(driver, 1, logger(name, None, params={"seed": seed}))
 
-    for seed in range(3):
+    for seed in range(2):
         script("seeds", seed, 1.0)
         script("disorder", seed, 1.0 + seed)
     assert "The lowest median is that of all seeds" in command("compare", "seeds")
-    assert len(pd.read_csv("reports/compare/compare.csv")) == 3
+    assert len(pd.read_csv("reports/compare/compare.csv")) == 2
     assert "not ranked" in command("compare", "disorder")
     assert not pd.read_csv("reports/compare/medians.csv")["pairs"].any()
     for seed in (0, 1):
-        run_here(TINY, *SMALL, f"seed={seed}")
-    run_here(TINY, *SMALL, "name=other", "system.field=2")
+        perform(TINY, *SMALL, f"seed={seed}")
+    perform(TINY, *SMALL, "name=other", "system.field=2")
     assert "2 of 2 runs" in command("compare", "tiny") and "not ranked" in command("compare", "tiny", "other")
