@@ -11,7 +11,7 @@ from srlab.errors import SettingError, require
 
 def check_training(config: Config) -> None:
     facts = config.system.facts
-    config.model.check(config.system)
+    config.model.check(facts)
     for n_samples in {config.sampling.n_samples, *(config.n_samples(p.start) for p in config.train.ramp)}:
         check_sample_count(config, n_samples)
     for phase in config.train.ramp:

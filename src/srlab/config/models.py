@@ -5,15 +5,15 @@ Networks are imported by name when they are built, so that checking a config loa
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 
 from srlab.config.coercion import Choice, Count, Positive, Several
 from srlab.config.factory import Factory
-from srlab.config.systems import Facts, Hubbard, SystemSettings
+from srlab.config.systems import Facts
 from srlab.errors import require
 
 if TYPE_CHECKING:
@@ -24,11 +24,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ModelSettings(ABC):
-    def check(self, system: SystemSettings) -> None:  # noqa: B027  (some models suit any system)
+    def check(self, facts: Facts) -> None:  # noqa: B027  (some models suit any system)
         """Raises `SettingError` for a system that it does not suit."""
 
+    def settled(self, facts: Facts, source: "ModelSettings | None") -> Self:
+        """With the keys that it leaves open filled in, as the `source` of its first weights had them if it has one."""
+        return self
+
     @abstractmethod
-    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
+    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
         """A built-in model takes only the number of sites from `hilbert`."""
 
 
@@ -36,11 +40,11 @@ def _network(name: str, *arguments: object, **keywords: object) -> "Model":
     return resolve_name(f"srlab.physics.networks.{name}")(*arguments, **keywords)
 
 
-def _keywords(model: "Rbm | Vit | Cnn", system: SystemSettings) -> dict[str, object]:
+def _keywords(model: "Rbm | Vit | Cnn", facts: Facts) -> dict[str, object]:
     """Its keys as its network takes them. `complex` follows the system unless it is given."""
     keys = asdict(model)
     del keys["complex"]
-    return keys | {"is_complex": system.facts.has_signs if model.complex is None else model.complex}
+    return keys | {"is_complex": facts.has_signs if model.complex is None else model.complex}
 
 
 def _check_translations(facts: Facts) -> None:
@@ -59,8 +63,8 @@ class Rbm(ModelSettings):
     alpha: Count = 2
     complex: bool | None = None
 
-    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
-        return _network("rbm:rbm", **_keywords(self, system))
+    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
+        return _network("rbm:rbm", **_keywords(self, facts))
 
 
 @dataclass(frozen=True)
@@ -72,23 +76,32 @@ class Vit(ModelSettings):
     expansion: Count = 4
     head_scale: Positive = 1.0
     complex: bool | None = None
-    positions: bool | None = None  # settled as true where the system is no periodic grid
+    positions: bool | None = None
 
     def __post_init__(self) -> None:
         cause = f"{self.width} is not a multiple of {self.heads} heads"
         require(self.width % self.heads == 0, "width", cause)
 
-    def check(self, system: SystemSettings) -> None:
+    def check(self, facts: Facts) -> None:
         patch = self.patch
-        for side in system.facts.grid:
+        for side in facts.grid:
             nearest = max(patch, round(side / patch) * patch)
             cause = f"{side} is not a multiple of model.patch = {patch}; the nearest valid size is {nearest}"
             require(side % patch == 0, "system.size", cause)
 
-    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
-        shape = system.facts.grid or (hilbert.size,)
+    def settled(self, facts: Facts, source: ModelSettings | None) -> Self:
+        """It tells places apart, unless the system is a periodic grid that looks the same from every patch."""
+        if self.positions is not None:
+            return self
+        if source:
+            return replace(self, positions=getattr(source, "positions", None))
+        repeats = facts.grid and facts.periodic and self.patch % facts.period == 0
+        return self if repeats else replace(self, positions=True)
+
+    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
+        shape = facts.grid or (hilbert.size,)
         require(shape[0] % self.patch == 0, "model.patch", f"must divide the {shape[0]} sites")
-        return _network("vit:ViT", shape, **_keywords(self, system))
+        return _network("vit:ViT", shape, **_keywords(self, facts))
 
 
 @dataclass(frozen=True)
@@ -102,16 +115,15 @@ class Cnn(ModelSettings):
     def __post_init__(self) -> None:
         require(self.channels % 2 == 0, "channels", "must be even, as a complex number takes two")
 
-    def check(self, system: SystemSettings) -> None:
-        require(system.facts.size, "model.name", "cnn needs a built-in system's lattice")
-        _check_translations(system.facts)
+    def check(self, facts: Facts) -> None:
+        require(facts.size, "model.name", "cnn needs a built-in system's lattice")
+        _check_translations(facts)
 
-    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
-        facts, sites = system.facts, np.arange(hilbert.size)
-        cells = math.prod(facts.size)
-        by_cell = sites.reshape(-1, cells).T if facts.has_fermions else sites.reshape(cells, -1)
+    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
+        sites, cells = np.arange(hilbert.size), math.prod(facts.size)
+        by_cell = sites.reshape(-1, cells).T if facts.electrons else sites.reshape(cells, -1)
         members = tuple(map(tuple, by_cell.tolist()))
-        return _network("cnn:CNN", facts.size, members, facts.periodic, **_keywords(self, system))
+        return _network("cnn:CNN", facts.size, members, facts.periodic, **_keywords(self, facts))
 
 
 @dataclass(frozen=True)
@@ -124,26 +136,26 @@ class Gcnn(ModelSettings):
         require(len(self.kernels) == len(self.features), "kernels", "needs one side for each of the features")
         require(all(side % 2 for side in self.kernels), "kernels", "must be odd, to have a centre")
 
-    def check(self, system: SystemSettings) -> None:
-        _check_translations(system.facts)
-        _check_square(system.facts, "gcnn")
+    def check(self, facts: Facts) -> None:
+        _check_translations(facts)
+        _check_square(facts, "gcnn")
 
-    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
-        return _network("gcnn:GCNN", system.facts.size[0], self.features, self.kernels)
+    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
+        return _network("gcnn:GCNN", facts.size[0], self.features, self.kernels)
 
 
 @dataclass(frozen=True)
 class Rvb(ModelSettings):
     period: Several = 2
 
-    def check(self, system: SystemSettings) -> None:
-        _check_square(system.facts, "rvb")
-        require(system.facts.has_zero_sz, "model.name", "rvb needs a Heisenberg model in the sector 'zero'")
-        side = system.facts.size[0]
+    def check(self, facts: Facts) -> None:
+        _check_square(facts, "rvb")
+        require(facts.has_zero_sz, "model.name", "rvb needs a Heisenberg model in the sector 'zero'")
+        side = facts.size[0]
         require(side % self.period == 0, "model.period", f"must divide the side, {side}")
 
-    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
-        return _network("rvb:RVB", system.facts.size[0], self.period, system.facts.sign_rule == "marshall")
+    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
+        return _network("rvb:RVB", facts.size[0], self.period, facts.sign_rule == "marshall")
 
 
 @dataclass(frozen=True)
@@ -151,18 +163,17 @@ class Backflow(ModelSettings):
     width: Count = 64
     depth: Count = 1
 
-    def check(self, system: SystemSettings) -> None:
-        require(isinstance(system, Hubbard), "model.name", "backflow is for system.name=hubbard")
+    def check(self, facts: Facts) -> None:
+        require(facts.electrons, "model.name", "backflow is for system.name=hubbard")
 
-    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
-        assert isinstance(system, Hubbard)  # its orbitals start from that model's
-        hopping = system.size, system.electrons[::-1], system.t, system.periodic
+    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
+        hopping = facts.size, facts.electrons[::-1], facts.hopping, facts.periodic
         return _network("backflow:BackflowDeterminant", *hopping, **asdict(self))
 
 
 @dataclass(frozen=True)
 class ModelFactory(Factory, ModelSettings):
-    def build(self, system: SystemSettings, hilbert: "DiscreteHilbert") -> "Model":
+    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
         return self.call("model", hilbert)
 
 
@@ -175,4 +186,4 @@ _MODELS: dict[str, type] = {
     "backflow": Backflow,
     "factory": ModelFactory,
 }
-ModelSection = Annotated[Rbm | Vit | Cnn | Gcnn | Rvb | Backflow | ModelFactory, Choice(_MODELS)]
+ModelSection = Annotated[ModelSettings, Choice(_MODELS)]

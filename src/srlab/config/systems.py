@@ -24,13 +24,16 @@ class Facts(NamedTuple):
     periodic: bool = False
     is_grid: bool = False  # a configuration is one number for each cell
     is_hexagonal: bool = False
-    is_uniform: bool = True  # every cell has the same bonds
+    period: int = 1  # of the bonds' pattern, in cells
+    has_seam: bool = False  # some bonds do not cross the periodic boundary
     is_family: bool = False
     has_signs: bool = True  # so a model is complex by default
-    has_fermions: bool = False
+    electrons: tuple[int, ...] = ()  # up and down, if it has any
+    hopping: float = 0.0  # theirs, between nearest neighbours
     can_invert_spins: bool = False
     has_zero_sz: bool = False  # the space is that of spins with no magnetisation
     sign_rule: str = "none"
+    reference_revision: int = 1  # of an evaluation's V-score, count of sites and exact energy
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -38,7 +41,7 @@ class Facts(NamedTuple):
 
     @property
     def has_translations(self) -> bool:
-        return self.periodic and self.is_uniform
+        return self.periodic and self.period == 1 and not self.has_seam
 
     @property
     def has_equal_sides(self) -> bool:
@@ -76,8 +79,10 @@ class Tfim(SystemSettings):
 
     @property
     def facts(self) -> Facts:
+        is_family = len(self.field) == 2
+        is_interpolated = is_family and (len(self.size) > 1 or self.j < 0)
         facts = Facts(self.size, self.periodic, is_grid=True, has_signs=False, can_invert_spins=True)
-        return facts._replace(is_family=len(self.field) == 2)
+        return facts._replace(is_family=is_family, reference_revision=2 if is_interpolated else 1)
 
     def build(self) -> "System":
         field = self.field if self.facts.is_family else self.field[0]
@@ -93,6 +98,9 @@ class _Spins(SystemSettings):
     periodic: bool = True
     units: Literal["pauli", "spin"] = "pauli"
     sector: Literal["zero", "full"] = "zero"
+
+    def __post_init__(self) -> None:
+        self._check()
 
     def _check(self, n_sides: int = 2) -> None:
         require(len(self.size) == n_sides, "size", "must be [L]" if n_sides == 1 else "must be [Lx, Ly]")
@@ -124,12 +132,9 @@ class J1J2(_Spins):
     graph: Literal["regular", "legacy_nnn_open_x"] = "regular"
     sign_rule: Literal["none", "marshall"] = "none"
 
-    def __post_init__(self) -> None:
-        self._check()
-
     @property
     def facts(self) -> Facts:
-        return super().facts._replace(is_uniform=self.graph == "regular", sign_rule=self.sign_rule)
+        return super().facts._replace(has_seam=self.graph != "regular", sign_rule=self.sign_rule)
 
 
 @dataclass(frozen=True)
@@ -171,7 +176,7 @@ class ShastrySutherland(_Spins):
 
     @property
     def facts(self) -> Facts:
-        return super().facts._replace(is_uniform=False)
+        return super().facts._replace(period=2)
 
 
 @dataclass(frozen=True)
@@ -191,7 +196,8 @@ class Hubbard(SystemSettings):
     @property
     def facts(self) -> Facts:
         up, down = self.electrons
-        return Facts(self.size, self.periodic, has_fermions=True, can_invert_spins=up == down)
+        facts = Facts(self.size, self.periodic, can_invert_spins=up == down, reference_revision=2)
+        return facts._replace(electrons=self.electrons, hopping=self.t)
 
     def build(self) -> "System":
         hubbard = resolve_name("srlab.physics.hubbard:hubbard")
@@ -225,6 +231,4 @@ _SYSTEMS: dict[str, type] = {
     "hubbard": Hubbard,
     "factory": SystemFactory,
 }
-SystemSection = Annotated[
-    Tfim | Heisenberg | J1J2 | ShastrySutherland | Hubbard | SystemFactory, Choice(_SYSTEMS)
-]
+SystemSection = Annotated[SystemSettings, Choice(_SYSTEMS)]

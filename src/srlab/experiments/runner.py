@@ -19,7 +19,7 @@ from srlab.redaction import guarded, secrets_in
 from srlab.stages.context import Context, budget_of, launcher_of, open_store, open_studies
 from srlab.stages.factories import rule_identity, rule_of
 from srlab.stages.init import source_of
-from srlab.stages.results import EVALUATE, SEARCH, SWEEP, TUNE, Record, reference_revision
+from srlab.stages.results import EVALUATE, SEARCH, SWEEP, TUNE, Record
 from srlab.stages.revisions import Identity, Revisions, claim_revised, resolved, revised
 from srlab.stages.settling import settled
 from srlab.stages.setup import setup_for
@@ -66,7 +66,7 @@ def identify(config: Config) -> tuple[Identity, Revisions]:
         built=[training_identity(_settled(each)) for each in searched if _has_factory(each)],
         links=SEARCH in definition.stages and followers(config),
         reference=EVALUATE in definition.stages
-        and any(reference_revision(each.system) for each in trainings),
+        and any(each.system.facts.reference_revision > 1 for each in trainings),
     )
     return identity, definition.revisions(config.experiment, map(rule_of, definition.every_rule(config)))
 

@@ -61,7 +61,7 @@ def setup_of(saved: Saved, checkpoint: Checkpoint, system: System, options: Opti
     config, model = saved.config, options.model
     is_built = model is None and isinstance(config.model, Factory)
     with _permitted(saved, "model", options) if is_built else nullcontext(config.model) as section:
-        model = section.build(config.system, system.hilbert) if model is None else model
+        model = section.build(config.system.facts, system.hilbert) if model is None else model
         setup = Setup(system, model, mixed=False, sector=config.sector or PLAIN)
         check_parameters(saved, checkpoint, setup)
         if is_built:

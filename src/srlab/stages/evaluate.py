@@ -19,7 +19,7 @@ from srlab.sampling.statistics import energy
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context, Done, log_once
 from srlab.stages.factories import moves_of
-from srlab.stages.results import EVALUATE, ByField, Endpoint, Label, Record, reference_revision
+from srlab.stages.results import EVALUATE, ByField, Endpoint, Label, Record
 from srlab.stages.revisions import resolved
 from srlab.stages.setup import setup_for
 from srlab.stages.train import Training
@@ -59,11 +59,12 @@ def evaluate(
         by_field = None if fields is None else _by_field(replicas, fields, exact)
         return EVALUATE.read({**found, "n_sites": system.n_sites, "by_field": by_field}, run.id)
 
+    reference = config.system.facts.reference_revision
     identity = {
         "train": training.run_id,
         "step": config.train.steps,
         "evaluation": essence(settings),
-    } | resolved(reference=reference_revision(config.system))
+    } | resolved(reference=reference > 1 and reference)
     return context.stage(EVALUATE, name, identity, compute)
 
 

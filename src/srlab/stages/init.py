@@ -71,5 +71,5 @@ def _stored_shapes(saved: Saved, checkpoint: Checkpoint) -> str | None:
     if SHAPES in saved.info.tags or isinstance(config.model, Factory) or positions is None:
         return saved.info.tags.get(SHAPES)
     sites = positions.shape[1]
-    model = config.model.build(config.system, nk.hilbert.Spin(0.5, sites))
+    model = config.model.build(config.system.facts, nk.hilbert.Spin(0.5, sites))
     return shapes_of(model, sites + config.system.facts.is_family)

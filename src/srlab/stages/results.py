@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
-from srlab.config.systems import Hubbard, SystemSection, Tfim
 from srlab.rules import MSSR, SR, BaggedSR, Rule
 from srlab.rules.shared import SharedBatch
 from srlab.store.formats import DamagedError
@@ -145,14 +144,6 @@ class Endpoint:
             return "it lies above the energy without the step"
         is_resolved = 3 * error <= self.best_energy - stepped or error <= self.energy_error
         return None if is_resolved else "its error is too large to show a gain"
-
-
-def reference_revision(system: SystemSection) -> int | None:
-    """Of an evaluation's V-score, count of sites and exact energy, for the systems where it is not the first."""
-    is_diagonalised = (
-        isinstance(system, Tfim) and system.facts.is_family and (len(system.size) > 1 or system.j < 0)
-    )
-    return 2 if isinstance(system, Hubbard) or is_diagonalised else None
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,14 @@
-"""What a config leaves to be worked out before it trains: the state of `train.init`, the projections' sector, and
-whether a ViT must tell places apart.
-"""
+"""What a config leaves to be worked out before it trains: `train.init`, the sector, and a model's open keys."""
 
 from dataclasses import replace
 from functools import cache
 
 from srlab.config.checks import check_training, widest_phase
-from srlab.config.models import Vit
+from srlab.config.coercion import build, dump
 from srlab.config.physics import Phase, Target
 from srlab.config.schema import Config
-from srlab.config.systems import ShastrySutherland, SystemSection
-from srlab.errors import SettingError, require
+from srlab.config.systems import SystemSection
+from srlab.errors import SettingError
 from srlab.physics.characters import PLAIN, Generators, Sector, character
 from srlab.physics.sectors import Group
 from srlab.physics.system import LANCZOS_STATES
@@ -26,12 +24,8 @@ def settled(config: Config, store: Store | None) -> Config:
     inherited: Generators = ()
     if config.train.init and store:
         config, inherited = _as_stored(config, store)
-    elif (
-        isinstance(model := config.model, Vit)
-        and model.positions is None
-        and not _repeats(config.system, model.patch)
-    ):
-        config = replace(config, model=replace(model, positions=True))
+    else:
+        config = replace(config, model=config.model.settled(config.system.facts, None))
     if all(
         phase.projection == UNPROJECTED or phase.start >= config.train.steps for phase in config.train.ramp
     ):
@@ -53,12 +47,6 @@ def lowest(group: Group, given: Generators, max_states: int = LANCZOS_STATES) ->
     return None
 
 
-def _repeats(system: SystemSection, patch: int) -> bool:
-    """Whether it is a periodic grid that looks the same from every patch."""
-    period = 2 if isinstance(system, ShastrySutherland) else 1
-    return bool(system.facts.grid) and getattr(system, "periodic", False) and patch % period == 0
-
-
 @cache
 def _sector(system: SystemSection, phase: Phase, target: Target, inherited: Generators) -> Sector:
     group = group_of(system, phase)
@@ -73,20 +61,16 @@ def _sector(system: SystemSection, phase: Phase, target: Target, inherited: Gene
 def _as_stored(config: Config, store: Store) -> tuple[Config, Generators]:
     """Weights are the stored state only under its sign rule and its projection, so the run takes both over."""
     saved, step = saved_of(store, config)
-    projection, rule = saved.projection(step), getattr(saved.config.system, "sign_rule", "none")
-    if isinstance(config.model, Vit) and config.model.positions is None:
-        positions = getattr(saved.config.model, "positions", None)
-        config = replace(config, model=replace(config.model, positions=positions))
-    ramp = config.train.ramp
+    projection, rule = saved.projection(step), saved.config.system.facts.sign_rule
+    system, ramp = config.system, config.train.ramp
+    model = config.model.settled(system.facts, saved.config.model)
     if projection != UNPROJECTED:
         ramp = ramp if ramp and ramp[0].start == 0 else (Phase(), *ramp)
         ramp = tuple(phase.including(projection) for phase in ramp)
     try:
-        system = config.system
-        if rule != getattr(system, "sign_rule", "none"):
-            require(hasattr(system, "sign_rule"), "system", f"cannot take the sign rule '{rule}'")
-            system = replace(system, sign_rule=rule)  # type: ignore[arg-type]
-        config = replace(config, system=system, train=replace(config.train, ramp=ramp))
+        if rule != system.facts.sign_rule:
+            system = build(SystemSection, dump(system, SystemSection) | {"sign_rule": rule}, "system")
+        config = replace(config, system=system, model=model, train=replace(config.train, ramp=ramp))
         check_training(config)
     except SettingError as error:
         cause = (

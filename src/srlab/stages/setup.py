@@ -184,7 +184,7 @@ def _setup(system: SystemSection, model: ModelSection, mixed: bool, sector: Sect
     built = build_system(system)
     if sector != PLAIN:  # a factory is called once
         return Setup(built, _setup(system, model, mixed, PLAIN).model, mixed, sector)
-    return Setup(built, model.build(system, built.hilbert), mixed)
+    return Setup(built, model.build(system.facts, built.hilbert), mixed)
 
 
 def setup_for(config: Config) -> Setup:
