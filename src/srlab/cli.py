@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import click
 
 from srlab.errors import InputError, RunError
-from srlab.redaction import conceal, guarded, mapped
+from srlab.redaction import conceal, guarded
 
 if TYPE_CHECKING:
     from srlab.config.compute import Compute
@@ -53,11 +53,6 @@ def _show(document: "Document", folder: Path) -> None:
     click.echo(
         "\n".join(["", document.title, findings, "", *table, *notices, f"Report: {folder / 'index.html'}"])
     )
-
-
-def _as_text(_: str, value: object) -> object:
-    """YAML writes no subclass of str."""
-    return str(value) if isinstance(value, str) else value
 
 
 def _publish(context: "Context", members: Sequence[str] = ()) -> None:
@@ -122,10 +117,11 @@ def plan(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
         _prepare(config, type(settings.compute)(host_devices=1))
         from srlab.experiments.runner import plan as make_plan
 
-        content = {"config": mapped(_as_text, guarded(dump(settings))), **make_plan(settings)}
+        content = {"config": guarded(dump(settings)), **make_plan(settings)}
     if as_json:
         click.echo(json.dumps(content))
         return
+    content = json.loads(json.dumps(content))  # YAML writes no subclass of str
     click.echo(
         yaml.safe_dump(content.pop("config"), sort_keys=False, default_flow_style=None, allow_unicode=True)
     )

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf, ReadonlyConfigError
 
 from srlab.config.coercion import build, dump
-from srlab.config.keys import value_at, with_values
-from srlab.config.nodes import frozen
+from srlab.config.interpolation import frozen
+from srlab.config.keys import ABSENT, value_at, with_values
 from srlab.errors import SettingError
 from srlab.experiments.catalog import load
 
@@ -66,10 +66,7 @@ def test_a_keys_value_and_type():
         ("system.field", [0.8, 1.2], list),
     ]:
         assert value_at(config, key) == value and type(value_at(config, key)) is kind
-    with pytest.raises(SettingError, match=r"model\.args\.wrod: unknown key; did you mean 'word'"):
-        value_at(config, "model.args.wrod")
-    with pytest.raises(SettingError, match="seed has no keys"):
-        value_at(config, "seed.x")
+    assert value_at(config, "model.args.wrod") is value_at(config, "seed.x") is ABSENT
 
 
 def test_stored_data_reads_back_as_it_was():

@@ -1,18 +1,18 @@
 """One Lanczos step, against the two-dimensional eigenproblem from the whole state vector."""
 
+import netket as nk
 import numpy as np
 import pytest
 
 from srlab.diagnostics.endpoint import lanczos_step, local_powers, lowest
 from srlab.diagnostics.population import state_vector
 from srlab.physics.heisenberg import heisenberg
-from srlab.physics.networks.rbm import rbm
 from srlab.stages.setup import Setup
 
 
 def test_the_step_and_its_error_bar():
     system, rng = heisenberg((3, 2), "triangular", periodic=False, sign_rule="120"), np.random.default_rng(0)
-    psi = Setup(system, rbm(1), mixed=False).template()
+    psi = Setup(system, nk.models.RBM(param_dtype=complex), mixed=False).template()
     psi, states = psi.at(0.1 * rng.normal(size=psi.n_parameters)), np.asarray(system.hilbert.all_states())
     vector, matrix = state_vector(psi, states), system.sparse.toarray()
     first, second = local_powers(psi, system, states)

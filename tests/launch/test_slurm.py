@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import re
 import shlex
 import subprocess
 import sys
@@ -227,8 +228,7 @@ def test_a_time_in_a_config_is_read_as_sbatch_reads_it():
     ],
 )
 def test_bad_settings_are_refused_when_the_config_is_read(setting, message):
-    with pytest.raises(InputError, match=message):
-        load(TINY, ["jobs.executor=slurm", f"jobs.{setting}"])
+    assert re.search(message, command("plan", TINY, "jobs.executor=slurm", f"jobs.{setting}", code=2))
 
 
 def test_the_known_keys_are_submitits():
@@ -249,4 +249,4 @@ def test_the_known_keys_are_submitits():
 )
 def test_each_task_takes_its_share_of_the_nodes_gpus(visible, layout, more, own):
     step = {"CUDA_VISIBLE_DEVICES": visible, "SLURM_STEP_TASKS_PER_NODE": layout}
-    assert membership(step | {"SLURM_NODEID": "1", "SLURM_LOCALID": "0"} | more).local_device_ids == own
+    assert membership(step | {"SLURM_NODEID": "1", "SLURM_LOCALID": "0"} | more)["local_device_ids"] == own

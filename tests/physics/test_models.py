@@ -8,7 +8,6 @@ from srlab.config.physics import Phase
 from srlab.experiments.catalog import load
 from srlab.physics.lattice import symmetry_group
 from srlab.physics.networks.projection import Projected
-from srlab.physics.networks.rbm import rbm
 from srlab.physics.networks.vit import ViT
 from srlab.physics.symmetries import symmetries
 from srlab.sampling.wavefunction import count_coordinates, log_psi
@@ -21,11 +20,14 @@ from srlab.stages.setup import setup_for
         (ViT((100,), 4, 6, 72, 12, 2, False), 101, 198_144),
         (ViT((8, 8), 2, 6, 48, 8, 4, True), 64, 147_216),
         (ViT((4, 4), 2, 2, 24, 4, 4, True), 16, 13_448),
-        (rbm(2), 16, 1_120),
     ],
 )
 def test_the_papers_parameter_counts(model, width, count):
     assert count_coordinates(jax.eval_shape(model.init, jax.random.key(0), np.ones((1, width)))) == count
+
+
+def test_the_papers_rbm_has_its_parameter_count():
+    assert setup_of("{name: j1j2, size: [4, 4]}", "{name: rbm, alpha: 2}").template().n_parameters == 1_120
 
 
 def test_vit_against_a_plain_implementation():

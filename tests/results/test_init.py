@@ -85,6 +85,9 @@ def test_a_run_loads_in_the_physical_frame_and_another_starts_from_that_state(fo
     assert abs(np.vdot(vector, srlab.load("tiny").state.to_array())) == pytest.approx(1)
     with pytest.raises(InputError, match="a projection or a sign rule that this system cannot have"):
         small("train.init=source", "model.complex=true")
+    if "120" in system:  # this system has sign rules too, but not that one
+        with pytest.raises(InputError, match=r"cannot have \(system.sign_rule: unknown choice '120'"):
+            small("train.init=source", "system={name: j1j2, size: [3, 2], periodic: false}")
 
 
 def test_the_identity_is_the_sources_id_and_step(store):

@@ -9,7 +9,7 @@ from srlab.config.coercion import Count, Positive
 from srlab.errors import SettingError, require, suggestion
 from srlab.redaction import revealed
 
-Options = dict[str, object]
+Options = dict[str, Any]
 
 _COUNTS = ("nodes", "ntasks_per_node", "array_parallelism", "cpus_per_task", "cpus_per_gpu")
 _LISTS = ("setup", "teardown", "srun_args")
@@ -46,20 +46,15 @@ class Jobs:
 
     def slurm_options(self) -> Options:
         """The arguments for submitit. Raises `SettingError` for any that could not work."""
-        return slurm_options(revealed(self.slurm), self.timeout_min, self.workers)
-
-
-def slurm_options(given: Mapping[str, object], timeout_min: int, workers: int) -> Options:
-    """Keys in errors are relative to `jobs`."""
-    own = {key: value for key, value in given.items() if value is not None}
-    for key in own:
-        hint = f"{suggestion(key, KEYS)} Other flags of sbatch go under {_EXTRA}"
-        require(key in KEYS, f"slurm.{key}", f"unknown key; {hint}")
-    own |= _lifted(own.get(_EXTRA, {}))
-    options: Options = {"job_name": "srlab", "time": timeout_min, "array_parallelism": workers}
-    options |= {key: _typed(key, value) for key, value in own.items()}
-    _check_together(options, "slurm.time" if "time" in own else "timeout_min")
-    return options
+        own = {key: value for key, value in revealed(self.slurm).items() if value is not None}
+        for key in own:
+            hint = f"{suggestion(key, KEYS)} Other flags of sbatch go under {_EXTRA}"
+            require(key in KEYS, f"slurm.{key}", f"unknown key; {hint}")
+        own |= _lifted(own.get(_EXTRA, {}))
+        options = {"job_name": "srlab", "time": self.timeout_min, "array_parallelism": self.workers}
+        options |= {key: _typed(key, value) for key, value in own.items()}
+        _check_together(options, "slurm.time" if "time" in own else "timeout_min")
+        return options
 
 
 def _lifted(extra: object) -> Options:
@@ -114,12 +109,9 @@ def _minutes(time: object) -> int:
 
 
 def _check_together(options: Options, time_key: str) -> None:
-    def number(key: str, default: int = 1) -> int:
-        return int(str(options.get(key, default)))
-
-    delay = number("signal_delay_s", _SIGNAL_DELAY)
+    delay = options.get("signal_delay_s", _SIGNAL_DELAY)
     cause = f"leaves no time to work: a job is requeued {delay} s (slurm.signal_delay_s) before its limit"
-    require(not 0 < 60 * number("time") <= delay, time_key, cause)
+    require(not 0 < 60 * options["time"] <= delay, time_key, cause)
     if not options.get("use_srun", True):
-        alone = number("nodes") * number("ntasks_per_node") == 1
+        alone = options.get("nodes", 1) * options.get("ntasks_per_node", 1) == 1
         require(alone, "slurm.use_srun", "only srun can start several nodes or tasks")

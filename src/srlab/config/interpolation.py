@@ -10,14 +10,24 @@ from functools import cached_property, reduce
 from operator import getitem
 from typing import Any
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import GrammarParseError, OmegaConfBaseException
 
 from srlab.config.coercion import annotations, bare, typed, walk, with_defaults
-from srlab.config.nodes import Sealed, unseal
-from srlab.config.text import MAX_BYTES, MAX_DEPTH, MAX_VALUES, Data, Keys, Text, dotted, is_within, text
+from srlab.config.text import (
+    MAX_BYTES,
+    MAX_DEPTH,
+    MAX_VALUES,
+    Data,
+    Keys,
+    Section,
+    Text,
+    dotted,
+    is_within,
+    text,
+)
 from srlab.errors import SettingError, require
-from srlab.redaction import Secret, from_environment, revealed, variables_in
+from srlab.redaction import Secret, from_environment, mapped, revealed, variables_in
 
 MAX_INTERPOLATIONS = 1000
 MAX_CHAIN = 32
@@ -39,6 +49,16 @@ class Reference(str):
     """One `${...}` for OmegaConf to evaluate."""
 
 
+class Sealed:
+    """A value that OmegaConf moves about without reading a `???` or a `${` in it."""
+
+    def __init__(self, value: Data) -> None:
+        self.value = value
+
+    def __repr__(self) -> str:
+        return str(self.value)
+
+
 def is_template(value: object) -> bool:
     """Only `Text` is interpolated. Results are plain data, so they are never read again."""
     return isinstance(value, Text) and "${" in value
@@ -50,6 +70,19 @@ def resolve(schema: type, data: Data, only: Keys = ()) -> Any:
     resolver.settle(dotted(only), [])
     resolved: Any = walk(schema, data, lambda _, value, path: resolver.results.get(path, value))
     return reduce(lambda section, key: section.get(key), only, resolved)
+
+
+def frozen(data: Section) -> DictConfig:
+    """A read-only DictConfig of resolved data. Each string reads back as the same text."""
+    return DictConfig(mapped(_escaped, data), flags={"readonly": True})
+
+
+def _escaped(_: str, value: Data) -> Data:
+    if not isinstance(value, str):
+        return value
+    if value.lstrip("\\") == "???":
+        return "\\" + value
+    return re.sub(r"(?<!\\)(\\*)\$\{", r"\1\1\\${", str(value))
 
 
 class _Resolver:
@@ -114,13 +147,14 @@ class _Resolver:
         try:
             with warnings.catch_warnings(action="ignore"):  # `${oc.env:NAME,}` is an empty default
                 self._put(path, str(reference))
-                found = unseal(reduce(getitem, path, self._tree))
+                found = reduce(getitem, path, self._tree)
         except OmegaConfBaseException as error:
             if path == ("name",) and "oc.env" not in reference:
                 return str(reference)
             raise SettingError(dotted(path), _cause(reference, error)) from None
 
-        def measure(_: object, item: Data, place: Keys) -> Data:
+        def measure(_: object, item: Any, place: Keys) -> Data:
+            item = item.value if isinstance(item, Sealed) else item
             self.values += 1
             self.characters += len(item) if isinstance(item, str) else 0
             if self.values > MAX_VALUES or self.characters > MAX_BYTES or len(place) > MAX_DEPTH:
@@ -128,7 +162,8 @@ class _Resolver:
                 raise SettingError(dotted(path), f"interpolations expand to over {limits}")
             return item
 
-        return walk(None, found, measure, path)
+        plain = OmegaConf.to_container(found) if OmegaConf.is_config(found) else found
+        return walk(None, plain, measure, path)
 
 
 def _visible(annotation: object, value: Data, _: Keys) -> object:

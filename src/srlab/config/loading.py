@@ -8,7 +8,7 @@ from typing import TypeVar, cast, get_args
 
 from srlab.config.coercion import annotations, build
 from srlab.config.interpolation import resolve
-from srlab.config.keys import linked, templates_in
+from srlab.config.keys import resolved_config
 from srlab.config.layers import as_layer, combine, origin
 from srlab.config.schema import Config, Scale
 from srlab.config.sweeps import alternatives
@@ -33,8 +33,8 @@ def presets() -> dict[str, Path]:
 def load(schema: type[C], source: str, overrides: Sequence[str] = ()) -> C:
     """Raises `InputError` with the file and line, the key and the cause."""
     with _merged(schema, source, overrides) as merged:
-        config = build(schema, resolve(schema, merged))
-        config = linked(replace(config, name=redact(config.name)), dict(templates_in(merged)))
+        config = resolved_config(schema, merged)
+        config = replace(config, name=redact(config.name))
         config.check()
         return config
 

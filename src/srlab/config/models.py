@@ -64,7 +64,10 @@ class Rbm(ModelSettings):
     complex: bool | None = None
 
     def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
-        return _network("rbm:rbm", **_keywords(self, facts))
+        is_complex = _keywords(self, facts)["is_complex"]
+        return resolve_name("netket.models:RBM")(
+            alpha=self.alpha, param_dtype=complex if is_complex else float
+        )
 
 
 @dataclass(frozen=True)

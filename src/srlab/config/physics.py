@@ -2,7 +2,6 @@
 
 import json
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal, get_args
@@ -103,13 +102,6 @@ class Train:
     def spent(self, seconds: float) -> float:
         """The share of `minutes`, if there are any."""
         return seconds / (60 * self.minutes) if self.minutes else 0.0
-
-    def as_run(self, steps: int, starts: Sequence[int]) -> "Train":
-        """A run by the clock, told in steps. It took so many, and the first of its phases began at `starts`."""
-        if not self.minutes:
-            return self
-        begun = {start: replace(phase, start=start) for start, phase in zip(starts, self.ramp, strict=False)}
-        return replace(self, steps=max(1, steps), ramp=tuple(begun.values()), minutes=None)
 
     def rate(self, step: int, seconds: float = 0.0) -> float:
         if self.minutes:

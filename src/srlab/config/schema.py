@@ -1,15 +1,15 @@
 """What every config holds. `experiments/catalog.py` adds each experiment's own sections."""
 
 import unicodedata
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple, Self, TypeVar
 
 from srlab.config.coercion import DERIVED, Whole
 from srlab.config.compute import Compute, Jobs
 from srlab.config.models import ModelSection, Vit
 from srlab.config.physics import Sampling, Target, Train, UpdateSection
-from srlab.config.search import Search
-from srlab.config.stages import Diagnostics, Evaluation, Tune
+from srlab.config.stages import Diagnostics, Evaluation, Search, Tune
 from srlab.config.systems import SystemSection
 from srlab.config.text import Keys, Text, dotted
 from srlab.errors import require
@@ -83,6 +83,15 @@ class Config:
     def diagnosed_steps(self) -> list[int]:
         last = self.train.checkpoints[-self.diagnostics.n_checkpoints :]
         return sorted(set(self.diagnostics.checkpoints)) or last
+
+    def as_run(self, steps: int, starts: Sequence[int]) -> Self:
+        """A run by the clock, told in steps. It took so many, and the first of its phases began at `starts`."""
+        if not (train := self.train).minutes:
+            return self
+        begun = {start: replace(phase, start=start) for start, phase in zip(starts, train.ramp, strict=False)}
+        return replace(
+            self, train=replace(train, steps=max(1, steps), ramp=tuple(begun.values()), minutes=None)
+        )
 
     def n_samples(self, step: int) -> int:
         return self.train.phase(step).n_samples or self.sampling.n_samples

@@ -6,9 +6,9 @@ from dataclasses import replace
 from itertools import islice, product
 
 from srlab.config.factory import Factory
-from srlab.config.keys import moved_by, value_at, with_values
+from srlab.config.keys import ABSENT, moved_by, value_at, with_values
 from srlab.config.schema import Config
-from srlab.config.search import Span
+from srlab.config.stages import Span
 from srlab.config.text import Section
 from srlab.errors import SettingError, require
 
@@ -32,8 +32,7 @@ def at_point(config: Config, point: Mapping[str, object]) -> Config:
 
 
 def has_key(config: Config, key: str) -> bool:
-    with suppress(SettingError):
-        value_at(config, key)
+    if value_at(config, key) is not ABSENT:
         return True
     return ".args." in key and has_key(config, key.partition(".")[0] + ".factory")
 

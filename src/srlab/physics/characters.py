@@ -14,6 +14,10 @@ class Element(NamedTuple):
     def times(self, other: "Element") -> "Element":
         return Element(tuple(self.permutation[i] for i in other.permutation), self.flips != other.flips)
 
+    @property
+    def order(self) -> int:
+        return len(character(((self, Fraction(0)),)) or {})
+
 
 # Each with the turns that the sector adds to its phase in `symmetries`.
 Generators = tuple[tuple[Element, Fraction], ...]
@@ -57,7 +61,7 @@ def extensions(generators: Generators, element: Element) -> list[Generators]:
     """The ways to add an element, the real ones first. There are none if it would change the state's momentum."""
     if element in (character(generators) or {}):
         return [generators]
-    order = len(character(((element, Fraction(0)),)) or {})
+    order = element.order
     turns = sorted((Fraction(m, order) for m in range(order)), key=lambda turn: turn.denominator)
     longer = [(*generators, (element, turn)) for turn in turns]
     return [each for each in longer if character(each) is not None]

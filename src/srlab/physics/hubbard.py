@@ -3,8 +3,6 @@
 import math
 
 import netket as nk
-import numpy as np
-from jaxtyping import Float
 
 from srlab.physics.lattice import Shape, nearest_bonds
 from srlab.physics.system import System
@@ -19,11 +17,3 @@ def hubbard(
     operator = nk.operator.FermiHubbardJax(hilbert, nk.graph.Graph(edges, n_nodes=n), t=t, U=u)
     hops = [(i + first, j + first) for first in (0, n) for i, j in edges]
     return System(operator, shape, hops=hops, inversion_sign=(-1) ** up, mean_energy=u * up * down / n)
-
-
-def free_orbitals(shape: Shape, t: float, periodic: bool) -> Float[np.ndarray, "sites orbitals"]:
-    """Those at U = 0, from the lowest."""
-    hopping = np.zeros((math.prod(shape),) * 2)
-    for i, j in nearest_bonds(shape, periodic):
-        hopping[i, j] = hopping[j, i] = -t
-    return np.linalg.eigh(hopping)[1]

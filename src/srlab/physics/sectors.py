@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import cache, cached_property
+from functools import cache
 
 import netket as nk
 import numpy as np
@@ -35,6 +35,7 @@ class Group:
 
     def __init__(self, system: System, name: str, spin_inversion: bool) -> None:
         self.system = system
+        self._reference = np.arange(system.hilbert.size) % 2.0  # half of the spins up
         self.symmetries = {_element(each): each for each in symmetries(system, name, spin_inversion)}
         self.translations = [] if name == "identity" else [self._lifted(p) for p in _unit_steps(system)]
         self.inversion = _element(symmetries(system, "identity", True)[1]) if spin_inversion else None
@@ -128,16 +129,12 @@ class Group:
         if self.translations and all(t in values for t in self.translations):
             pairs = zip(self.translations, self.system.shape or (), strict=True)
             words.append(f"momentum {[int(values[t] * side) for t, side in pairs]} in units of 2π/L")
-        for name, element in (
-            ("rotation", self.turn),
-            ("mirror", self.mirror),
-            ("spin inversion", self.inversion),
-        ):
+        named = {"rotation": self.turn, "mirror": self.mirror, "spin inversion": self.inversion}
+        for name, element in named.items():
             if element in values:
                 turns = values[element]
-                words.append(
-                    f"{name} {('+1', '-1')[int(2 * turns)] if turns.denominator <= 2 else f'exp(2πi {turns})'}"
-                )
+                eigenvalue = ("+1", "-1")[int(2 * turns)] if turns.denominator <= 2 else f"exp(2πi {turns})"
+                words.append(f"{name} {eigenvalue}")
         return ", ".join(words)
 
     def _lifted(self, permutation: np.ndarray) -> Element:
@@ -157,16 +154,11 @@ class Group:
         image = self._reference[list(element.permutation)]
         return _turns(angles @ ((1 - image if element.flips else image) - self._reference))
 
-    @cached_property
-    def _reference(self) -> np.ndarray:
-        """Half of the spins up."""
-        return np.arange(self.system.hilbert.size) % 2.0
-
     def _projected(self, vector: Vector, generators: Generators) -> Vector:
         for element, turns in generators:
             operator = np.exp(2j * np.pi * float(turns)) * _matrix(self.system, self.symmetries[element])
             powers = [vector]
-            for _ in range(len(character(((element, Fraction(0)),)) or {}) - 1):
+            for _ in range(element.order - 1):
                 powers.append(operator @ powers[-1])
             vector = np.mean(powers, axis=0)
         return vector

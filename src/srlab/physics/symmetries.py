@@ -64,7 +64,7 @@ def symmetries(system: System, name: str, spin_inversion: bool) -> list[Symmetry
 
 def _on_sites(system: System, name: str) -> Int[np.ndarray, "elements sites"]:
     if name == "identity":
-        return np.arange(getattr(system.hilbert, "n_orbitals", system.hilbert.size))[None]
+        return np.arange(system.n_sites)[None]
     assert system.shape is not None
     if system.graph is None and name != "space_group":
         return symmetry_group(system.shape, name)

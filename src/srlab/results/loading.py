@@ -10,7 +10,7 @@ import pandas as pd
 from omegaconf import DictConfig
 
 from srlab.config.coercion import dump
-from srlab.config.nodes import frozen
+from srlab.config.interpolation import frozen
 from srlab.config.text import Data, Section
 from srlab.errors import InputError, RunError, require
 from srlab.experiments.catalog import restore

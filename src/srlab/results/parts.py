@@ -53,7 +53,7 @@ def hamiltonian_of(saved: Saved, system: System, options: Options) -> nk.operato
     if isinstance(section, Tfim) and field is not None:
         return build_system(replace(section, field=(field,))).hamiltonian
     if system.frame is not None:
-        return build_system(replace(section, sign_rule="none")).hamiltonian  # type: ignore[arg-type]
+        return build_system(replace(section, sign_rule="none")).hamiltonian  # type: ignore[call-arg]
     return system.hamiltonian
 
 

@@ -1,4 +1,4 @@
-"""`train.init`: the first checkpoint of a run that starts from another's weights."""
+"""`train.init`: the checkpoint that a run starts from, and whether its weights and chains fit."""
 
 import netket as nk
 import numpy as np
@@ -12,7 +12,6 @@ from srlab.sampling.batch import MAIN
 from srlab.stages.saved import Saved
 from srlab.stages.setup import Setup, setup_for, shapes_of
 from srlab.store.checkpoints import Checkpoint
-from srlab.store.run import Run
 from srlab.store.store import Store
 
 SHAPES = "srlab.shapes"  # a training run's tag: the fingerprint of its parameters' shapes
@@ -35,15 +34,6 @@ def source_of(store: Store, config: Config) -> Checkpoint:
     except InputError as error:
         raise SettingError("train.init", str(error)) from None
     return checkpoint
-
-
-def first_checkpoint(run: Run, config: Config) -> Checkpoint:
-    """The rule's state and the schedule start afresh."""
-    source = source_of(run.store, config)
-    positions = source.positions.get(str(MAIN))
-    if positions is None or not holds(setup_for(config).system.hilbert, positions):
-        return Checkpoint(0, source.coordinates, {}, {}, {})
-    return Checkpoint(0, source.coordinates, {}, {str(MAIN): positions}, {})
 
 
 def holds(hilbert: nk.hilbert.DiscreteHilbert, positions: Real[np.ndarray, "chains sites"]) -> bool:

@@ -5,6 +5,7 @@ import numpy as np
 from srlab.compute.hardware import n_devices
 from srlab.compute.memory import Footprint, default_mesh, kept_jacobians
 from srlab.config.schema import Config
+from srlab.errors import require
 from srlab.regression.layers import footprint
 from srlab.rules import SR, Rule
 from srlab.sampling.moves import metropolis
@@ -43,7 +44,9 @@ def offline_peak(config: Config) -> int:
 
 def population_peak(config: Config, *, diagonalises: bool, amplitude: bool = False) -> int:
     """Bytes for a regression over all states."""
-    setup_for(config).require_enumerable()
+    setup = setup_for(config)
+    cause = f"exact diagnostics sum over all states, and {setup.system.hilbert} has too many"
+    require(setup.template().enumeration is not None, "system", cause)
     return _footprint(config, np.inf, diagonalises, amplitude=amplitude).peak()
 
 

@@ -10,7 +10,6 @@ from srlab.config.schema import MAX_NAME, Config
 from srlab.config.stored import restored
 from srlab.errors import InputError, RunError
 from srlab.physics.characters import Sector
-from srlab.stages.pace import as_run
 from srlab.stages.revisions import RESOLVED
 from srlab.store.checkpoints import Checkpoint, Checkpoints
 from srlab.store.run import Run
@@ -61,7 +60,8 @@ class Saved:
 
     def in_steps(self, step: int) -> Config:
         """Its config, whose ramp is in steps as far as this checkpoint."""
-        return as_run(self.config, self.checkpoints.load(step)) if self.config.train.minutes else self.config
+        starts = self.checkpoints.load(step).clock.starts if self.config.train.minutes else ()
+        return self.config.as_run(step, starts)
 
     def sound(self, step: int) -> Checkpoint | None:
         with suppress(RunError):

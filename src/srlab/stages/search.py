@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srlab.config.keys import value_at, with_values
+from srlab.config.keys import ABSENT, value_at, with_values
 from srlab.config.schema import Config
-from srlab.config.search import Dimension, Span
+from srlab.config.stages import Dimension, Span
 from srlab.config.stored import essence
 from srlab.config.trials import at_point, followers, has_key, key_of, variants
 from srlab.errors import RunError, SettingError
@@ -90,8 +90,8 @@ def _distribution(config: Config, key: str, dimension: Dimension) -> Range | Cho
 
 def _own_value(config: Config, key: str) -> object:
     """None if the config leaves it open. A factory's rule may have a default of its own."""
-    with suppress(SettingError):
-        return value_at(config, key)
+    if (value := value_at(config, key)) is not ABSENT:
+        return value
     name = key.removeprefix("update.args.")
     return setting_of(config.update, name) if name != key else None
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from srlab.stages.settling import group_of
 from srlab.stages.setup import setup_for
 from srlab.store.run import Run
 
-Trainer = Callable[[Context, Config, str], str | None]  # gives the run's id, unless it diverged
 _STEPS, _SCORED = 120, 30
 _SIGMAS = 2.0  # by which a later sector must beat an earlier, more symmetric one
 
@@ -35,8 +35,8 @@ def trial_config(config: Config) -> Config:
     return replace(config, seed=seed, update=AutoSR(), train=replace(schedule, init=train.init))
 
 
-def by_trials(context: Context, config: Config, identity: Identity, train: Trainer) -> Sector:
-    """`config` is a `trial_config`, and `identity` its own."""
+def by_trials(context: Context, config: Config, identity: Identity, train: Callable[..., Any]) -> Sector:
+    """`config` is a `trial_config`, and `identity` its own. `train` is the training stage, which calls this."""
     group, given = group_of(config.system, widest_phase(config)), (config.sector or PLAIN).generators
 
     def compute(run: Run) -> Chosen:
@@ -44,10 +44,12 @@ def by_trials(context: Context, config: Config, identity: Identity, train: Train
 
         def score(generators: Generators) -> tuple[float, float]:
             trial, label = replace(config, sector=Sector(generators)), group.describe(generators)
-            is_possible = not setup_for(trial).vanishes(trial.train.phase(0))
-            if not (run_id := is_possible and train(replace(context, parent=run.id), trial, label)):
+            if setup_for(trial).vanishes(trial.train.phase(0)):
                 return np.inf, 0.0
-            last = list(context.store.history(run_id, "energy").values())[-_SCORED:]
+            training = train(replace(context, parent=run.id), trial, label, may_diverge=True)
+            if training.failure:
+                return np.inf, 0.0
+            last = list(context.store.history(training.run_id, "energy").values())[-_SCORED:]
             energies[label] = float(np.mean(last))
             return energies[label], float(np.std(last, ddof=1) / np.sqrt(_SCORED))
 
@@ -65,9 +67,8 @@ def by_trials(context: Context, config: Config, identity: Identity, train: Train
             return best
 
         momenta = [given]
-        for (
-            translation
-        ) in group.translations:  # together, or the network's start would choose along the other axis
+        # Together, or the network's start would choose along the other axis.
+        for translation in group.translations:
             momenta = [longer for each in momenta for longer in extensions(each, translation)]
         found = group.completed(given if momenta == [given] else pick(momenta), pick)
         return Chosen(Sector(found).stored(), energies)

@@ -11,7 +11,7 @@ from srlab.config.models import ModelSection
 from srlab.config.physics import Phase
 from srlab.config.schema import Config
 from srlab.config.systems import SystemSection
-from srlab.errors import InputError, SettingError, require
+from srlab.errors import SettingError, require
 from srlab.physics.characters import PLAIN, Sector
 from srlab.physics.networks.adapters import Model, apply_function, initial_variables
 from srlab.physics.networks.local_updates import updater_of
@@ -171,12 +171,6 @@ class Setup:
 
     def guide(self, config: Config) -> Guide:
         return guide_for(self.system, moves_of(config.sampling), config.system.facts.has_translations)
-
-    def require_enumerable(self) -> None:
-        if self.template().enumeration is None:
-            raise InputError(
-                f"system: exact diagnostics sum over all states, and {self.system.hilbert} has too many"
-            )
 
 
 @cache

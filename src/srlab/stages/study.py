@@ -29,7 +29,7 @@ from srlab.stages.results import (
     Tuned,
 )
 from srlab.store.run import Run
-from srlab.store.studies import Range, Space, Trial, best, propose
+from srlab.store.studies import Range, Trial, best, propose
 
 _KEY = "diagnostics.extra"
 
@@ -62,24 +62,41 @@ def sweep(offline: Offline, beyond: Side | None = None) -> Done[Swept]:
 
 
 def tune(offline: Offline, swept: Done[Swept], settings: Tune, name: str = "tune") -> Done[Tuned]:
-    config, grid = offline.training.config, sorted(offline.settings.shifts)
+    context, config, grid = offline.context, offline.training.config, sorted(offline.settings.shifts)
 
     def compute(run: Run) -> Tuned:
-        if settings.sampler == "grid":
-            study = _ShiftStudy(offline, run, grid[0], grid[-1])
-            study.add(grid, lambda: swept.result.rows)
-            return study.result()
-        study = _ShiftStudy(offline, run, *settings.shift)
-        for first in range(0, settings.n_trials, settings.wave):
-            size = min(settings.wave, settings.n_trials - first)
-            proposed = propose(study.space, study.trials, size, config.seed + offline.step)
-            shifts = [_shift(params) for params in proposed]
+        study, on_grid = f"bagged shift, step {offline.step} ({run.id[:12]})", settings.sampler == "grid"
+        lowest, highest = (grid[0], grid[-1]) if on_grid else settings.shift
+        space = {"shift": Range(lowest, highest, log=True)}
+        trials, rows = list[Trial](), list[ShiftScore]()
+
+        def add(shifts: list[float], scores: Callable[[], list[ShiftScore]]) -> None:
+            for index, shift in enumerate(shifts, len(trials)):
+                identity = {"tune": run.id, "trial": index, "shift": shift}
+                label, pick = f"trial {index}: shift {shift:.2g}", partial(_pick, scores, shift)
+                done = context.stage(TRIAL, label, identity, pick, parent=run.id)
+                trials.append(
+                    Trial(index, {"shift": shift}, value=done.result.bagged.residual, run_id=done.run_id)
+                )
+                context.studies.add(study, space, trials[-1])
+                rows.extend([done.result.sr, done.result.bagged])
+
+        if on_grid:
+            add(grid, lambda: swept.result.rows)
+        while not on_grid and len(trials) < settings.n_trials:
+            size = min(settings.wave, settings.n_trials - len(trials))
+            shifts = list(map(_shift, propose(space, trials, size, config.seed + offline.step)))
             # One validation pass serves the whole wave, and only if a trial has no stored result.
-            study.add(shifts, cache(partial(offline.sweep, shifts, offline.settings.k, "tune")))
-        return study.result()
+            add(shifts, cache(partial(offline.sweep, shifts, offline.settings.k, "tune")))
+        winner = best(context.studies.trials(study))
+        assert winner is not None
+        tuned = _shift(winner.params)
+        single = min((row for row in rows if row.method == "sr"), key=lambda row: row.residual).shift
+        log_once(run, {"lambda_tuned": tuned, "lambda_single": single, "residual/bagged_tuned": winner.value})
+        return Tuned(tuned, single, study, rows)
 
     identity = {"sweep": swept.run_id, "tune": essence(settings)}
-    return offline.context.stage(TUNE, f"{name} step {offline.step}", identity, compute, inner=[TRIAL])
+    return context.stage(TUNE, f"{name} step {offline.step}", identity, compute, inner=[TRIAL])
 
 
 def tuned_shift(offline: Offline, tuned: Tuned) -> float:
@@ -90,33 +107,6 @@ def tuned_shift(offline: Offline, tuned: Tuned) -> float:
 
 def _shift(params: Mapping[str, object]) -> float:
     return cast(float, params["shift"])
-
-
-class _ShiftStudy:
-    def __init__(self, offline: Offline, run: Run, lowest: float, highest: float) -> None:
-        self.context, self.run = offline.context, run
-        self.name = f"bagged shift, step {offline.step} ({run.id[:12]})"
-        self.space: Space = {"shift": Range(lowest, highest, log=True)}
-        self.trials: list[Trial] = []
-        self.rows: list[ShiftScore] = []
-
-    def add(self, shifts: list[float], scores: Callable[[], list[ShiftScore]]) -> None:
-        for index, shift in enumerate(shifts, len(self.trials)):
-            identity = {"tune": self.run.id, "trial": index, "shift": shift}
-            name, compute = f"trial {index}: shift {shift:.2g}", partial(_pick, scores, shift)
-            done = self.context.stage(TRIAL, name, identity, compute, parent=self.run.id)
-            trial = Trial(index, {"shift": shift}, value=done.result.bagged.residual, run_id=done.run_id)
-            self.context.studies.add(self.name, self.space, trial)
-            self.trials.append(trial)
-            self.rows += [done.result.sr, done.result.bagged]
-
-    def result(self) -> Tuned:
-        tuned = best(self.context.studies.trials(self.name))
-        assert tuned is not None
-        single = min((row for row in self.rows if row.method == "sr"), key=lambda row: row.residual)
-        shifts = {"lambda_tuned": _shift(tuned.params), "lambda_single": single.shift}
-        log_once(self.run, {**shifts, "residual/bagged_tuned": tuned.value})
-        return Tuned(_shift(tuned.params), single.shift, self.name, self.rows)
 
 
 def _pick(scores: Callable[[], list[ShiftScore]], shift: float, run: Run) -> ShiftTrial:

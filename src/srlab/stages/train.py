@@ -20,8 +20,7 @@ from srlab.sampling.moves import metropolis
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
 from srlab.stages.factories import moves_of, rule_identity, rule_of, section_identity
-from srlab.stages.init import SHAPES, first_checkpoint
-from srlab.stages.pace import as_run
+from srlab.stages.init import SHAPES, holds, source_of
 from srlab.stages.probes import PROBES, probes_of
 from srlab.stages.results import SECTOR_TAG, TRAIN, Label, Record
 from srlab.stages.revisions import RESOLVED, Identity, claim_revised, resolved, revised, revisions_of
@@ -113,7 +112,10 @@ def train(
 
     `until` stops early. `origin` supplies the first parameters.
     """
-    given, config = config, _in_its_sector(context, settled(config, context.store))
+    given, config = config, settled(config, context.store)
+    if config.sector and config.sector.is_open:
+        trial = trial_config(config)
+        config = replace(config, sector=by_trials(context, trial, training_identity(trial), train))
     doubts = check_suitable(config) if given.sector is None else []
     if (given.system, given.train) != (config.system, config.train):
         doubts.append(
@@ -140,20 +142,8 @@ def train(
                 ) from None
             failure = str(error)
         if config.train.minutes and (last := checkpoints.latest_before(_WHEN_TIME_IS_SPENT)):
-            config = as_run(config, replace(last, step=last.step + 1) if failure else last)
+            config = config.as_run(last.step + bool(failure), last.clock.starts)
     return Training(config, run.id, own, failure)
-
-
-def _in_its_sector(context: Context, config: Config) -> Config:
-    if config.sector is None or not config.sector.is_open:
-        return config
-
-    def try_out(context: Context, trial: Config, label: str) -> str | None:
-        training = train(context, trial, label, may_diverge=True)
-        return None if training.failure else training.run_id
-
-    trial = trial_config(config)
-    return replace(config, sector=by_trials(context, trial, training_identity(trial), try_out))
 
 
 def _introduce(run: Run, config: Config, name: str, doubts: list[str]) -> None:
@@ -185,7 +175,7 @@ def _complete(
                 context.store.log(run.id, tags={SHAPES: setup_for(loop.config).shapes})
                 if probes := probes_of(loop.config):
                     run.save(PROBES, probes)
-                start = checkpoints.latest_before(missing[0]) or _first(context, loop, origin)
+                start = checkpoints.latest_before(missing[0]) or _first(context, loop.config, origin)
                 loop.run(start, missing, name)
 
 
@@ -195,11 +185,12 @@ def _params(config: Config, identity: Identity) -> dict[str, object]:
     return {**identity, **whole, RESOLVED: {}, "n_parameters": setup_for(config).template().n_parameters}
 
 
-def _first(context: Context, loop: TrainingLoop, origin: Training | None) -> Checkpoint:
-    config = loop.config
-    if origin is None and config.train.init:
-        return first_checkpoint(loop.checkpoints.run, config)
-    if origin is None:
-        return Checkpoint(0, setup_for(config).initial_coordinates(config.seed), {}, {}, {})
-    source = origin.checkpoint(context)
-    return Checkpoint(0, source.coordinates, {}, {str(MAIN): source.positions[str(MAIN)]}, {})
+def _first(context: Context, config: Config, origin: Training | None) -> Checkpoint:
+    """Another run gives its weights, and its chains if they fit. The rule's state and the schedule start afresh."""
+    setup = setup_for(config)
+    if origin is None and not config.train.init:
+        return Checkpoint(0, setup.initial_coordinates(config.seed), {}, {}, {})
+    source = origin.checkpoint(context) if origin else source_of(context.store, config)
+    positions = source.positions.get(str(MAIN))
+    fits = positions is not None and (origin or holds(setup.system.hilbert, positions))
+    return Checkpoint(0, source.coordinates, {}, {str(MAIN): source.positions[str(MAIN)]} if fits else {}, {})

@@ -14,10 +14,9 @@ from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.guided_chains import GuidedChains
 from srlab.sampling.statistics import energy
 from srlab.stages.launch.progress import progress
-from srlab.stages.pace import as_run, with_due_phases
 from srlab.stages.results import CLOCK, Trained
 from srlab.stages.setup import setup_for
-from srlab.store.checkpoints import Checkpoint, Checkpoints
+from srlab.store.checkpoints import Checkpoint, Checkpoints, Clock
 from srlab.store.run import RESULT
 from srlab.training.engine import Engine, Proposal, TrainingState
 from srlab.training.timer import Timer
@@ -78,16 +77,19 @@ class TrainingLoop:
         self.checkpoints.save(now)
 
     def _advance_by(self, timer: Timer, now: Checkpoint) -> tuple[Checkpoint, dict[str, object]]:
-        now = with_due_phases(self.config.train, now)
-        following, metrics = self._advance(now)
-        clock = now.clock._replace(seconds=timer.charged(now.step, now.clock.seconds))
-        n_samples = as_run(self.config, now).n_samples(now.step)
+        train, (seconds, starts) = self.config.train, now.clock
+        n_due = sum(phase.start <= train.steps * train.spent(seconds) for phase in train.ramp)
+        starts += (now.step,) * (n_due - len(starts))
+        following, metrics = self._advance(replace(now, clock=Clock(seconds, starts)))
+        clock = Clock(timer.charged(now.step, seconds), starts)
+        n_samples = self.config.as_run(now.step, starts).n_samples(now.step)
         timed = {CLOCK: clock.seconds, "samples": n_samples * cast(int, metrics["batches"])}
         return replace(following, clock=clock), metrics | timed
 
     def _advance(self, now: Checkpoint) -> tuple[Checkpoint, dict[str, object]]:
         rate = self.config.train.rate(now.step, now.clock.seconds)
-        following, metrics = (self.substitute or self).step(as_run(self.config, now), now, rate)
+        config = self.config.as_run(now.step, now.clock.starts)
+        following, metrics = (self.substitute or self).step(config, now, rate)
         return following, metrics | {"learning_rate": rate}
 
     def step(self, config: Config, now: Checkpoint, rate: float) -> tuple[Checkpoint, dict[str, object]]:

@@ -6,7 +6,7 @@ from contextlib import suppress
 import pandas as pd
 from matplotlib.axes import Axes
 
-from srlab.config.search import Span
+from srlab.config.stages import Span
 from srlab.config.trials import changes_hamiltonian
 from srlab.errors import SettingError
 from srlab.experiments.page.document import Document

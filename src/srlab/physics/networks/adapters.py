@@ -11,8 +11,9 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import netket as nk
+import numpy as np
 from flax import linen, nnx
-from jaxtyping import Inexact, PRNGKeyArray, PyTree, Real
+from jaxtyping import Inexact, Int, PRNGKeyArray, PyTree, Real, Shaped
 from netket.utils.model_frameworks import maybe_wrap_module
 
 from srlab.compute.devices import Array
@@ -54,6 +55,12 @@ def log_sum(logs: Inexact[jax.Array, "*batch terms"]) -> Logs:
     """The logarithm of a sum of amplitudes, real or complex, without overflow."""
     top = jax.lax.stop_gradient(logs.real.max(axis=-1))
     return top + jnp.log(jnp.exp(logs - top[..., None]).sum(axis=-1))
+
+
+def occupied(filled: Shaped[jax.Array, "batch sites"], n: int) -> Int[jax.Array, "batch n"]:
+    """The indices of each row's n ones, in order."""
+    counts = jnp.cumsum(filled.astype(np.int32), axis=-1)
+    return (counts[:, None, :] <= np.arange(n)[:, None]).sum(axis=-1)
 
 
 def model_of(vstate: nk.vqs.VariationalState) -> Model:

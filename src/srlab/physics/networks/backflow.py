@@ -1,15 +1,16 @@
 """A determinant for each spin, of orbitals that depend on the configuration (Luo and Clark, PRL, 2019)."""
 
+import math
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import netket as nk
+import numpy as np
 from jaxtyping import Complex, Float, Real
 
-from srlab.physics.hubbard import free_orbitals
-from srlab.physics.lattice import Shape
-from srlab.physics.networks.adapters import Inputs, Logs
-from srlab.physics.networks.occupations import occupied
+from srlab.physics.lattice import Shape, nearest_bonds
+from srlab.physics.networks.adapters import Inputs, Logs, occupied
 
 
 class BackflowDeterminant(nn.Module):
@@ -38,7 +39,10 @@ class BackflowDeterminant(nn.Module):
         return (logs[0] + logs[1]).reshape(inputs.shape[:-1])
 
     def _free(self, key: jax.Array, n: int) -> Float[jax.Array, "sites n"]:
-        return jnp.asarray(free_orbitals(self.shape, self.t, self.periodic)[:, :n])
+        hopping = np.zeros((math.prod(self.shape),) * 2)
+        for i, j in nearest_bonds(self.shape, self.periodic):
+            hopping[i, j] = hopping[j, i] = -self.t
+        return jnp.asarray(np.linalg.eigh(hopping)[1][:, :n])
 
 
 def _log_determinant(

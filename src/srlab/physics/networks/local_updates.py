@@ -1,8 +1,8 @@
 """Amplitude ratios for moves of a few sites, from a model that finds them without a whole pass."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import partialmethod
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -89,23 +89,7 @@ class LocalUpdates:
         return jax.vmap(lambda *move: self.move(memory, x, *move)[0], in_axes=1, out_axes=1)(sites, values)
 
 
-class Updater(Protocol):
-    """The methods of `LocalUpdates`, as functions of the variables. Equal ones share compiled code."""
-
-    @property
-    def n_changed(self) -> int: ...
-
-    @property
-    def remember(self) -> Callable[[Variables, Spins], tuple[jax.Array, PyTree]]: ...
-
-    @property
-    def move(self) -> Callable[[Variables, PyTree, Spins, Sites, Values], tuple[Ratios, PyTree]]: ...
-
-    @property
-    def ratios(self) -> Callable[[Variables, PyTree, Spins, Sites, Values], Ratios]: ...
-
-
-def updater_of(model: Any) -> Updater | None:
+def updater_of(model: Any) -> "Updater | None":
     if isinstance(model, LocalUpdates):
         return _Own(nnx.graphdef(model) if isinstance(model, nnx.Module) else model, model.n_changed)
     if type(model) is not nk.nn.blocks.SymmExpSum or not isinstance(model.module, LocalUpdates):
@@ -143,32 +127,26 @@ class _Own:
     n_changed: int
     is_wrapped: bool = False  # in NetKet's sum over a group
 
-    def remember(self, variables: Variables, x: Spins) -> tuple[jax.Array, PyTree]:
-        return self._call("remember", variables, x)
-
-    def move(self, variables: Variables, *arguments: PyTree) -> tuple[Ratios, PyTree]:
-        return self._call("move", variables, *arguments)
-
-    def ratios(self, variables: Variables, *arguments: PyTree) -> Ratios:
-        return self._call("ratios", variables, *arguments)
-
     def _call(self, name: str, variables: Variables, *arguments: PyTree) -> PyTree:
         if isinstance(self.model, nnx.GraphDef):
-            return getattr(nnx.merge(self.model, variables["params"], variables["model_state"]), name)(
-                *arguments
-            )
+            module = nnx.merge(self.model, variables["params"], variables["model_state"])
+            return getattr(module, name)(*arguments)
 
         def method(module: PyTree) -> PyTree:
             return getattr(module.module if self.is_wrapped else module, name)(*arguments)
 
         return self.model.apply(variables, method=method)
 
+    remember = partialmethod(_call, "remember")
+    move = partialmethod(_call, "move")
+    ratios = partialmethod(_call, "ratios")
+
 
 @dataclass(frozen=True)
 class ProjectedUpdater:
     """Of the sum over images of weight * phi(image). Its memory is each image's share of psi, and phi's memories."""
 
-    base: Updater
+    base: "Updater"
     permutations: tuple[tuple[int, ...], ...]
     flips: tuple[bool, ...]
     weights: tuple[complex, ...]
@@ -214,3 +192,7 @@ class ProjectedUpdater:
     def _by_sample(self, tree: PyTree) -> PyTree:
         n = len(self.flips)
         return jax.tree.map(lambda a: a.reshape(len(a) // n, n, *a.shape[1:]), tree)
+
+
+# The methods of `LocalUpdates`, as functions of the variables. Equal ones share compiled code.
+Updater = _Own | ProjectedUpdater

@@ -11,10 +11,9 @@ from jaxtyping import Float, Int
 
 from srlab.compute.lapack import in_small_batches
 from srlab.physics.lattice import translations
-from srlab.physics.networks.adapters import Inputs, Logs
+from srlab.physics.networks.adapters import Inputs, Logs, occupied
 from srlab.physics.networks.jastrow import Jastrow
 from srlab.physics.networks.local_updates import LocalUpdates
-from srlab.physics.networks.occupations import occupied
 
 Sites = Int[jax.Array, "batch n"]
 Matrices = Float[jax.Array, "batch n n"]

@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Mapping
 from types import FrameType
-from typing import NamedTuple
+from typing import Any
 
 from srlab.config.compute import Compute
 from srlab.errors import InputError
@@ -41,7 +41,7 @@ def configure(compute: Compute, workers: int = 1) -> None:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if compute.distributed:
-        peers = membership(os.environ)._asdict()
+        peers = membership(os.environ)
         jax.distributed.initialize(heartbeat_timeout_seconds=30, shutdown_timeout_seconds=30, **peers)
     import netket  # noqa: F401
 
@@ -85,17 +85,13 @@ def check_signals() -> None:
         raise Interrupted(_received[0])
 
 
-class Membership(NamedTuple):
+def membership(environ: Mapping[str, str]) -> dict[str, Any]:
     """JAX finds out whatever is None, under Slurm and Open MPI."""
-
-    num_processes: int | None
-    process_id: int | None
-    local_device_ids: list[int] | None
-
-
-def membership(environ: Mapping[str, str]) -> Membership:
-    count, index = _whole(environ, "JAX_NUM_PROCESSES"), _whole(environ, "JAX_PROCESS_ID")
-    return Membership(count, index, None if environ.get("JAX_LOCAL_DEVICE_IDS") else _own_gpus(environ))
+    return {
+        "num_processes": _whole(environ, "JAX_NUM_PROCESSES"),
+        "process_id": _whole(environ, "JAX_PROCESS_ID"),
+        "local_device_ids": None if environ.get("JAX_LOCAL_DEVICE_IDS") else _own_gpus(environ),
+    }
 
 
 def _whole(environ: Mapping[str, str], name: str) -> int | None:
