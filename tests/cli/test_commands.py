@@ -3,7 +3,7 @@ import subprocess
 import urllib.request
 
 import pytest
-from commands import SRLAB, TINY, free_port, is_listening, run_here, runs, srlab, start, wait_until
+from commands import SRLAB, TINY, command, free_port, is_listening, run_here, runs, srlab, start, wait_until
 
 
 def as_json(folder, *arguments):
@@ -23,7 +23,6 @@ def test_plan_and_exact_print_only_json_and_store_nothing(folder):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["run", "tfim-ablation", "train.stpes=3"], "did you mean 'steps'"),
         (["run", "tfim-ablatoin"], "did you mean 'tfim-ablation'"),
         (["report"], "no store"),
         (["ui"], "no store"),
@@ -31,7 +30,12 @@ def test_plan_and_exact_print_only_json_and_store_nothing(folder):
     ],
 )
 def test_bad_input_exits_with_2_before_any_work(arguments, message, folder):
-    assert message in srlab(folder, *arguments, code=2) and not list(folder.iterdir())
+    assert message in command(*arguments, code=2) and not list(folder.iterdir())
+
+
+def test_so_does_the_real_process(folder):
+    assert "did you mean 'steps'" in srlab(folder, "run", "tfim-ablation", "train.stpes=3", code=2)
+    assert not list(folder.iterdir())
 
 
 @pytest.mark.soak
@@ -39,12 +43,12 @@ def test_the_ui_and_the_dashboard_serve_this_store(folder):
     run_here(TINY, "diagnostics.n_checkpoints=1")
     assert "FINISHED  tiny" in srlab(folder, "list")
     artifacts = f"ajax-api/2.0/mlflow/artifacts/list?run_id={runs(folder, 'train')[0][0]}"
-    for command, path, expected in (
+    for verb, path, expected in (
         ("ui", artifacts, "checkpoints"),
         ("studies", "api/studies", "bagged shift"),
     ):
         port = free_port()
-        server = start(folder, command, "--port", str(port))
+        server = start(folder, verb, "--port", str(port))
         try:
             wait_until(lambda port=port: is_listening(port), server)
             opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))

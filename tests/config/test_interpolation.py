@@ -149,7 +149,7 @@ def chain(first, link, length, order=reversed):
         (BASE + "name: a${train}", "line 2: name: .* a whole section"),
         (BASE + "train: {warmup: ${.steps}}", "line 2: not valid YAML: .*quote an interpolation"),
         (chain("xx", "@@", 30), "model.args.a17: .*256 KiB"),
-        (chain("1", str(["@"] * 25), 8).replace("${.a", "${..a"), "10,000 values"),
+        (chain([1] * 101, "@" * 100, 1), "10,000 values"),
         (chain("1", "@", 33), "chain of over 32"),
         (chain("1", "@", 33, list), "chain of over 32"),
         (BASE + "name: " + "${seed}" * 1001, "at most 1,000 interpolations"),
@@ -158,6 +158,11 @@ def chain(first, link, length, order=reversed):
 )
 def test_a_bad_interpolation_names_both_ends(content, message, refusal):
     assert re.search(rf"mine\.yaml.*{message}", refusal(content))
+
+
+def test_lists_that_multiply_are_stopped_at_the_limit(refusal, monkeypatch):
+    monkeypatch.setattr("srlab.config.interpolation.MAX_VALUES", 700)
+    assert "700 values" in refusal(chain("1", str(["@"] * 25), 8).replace("${.a", "${..a"))
 
 
 @pytest.mark.parametrize("order", [list, reversed])

@@ -1,16 +1,16 @@
 """What a config means in a store does not follow the defaults."""
 
 import dataclasses
+import re
 from typing import get_args
 
 import pytest
-from commands import TINY
+from commands import TINY, command
 
 from srlab.config.coercion import annotations, choice_in, dump
 from srlab.config.physics import Sampling
 from srlab.config.stored import essence, implied_for, restored
 from srlab.config.trials import at_point, followers
-from srlab.errors import InputError
 from srlab.experiments.catalog import Schema, load
 from srlab.experiments.runner import identify
 
@@ -77,8 +77,8 @@ def test_a_factorys_arguments_are_typed_as_other_keys_are(written, value, monkey
 
 @pytest.mark.parametrize("written", ["nan", "NaN", ".nan", "[1, -nan]", "${oc.env:UNSET,nan}"])
 def test_nan_is_refused_in_a_factorys_arguments(written):
-    with pytest.raises(InputError, match=r"system.args.x.*is not a number"):
-        load(TINY, ["system={factory: 'a:b'}", f"system.args.x={written}"])
+    said = command("plan", TINY, "system={factory: 'a:b'}", f"system.args.x={written}", code=2)
+    assert re.search("system.args.x.*is not a number", said)
 
 
 SEARCH = ["experiment=tune_training", "model={name: vit, width: 8}"]
@@ -123,8 +123,7 @@ def test_a_trial_leaves_the_lists_of_the_searchs_own_config_alone():
     ],
 )
 def test_a_search_over_hamiltonians_is_refused(settings):
-    with pytest.raises(InputError, match="changes the Hamiltonian"):
-        load(TINY, [*SEARCH, *settings])
+    assert "changes the Hamiltonian" in command("plan", TINY, *SEARCH, *settings, code=2)
 
 
 def test_a_search_over_sign_rules_is_not():

@@ -7,7 +7,6 @@ from pathlib import Path
 import netket as nk
 import numpy as np
 import pytest
-import submitit  # noqa: F401  (its first import resets logging, which inside a command closes the captured stderr)
 from commands import TINY, command
 from scipy.integrate import simpson
 
@@ -43,9 +42,8 @@ def test_strong_dimers_are_exact_singlets():
 
 
 def test_the_energy_per_site_counts_sites_and_not_orbitals():
-    assert exact("{name: hubbard, size: [2, 3], electrons: [3, 2], u: 0}")[
-        "energy_per_site"
-    ] == pytest.approx(-8 / 6)
+    found = exact("{name: hubbard, size: [5], electrons: [3, 1], u: 0}")
+    assert found["energy_per_site"] == pytest.approx((-4 - 4 * np.cos(2 * np.pi / 5)) / 5)
 
 
 @pytest.mark.parametrize(("j", "low", "high"), [(-1, -1, 1), (-1, -0.3, 4), (1, -2, 0.5)])

@@ -2,18 +2,19 @@
 
 import re
 
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
-import submitit  # noqa: F401  (its first import resets logging, which inside a command closes the captured stderr)
 from commands import TINY, command, run_here, runs
 
 from srlab.experiments.catalog import load
 from srlab.physics.networks.projection import Projected
 from srlab.physics.sectors import in_sector
 from srlab.physics.symmetries import symmetries
+from srlab.sampling.wavefunction import log_psi
 from srlab.stages import settling
-from srlab.stages.setup import build_system
+from srlab.stages.setup import build_system, setup_for
 
 pytestmark = pytest.mark.slow
 
@@ -38,17 +39,10 @@ def lowest_in_projection(config):
     )
     group = tuple(in_sector(symmetries(system, phase.symmetry, phase.spin_inversion), sector))
     states = np.asarray(system.hilbert.all_states())
-    images = []
-    Projected(lambda _, x: images.append(x) or np.zeros(len(x)), group, system.has_fermions)({}, states)
-    index = np.asarray(system.hilbert.states_to_numbers(images[0]))
-    randoms = np.log(
-        np.random.default_rng(0).normal(size=(len(states) // len(group) * 3 + 8, len(states))) + 0j
-    )
-    projected = [
-        np.exp(Projected(lambda logs, _: logs[index], group, system.has_fermions)(logs, states))
-        for logs in randoms
-    ]
-    basis = scipy.linalg.orth(np.nan_to_num(np.array(projected)).T, 1e-9)
+    randoms = np.random.default_rng(0).normal(size=(len(states) // len(group) * 3 + 8, len(states)))
+    project = Projected(lambda logs, x: logs[system.hilbert.states_to_numbers(x)], group, system.has_fermions)
+    projected = np.exp(jax.jit(jax.vmap(project, (0, None)))(np.log(randoms + 0j), states))
+    basis = scipy.linalg.orth(np.nan_to_num(projected).T, 1e-9)
     return np.linalg.eigvalsh(basis.conj().T @ (system.sparse @ basis))[0], sector
 
 
@@ -150,12 +144,10 @@ def test_without_theory_or_diagonalisation_trials_choose_once_and_say_so(folder,
 
 def test_a_vit_tells_places_apart_where_the_system_does():
     def ignores_shifts(*settings):
-        from srlab.stages.setup import setup_for
-
         config = settling.settled(
             configured(RING, "{}", "model={name: vit, depth: 1, width: 4}", *settings), None
         )
         x = np.array([[1, 1, -1, 1, -1, -1]], np.int8)
-        return np.isclose(*setup_for(config).at_random().forward(np.r_[x, np.roll(x, 2)]))
+        return np.isclose(*np.asarray(log_psi(setup_for(config).at_random(), np.r_[x, np.roll(x, 2)])))
 
     assert ignores_shifts() and not ignores_shifts("system.periodic=false")

@@ -6,10 +6,10 @@ import jax
 import netket as nk
 import numpy as np
 import pytest
+from commands import command
 from setups import setup_of
 
 from srlab.config.physics import Phase
-from srlab.errors import InputError
 from srlab.physics.networks.gcnn import GCNN
 from srlab.physics.networks.jastrow import Jastrow
 from srlab.physics.networks.rvb import RVB
@@ -152,5 +152,4 @@ def test_an_rvb_takes_full_passes_for_other_moves_and_at_a_node():
     ],
 )
 def test_what_does_not_fit_is_refused(system, model, words):
-    with pytest.raises(InputError, match=words):
-        setup_of(system, model)
+    assert words in command("plan", "tfim-train", f"system={system}", f"model={model}", code=2)
