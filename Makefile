@@ -5,6 +5,7 @@ SCALE ?= desk
 ARGS ?=
 
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/python -m pip install
 READY := $(VENV)/.installed
 PRESETS := $(sort $(basename $(notdir $(wildcard conf/*.yaml))))
 PAPER := tfim-train tfim-ablation tfim-robustness update-cost j1j2-train j1j2-ablation \
@@ -25,7 +26,7 @@ $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit("srlab needs Python 3.11 or newer; try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	@echo "Installing the pinned environment into $(VENV). This takes a few minutes, once."
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev,postgres]'
+	$(INSTALL) --quiet --constraint constraints.txt --editable '.[dev,postgres]'
 	@touch $@
 
 # make varbench ARGS=j1j2-6x6
@@ -62,7 +63,7 @@ lint: $(READY)
 	$(BIN)/hadolint dockerfiles/*.Dockerfile
 
 bench: $(READY)
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	$(INSTALL) --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: $(READY)

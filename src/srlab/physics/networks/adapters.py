@@ -6,6 +6,7 @@ Every pass goes through here, so a model need not ask for true float32 itself.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import cast
 
 import jax
@@ -87,4 +88,9 @@ def initial_variables(model: Model, key: PRNGKeyArray, x: Real[Array, "n inputs"
         _, params, *rest = nnx.split(model, nnx.Param, ...)
         return {"params": nnx.to_pure_dict(params), "model_state": nnx.to_pure_dict(rest[0])}
     own, wrapped = maybe_wrap_module(model)
-    return jax.jit(wrapped.init)(key, x) if own is None else own
+    return _initialised(wrapped, key, x) if own is None else own
+
+
+@partial(jax.jit, static_argnums=0)
+def _initialised(module: linen.Module, key: PRNGKeyArray, x: Real[Array, "n inputs"]) -> Variables:
+    return module.init(key, x)
