@@ -5,6 +5,7 @@ SCALE ?= desk
 ARGS ?=
 
 BIN := $(VENV)/bin
+EXTRAS ?= dev,postgres
 INSTALL ?= $(BIN)/python -m pip install
 READY := $(VENV)/.installed
 PRESETS := $(sort $(basename $(notdir $(wildcard conf/*.yaml))))
@@ -26,7 +27,7 @@ $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit("srlab needs Python 3.11 or newer; try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	@echo "Installing the pinned environment into $(VENV). This takes a few minutes, once."
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) --quiet --constraint constraints.txt --editable '.[dev,postgres]'
+	$(INSTALL) --quiet --constraint constraints.txt --editable '.[$(EXTRAS)]'
 	@touch $@
 
 # make varbench ARGS=j1j2-6x6
@@ -48,9 +49,10 @@ OPTIMISED := tests/compute/test_elementary.py tests/compute/test_determinant.py 
 PARITY := tests/training/test_cores.py::test_the_chains_and_updates_are_netkets[linen]
 
 test: $(READY)
+	SRLAB_TEST_OPTIMISED=1 $(BIN)/pytest -q -p no:cacheprovider -m "not soak" "$(PARITY)" $(OPTIMISED) & optimised=$$!; \
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not soak" $(OPTIMISED:%=--ignore=%) \
-		--deselect "$(PARITY)" $(ARGS)
-	SRLAB_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -m "not soak" "$(PARITY)" $(OPTIMISED)
+		--deselect "$(PARITY)" $(ARGS); status=$$?; \
+	wait $$optimised && exit $$status
 
 quick: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not soak" $(ARGS)

@@ -17,8 +17,8 @@ import submitit  # noqa: F401  (first imported under a redirection, it would clo
 
 from srlab import cli
 from srlab.experiments.catalog import load
-from srlab.experiments.page.document import folder_name
 from srlab.experiments.reporting import publish
+from srlab.store.names import folder_name
 
 SRLAB = [sys.executable, "-m", "srlab"]
 UNDRAWN = [sys.executable, "-P", str(Path(__file__).with_name("undrawn.py"))]

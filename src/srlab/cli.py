@@ -56,9 +56,9 @@ def _show(document: "Document", folder: Path) -> None:
 
 
 def _publish(context: "Context", members: Sequence[str] = ()) -> None:
-    from srlab.experiments.page.document import folder_name
     from srlab.experiments.reporting import publish, write_overview
     from srlab.stages.launch.leader import is_leader
+    from srlab.store.names import folder_name
 
     if is_leader():
         store = getattr(context.store, "leader", context.store)
@@ -154,16 +154,20 @@ def exact(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
 @click.option("--out", type=_FOLDER, default=_REPORTS, show_default=True)
 def report(runs: tuple[str, ...], out: Path) -> None:
     """Rebuild reports from the store alone, each in OUT/<name>/. RUN is a name or an id; the default is all."""
-    from srlab.experiments.page.document import folder_name
-    from srlab.experiments.reporting import compose, write_overview
+    from srlab.experiments.reporting import rebuild, with_members, write_overview
     from srlab.store.lookup import RunIndex
+    from srlab.store.names import folder_name
 
     index = RunIndex()
-    for info in [index.find(word) for word in runs or index.latest or [""]]:
-        document, folder = compose(index.store, info), out / folder_name(info.name)
-        document.write(folder)
-        _show(document, folder)
+    chosen, broken = [index.find(word) for word in runs or index.latest or [""]], []
+    for info in with_members(index.store, chosen):
+        document, is_built = rebuild(index.store, info, out)
+        broken += [] if is_built else [info.name]
+        if info in chosen or not is_built:
+            _show(document, out / folder_name(info.name))
     click.echo(f"\nIndex: {write_overview(index.store, out)}")
+    if broken:
+        raise RunError(f"the other reports are built, but not that of: {'; '.join(broken)}")
 
 
 @_srlab.command()
@@ -171,11 +175,14 @@ def report(runs: tuple[str, ...], out: Path) -> None:
 @click.option("--out", type=_FOLDER, default=_REPORTS / "compare", show_default=True)
 def compare(runs: tuple[str, ...], out: Path) -> None:
     """Compare tracked runs, in OUT/index.html and OUT/compare.csv. RUN is an id, or a name for all its runs."""
-    from srlab.experiments.reporting import compose_comparison
+    from srlab.experiments.reporting import compose_comparison, write_overview
     from srlab.store.lookup import RunIndex
 
     index = RunIndex()
     document = compose_comparison(index.store, [run for word in runs for run in index.find_all(word)])
+    document.has_index = out.resolve().parent == _REPORTS.resolve()
+    if document.has_index:
+        write_overview(index.store, _REPORTS)
     document.write(out)
     _show(document, out)
 

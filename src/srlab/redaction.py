@@ -12,7 +12,7 @@ _VARIABLE = r"\$\{oc\.env:([^}]*)\}"
 _IN_URI = re.compile(r"(://(?:\$\{[^}]*\}|[^/\s:])*+:)(?!\d+/)(\S+)(?=@)")
 _AS_USER = re.compile(r"(https?://)([^/\s:@]+)(?=@)")
 _QUOTED = re.compile(r"""(['"]([\w-]+)['"]: ['"])([^'"]+)""")  # in a mapping's text
-_IN_QUERY = re.compile(r"([?&][\w-]*(?:sig|signature|key)=)([^&\s'\"]+)", re.IGNORECASE)
+_IN_QUERY = re.compile(r"([?&](?!orderByKey=)[\w-]*(?:sig|signature|key)=)([^&\s'\"]+)", re.IGNORECASE)
 _ASSIGNED = re.compile(r"""(\b[\w-]++=)('[^']*'|"[^"]*"|[^&\s]+?(?=,\s*\w+=|\)*+(?:$|[&\s])))""")
 _PASSWORD = r"[\w-]*(password|passwd|secret|(api|access|secret)[_-]?key)|pwd"
 _TOKEN = r"(?![\w-]*(cls|class|pad|mask|[be]os|sep|per)_token)[\w-]*token"  # but not a transformer's

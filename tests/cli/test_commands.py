@@ -45,7 +45,7 @@ def test_the_ui_and_the_dashboard_serve_this_store(folder):
     artifacts = f"ajax-api/2.0/mlflow/artifacts/list?run_id={runs(folder, 'train')[0][0]}"
     for verb, path, expected in (
         ("ui", artifacts, "checkpoints"),
-        ("studies", "api/studies", "bagged shift"),
+        ("studies", "api/studies", "tiny: step 8: grid oracle"),
     ):
         port = free_port()
         server = start(folder, verb, "--port", str(port))

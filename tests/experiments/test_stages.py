@@ -129,7 +129,7 @@ def test_a_divergence_fails_keeps_its_last_good_state_and_is_named(copied):
     )
     mlflow.MlflowClient(f"sqlite:///{copied}/mlruns/mlflow.db").delete_run(runs(copied, "ablate")[0][0])
     output = command("report")
-    assert "'wild' diverged: " in output and "'ablate step 4' was deleted" in output
+    assert "'wild' diverged: " in output and "'step 4: methods' was deleted" in output
 
 
 def test_stuck_chains_are_in_the_log_and_the_report(folder, capsys):

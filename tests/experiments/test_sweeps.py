@@ -66,7 +66,10 @@ class TestSweep:
         table = pd.read_csv(folder / "reports/tiny-sweep/compare.csv")
         parent, member = (run_id for run_id, _ in runs(folder, "experiment")[:2])
         metrics = dict(query(folder, f"SELECT key, value FROM metrics WHERE run_uuid = '{member}'"))
-        assert metrics["energy"] == pytest.approx(table["energy"][0]) and "relative_error" in metrics
+        assert (
+            metrics["result/energy"] == pytest.approx(table["energy"][0])
+            and "result/relative_error" in metrics
+        )
         tags = dict(query(folder, f"SELECT key, value FROM tags WHERE run_uuid = '{parent}'"))
         assert tags["mlflow.note.content"].startswith("6 of 9") and tags["mlflow.source.name"]
 

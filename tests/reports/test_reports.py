@@ -5,10 +5,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from srlab.experiments.page.document import Document, folder_name
+from srlab.experiments.page.document import Document
 from srlab.experiments.page.plots import literal, panels
 from srlab.experiments.page.scores import over_checkpoints
 from srlab.experiments.page.statistics import paired_interval
+from srlab.store.names import folder_name
 
 NAMES = [
     'it\'s "quoted"',

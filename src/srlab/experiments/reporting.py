@@ -1,41 +1,48 @@
 """From a tracked run to its report: on disk, and for a run that has just ended, in the store."""
 
-import math
-import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import yaml
 
-from srlab.errors import InputError
+from srlab.errors import InputError, RunError
+from srlab.experiments.browsing import present
 from srlab.experiments.catalog import EXPERIMENTS, part
-from srlab.experiments.page import comparison, training
-from srlab.experiments.page.document import Document, folder_name
+from srlab.experiments.page import comparison, training, wording
+from srlab.experiments.page.document import Document, Link, page_in
 from srlab.experiments.page.notices import notices
 from srlab.experiments.page.overview import overview
+from srlab.experiments.page.places import places, studies
 from srlab.experiments.page.tracked import MissingError, Tracked, condition
 from srlab.experiments.page.trainings import trainings
+from srlab.redaction import conceal
 from srlab.rules import Rule
 from srlab.stages.revisions import differences, recorded
+from srlab.store.addresses import run_page, ui_address
 from srlab.store.formats import DamagedError
 from srlab.store.lookup import RunIndex
-from srlab.store.run import Run
-from srlab.store.store import PARENT, RunInfo, Store
+from srlab.store.names import folder_name
+from srlab.store.run import FINDINGS
+from srlab.store.store import PARENT, STAGE, RunInfo, Store
 
 Section = Callable[[Tracked, Document], None]
-_FINDINGS, _DESCRIPTION = "srlab.findings", "mlflow.note.content"
 _SEVERAL_MODELS = ("shootout", "varbench")  # their rows have their own models, samples and seeds
 
 
 def compose(store: Store, info: RunInfo) -> Document:
-    tracked = Tracked(store, info)
-    document = Document(info.name, _facts(info), notices=notices([tracked]))
-    for section in (_outdated, *_sections(tracked)):
+    return _composed(Tracked(store, info))
+
+
+def _composed(tracked: Tracked) -> Document:
+    info = tracked.info
+    document = Document(info.name, _facts(tracked), notices=notices([tracked]), has_index=True)
+    for section in (_outdated, *_sections(tracked), _dashboards):
         try:
             section(tracked, document)
         except (MissingError, DamagedError) as error:
             document.notices.append(f"Part of the report is left out: {error}.")
+    document.findings = document.findings or document.notices[-1:]
     document.notices = list(dict.fromkeys(document.notices))
     made_with = {
         k: v for k, v in sorted(info.tags.items()) if k.startswith(("code.", "version.", "hardware."))
@@ -53,66 +60,109 @@ def compose(store: Store, info: RunInfo) -> Document:
 
 def compose_comparison(store: Store, infos: Sequence[RunInfo]) -> Document:
     document = Document("Comparison", ", ".join(info.name for info in infos))
-    _compare([Tracked(store, info) for info in infos], document)
+    try:
+        _compare([Tracked(store, info) for info in infos], document)
+    except MissingError as error:
+        raise InputError(str(error)) from None
     return document
 
 
 def publish(store: Store, info: RunInfo, out: Path) -> Document:
-    """Writes the report, stores it with its run, and puts its headline where MLflow's run table shows it."""
-    document, run = compose(store, info), Run(store, info.id)
-    for name, data in document.write(out / folder_name(info.name)).items():
+    """Writes the report of a run that has just ended, and stores it with the run."""
+    tracked = Tracked(store, info)
+    document = _composed(tracked)
+    files = document.write(out / folder_name(info.name))
+    for name, data in (files | {"index.html": document.page(files, links=False)}).items():
         store.write(info.id, f"report/{name}", data)
-    run.log(
-        {
-            key: value
-            for key, value in document.figures.items()
-            if math.isfinite(value) and info.metrics.get(key) != value
-        }
-    )
-    run.flush()
-    findings = " ".join(document.findings)
-    tags = {_FINDINGS: findings}
-    if info.tags.get(_DESCRIPTION, "") == _markdown(info.tags.get(_FINDINGS, "")):  # a user's own note stays
-        tags[_DESCRIPTION] = _markdown(findings)
-    store.log(info.id, tags=tags)
+    store.log(info.id, tags={FINDINGS: " ".join(document.findings)})
+    tracked.info = store.last_seen(info.id)
+    present(tracked, document)
     return document
 
 
+def rebuild(store: Store, info: RunInfo, out: Path) -> tuple[Document, bool]:
+    """Writes its report, and says whether that could be built. Its description in MLflow follows."""
+    folder = out / folder_name(info.name)
+    try:
+        tracked = Tracked(store, info)
+        document = _composed(tracked)
+        document.write(folder)
+    except OSError:
+        raise
+    except Exception as error:  # a damaged run must not cost the others their reports
+        cause = (
+            f"The report of '{info.name}' could not be built: {conceal(str(error)) or type(error).__name__}."
+        )
+        document = Document(info.name, findings=[cause], has_index=True)
+        document.write(folder)
+        return document, False
+    if info.tags[STAGE] == "experiment" and info.finished and not store.location.is_read_only:
+        try:
+            present(tracked, document)
+        except Exception as error:  # a server may let this user only read
+            document.notices.append(f"Its description in MLflow stays as it was: {conceal(str(error))}")
+    return document, True
+
+
+def with_members(store: Store, infos: Sequence[RunInfo]) -> list[RunInfo]:
+    """A sweep's report links to those of its combinations, which come before it."""
+    found = []
+    for info in infos:
+        with suppress(RunError):
+            is_sweep = info.params.get("experiment") == "sweep"
+            found += [member.info for member in Tracked(store, info).members] if is_sweep else []
+    return list({info.id: info for info in (*found, *infos)}.values())
+
+
 def write_overview(store: Store, out: Path) -> Path:
-    runs = RunIndex(store).runs
-    ids = {run.id for run in runs}
-    runs = [run for run in runs if run.tags.get(PARENT) not in ids]  # a sweep links to its own members
+    every = RunIndex(store).runs
+    ids = {run.id for run in every}
+    members = [run for run in every if run.tags.get(PARENT) in ids]  # their sweeps link to them
+    runs = [run for run in every if run.tags.get(PARENT) not in ids]
     folders = {run.name: out / folder_name(run.name) for run in runs}
-    overview(runs, {name: f for name, f in folders.items() if (f / "index.html").exists()}).write(out)
+    overview(runs, members, {name: f for name, f in folders.items() if (f / "index.html").exists()}).write(
+        out
+    )
     return out / "index.html"
 
 
-def _markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>#|~&])", r"\\\1", text)
-
-
-def _facts(info: RunInfo) -> str:
+def _facts(tracked: Tracked) -> str:
+    info, config = tracked.info, tracked.stored_config
     facts = [f"{key} {info.params[key]}" for key in ("experiment", "scale") if key in info.params]
+    subject = ""
     if info.params.get("experiment") not in _SEVERAL_MODELS:
         facts += [f"seed {info.params['seed']}"] if "seed" in info.params else []
         for label, key in (("P", "n_parameters"), ("N_s", "n_samples")):
             facts += [f"{label} = {int(info.params[key]):,}"] if info.params.get(key, "").isdigit() else []
-    return ", ".join([*facts, f"run {info.id}"])
+        if config and tracked.kind != "update_tracking":
+            subject = f"{wording.system(config['system'])}; model {config['model'].get('factory', config['model']['name'])}; "
+    return subject + ", ".join([*facts, f"run {info.id}"])
+
+
+def _dashboards(tracked: Tracked, document: Document) -> None:
+    info, ui = tracked.info, ui_address(tracked.store.location)
+    document.heading("In the dashboards")
+    document.text("These links work while `srlab ui`, and for a study `srlab studies`, serves this store.")
+    own = ("This run in MLflow", run_page(info.experiment_id, info.id))
+    links: list[Link] = [(label, ui + page, "") for label, page in (own, *places(tracked))]
+    links += [
+        (f"Optuna study {name}", to, (label, ui + page, "")) for (name, to), (label, page) in studies(tracked)
+    ]
+    document.links(links)
 
 
 def _sections(tracked: Tracked) -> Sequence[Section]:
     if tracked.kind == "sweep":
-        return [_sweep]
+        return [lambda tracked, document: _compare(tracked.members, document), _members]
     if tracked.kind in EXPERIMENTS and tracked.is_complete:
         return part(tracked.kind, "report").SECTIONS
     return [training.curve, training.last_step]
 
 
-def _sweep(tracked: Tracked, document: Document) -> None:
+def _members(tracked: Tracked, document: Document) -> None:
     members = [tracked.runs[record.run_id] for record in tracked.records("member")]
-    _compare(tracked.members, document)
     document.heading("Each combination's report")
-    document.links([(member.name, f"../{folder_name(member.name)}", condition(member)) for member in members])
+    document.links([(run.name, f".{page_in(folder_name(run.name))}", condition(run)) for run in members])
 
 
 def _compare(compared: Sequence[Tracked], document: Document) -> None:
@@ -122,7 +172,7 @@ def _compare(compared: Sequence[Tracked], document: Document) -> None:
     for tracked in shown:
         _outdated(tracked, document)
     if not runs:
-        raise InputError("there are no training runs to compare")
+        raise MissingError("there are no training runs to compare")
     comparison.compare(list(runs.values()), document)
 
 

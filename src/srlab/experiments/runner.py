@@ -15,7 +15,7 @@ from srlab.errors import RunError, require
 from srlab.experiments.catalog import EXPERIMENTS, part
 from srlab.experiments.combinations import Combinations, naming
 from srlab.experiments.pinning import pinned, store_of
-from srlab.redaction import guarded, secrets_in
+from srlab.redaction import guarded, redact, secrets_in
 from srlab.stages.context import Context, budget_of, launcher_of, open_store, open_studies
 from srlab.stages.factories import rule_identity, rule_of
 from srlab.stages.init import source_of
@@ -25,9 +25,11 @@ from srlab.stages.settling import settled
 from srlab.stages.setup import setup_for
 from srlab.stages.suitability import check_suitable
 from srlab.stages.train import training_identity
+from srlab.store.addresses import link, runs_page
 from srlab.store.formats import fingerprint
 from srlab.store.location import Location
 from srlab.store.run import RESULT, Run, claim
+from srlab.store.store import NAME, PARENT, SHOWN_NAME
 from srlab.store.uris import is_server
 
 PLACE = ("compute", "tracking", "jobs")  # where and on what it runs is no part of what an experiment is
@@ -104,7 +106,9 @@ def _save_manifest(run: Run, records: list[Record]) -> None:
 
 
 @contextmanager
-def _claimed(config: Config, location: Location, sweep: str | None = None) -> Iterator[Context]:
+def _claimed(
+    config: Config, location: Location, sweep: str | None = None, label: str = ""
+) -> Iterator[Context]:
     """Its parent run, locked. Under a `sweep` it is a job already, and starts none of its own."""
     store = open_store(location, config.tracking.experiment)
     identity, revisions = identify(config)
@@ -116,12 +120,26 @@ def _claimed(config: Config, location: Location, sweep: str | None = None) -> It
             earlier if store.find(fingerprint(["experiment", revised(earlier, revisions)])) else identity
         )
     with claim_revised(store, "experiment", identity, revisions, config.name, sweep) as run:
-        yield Context(config, location, run.id, None if sweep else launcher_of(config, location))
+        yield Context(
+            config, location, run.id, None if sweep else launcher_of(config, location), label or config.name
+        )
+
+
+def _unfinished(run: Run) -> str:
+    """The description until there is a report."""
+    stages = runs_page(run.store.last_seen(run.id).experiment_id, f"tags.{PARENT} = '{run.id}'")
+    return f"It has no report yet: see {link('its runs so far', stages)}. The same command resumes it."
 
 
 def _perform(context: Context, sizes: dict[str, float]) -> None:
     run, resolved = Run(context.store, context.parent), guarded(dump(context.config))
-    with run.working(resolved | sizes):
+    name, label = redact(context.config.name), context.label
+    tags = (
+        {}
+        if label == context.config.name
+        else {NAME: name, SHOWN_NAME: f"{label} ({name.partition(' ')[0]})"}
+    )
+    with run.working(resolved | sizes, tags, _unfinished(run)):
         run.save("config.json", {"config": resolved, "plan": sizes})
         _save_manifest(run, part(context.config.experiment, "run").run(context))
 
@@ -143,7 +161,7 @@ def sweep(settings: Combinations) -> Iterator[tuple[Context, list[Record]]]:
     calls = []
     for label, config in configs.items():
         with naming(label):
-            calls.append((config, plan(config)))
+            calls.append((config, plan(config), settings.labels.get(label, "")))
     first, location = calls[0][0], _checked_location(*configs.values())
     members = [fingerprint(revised(*identify(config))) for config in configs.values()]
     secrets = [secret for config in configs.values() for _, secret in secrets_in(dump(config))]
@@ -151,7 +169,8 @@ def sweep(settings: Combinations) -> Iterator[tuple[Context, list[Record]]]:
     store = open_store(location, first.tracking.experiment)
     with claim(store, "experiment", identity, settings.name) as run:
         with run.working(
-            {"experiment": "sweep", "combinations": len(calls), "swept": " ".join(settings.keys)}
+            {"experiment": "sweep", "combinations": len(calls), "swept": " ".join(settings.keys)},
+            about=_unfinished(run),
         ):
             run.save("config.json", {"sweep": list(settings.configs)})
             records = launcher_of(first, location).map(
@@ -161,8 +180,8 @@ def sweep(settings: Combinations) -> Iterator[tuple[Context, list[Record]]]:
         yield Context(first, location, run.id), records
 
 
-def _member(location: Location, parent: str, config: Config, sizes: dict[str, float]) -> Record:
-    with _claimed(config, location, parent) as context:
+def _member(location: Location, parent: str, config: Config, sizes: dict[str, float], label: str) -> Record:
+    with _claimed(config, location, parent, label) as context:
         try:
             _perform(context, sizes)
         except RunError as error:

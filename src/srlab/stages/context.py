@@ -53,12 +53,16 @@ def launcher_of(config: Config, location: Location) -> Launcher:
 
 @dataclass(frozen=True)
 class Context:
-    """`launcher` is None inside a job, whose own pieces then run in place."""
+    """`launcher` is None inside a job, whose own pieces then run in place.
+
+    `label` is what tells the experiment from its neighbours, and begins the names of its runs.
+    """
 
     config: Config
     location: Location
     parent: str
     launcher: Launcher | None = None
+    label: str = ""
 
     @property
     def store(self) -> Store:
@@ -105,7 +109,7 @@ class Context:
                     return Done(run.id, self.result(stage, run.id))
                 except DamagedError:
                     run.warn(f"The result of '{name}' was damaged, and was computed again.")
-            with run.working(revised(identity, revisions)):
+            with run.working(revised(identity, revisions), about=stage.about):
                 run.save(RESULT, asdict(compute(run)))  # type: ignore[call-overload]
             return Done(run.id, self.result(stage, run.id))  # as a later command will see it
 

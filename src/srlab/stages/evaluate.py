@@ -21,17 +21,24 @@ from srlab.stages.context import Context, Done, log_once
 from srlab.stages.factories import moves_of
 from srlab.stages.results import EVALUATE, ByField, Endpoint, Label, Record
 from srlab.stages.revisions import resolved
+from srlab.stages.saved import SECTIONS
 from srlab.stages.setup import setup_for
 from srlab.stages.train import Training
 from srlab.store.formats import fingerprint
-from srlab.store.run import Run
+from srlab.store.run import WARNINGS, Run
 
 _SUMMED_STATES = 2**16
+_METRICS = {
+    "energy": "sampled_energy",
+    "energy_error": "sampled_energy_error",
+    "energy_variance": "endpoint_variance",
+    "relative_error": "endpoint_relative_error",
+}
 Fields = Float[np.ndarray, " fields"]
 
 
 def evaluate(
-    context: Context, training: Training, name: str = "evaluate", stream: str = "evaluate"
+    context: Context, training: Training, name: str = "", stream: str = "evaluate"
 ) -> Done[Endpoint]:
     """States evaluated on different `stream`s have independent errors."""
     config, settings = training.config, training.config.evaluation
@@ -54,10 +61,11 @@ def evaluate(
             found["relative_error"] = excess / abs(exact.mean())
         if settings.lanczos_samples:
             found["lanczos_energy"], found["lanczos_energy_error"] = _lanczos(config, psi, stream)
-        log_once(run, found)
-        found["mean_energy"] = system.infinite_temperature_energy
         by_field = None if fields is None else _by_field(replicas, fields, exact)
-        return EVALUATE.read({**found, "n_sites": system.n_sites, "by_field": by_field}, run.id)
+        about_system = {"n_sites": system.n_sites, "mean_energy": system.infinite_temperature_energy}
+        endpoint = EVALUATE.read(found | about_system | {"by_field": by_field}, run.id)
+        _show(run, training, endpoint, found)
+        return endpoint
 
     reference = config.system.facts.reference_revision
     identity = {
@@ -65,7 +73,20 @@ def evaluate(
         "step": config.train.steps,
         "evaluation": essence(settings),
     } | resolved(reference=reference > 1 and reference)
-    return context.stage(EVALUATE, name, identity, compute)
+    return context.stage(EVALUATE, f"{name or context.label}: endpoint", identity, compute)
+
+
+def _show(run: Run, training: Training, endpoint: Endpoint, found: dict[str, float]) -> None:
+    """With the training's settings, to plot against. No name is a training metric's, which would be sorted along."""
+    store = run.store
+    settings = store.last_seen(training.run_id).params
+    store.log(
+        run.id, params={k: v for k, v in settings.items() if k.partition(".")[0] in ("seed", *SECTIONS)}
+    )
+    objection = endpoint.objection(store.last_seen(run.id).tags.get(WARNINGS, ""))
+    log_once(
+        run, {_METRICS.get(key, key): value for key, value in found.items()} | endpoint.ranked(objection)
+    )
 
 
 def _layout(config: Config, fields: Fields | None) -> Layout:
@@ -120,7 +141,7 @@ def try_evaluate(context: Context, training: Training, name: str) -> Done[Endpoi
     """The endpoint of a run that may have diverged, or why it has none. Each rule has chains of its own."""
     try:
         stream = fingerprint(training.identity["update"])
-        return training.failure or evaluate(context, training, f"evaluate {name}", stream)
+        return training.failure or evaluate(context, training, name, stream)
     except NumericalError as error:
         return str(error)
 

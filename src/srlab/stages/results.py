@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result", covariant=True)
 Label = str | int | float | None
 CLOCK = "clock"  # the metric of a run under `train.minutes`: its seconds after each step
+ENDPOINT_ENERGY = "endpoint_energy"  # the metric of an evaluation, and of nothing else
 SECTOR_TAG = "srlab.sector"  # of a projected run: its quantum numbers, and why these
 _SIGMAS = 5.0
 _ROUND_OFF = 1e-5  # of the energy, in single precision
@@ -35,6 +36,7 @@ class Stage(Generic[Result]):
     result: type[Result]
     revision: int = 1
     rules: tuple[type[Rule], ...] = ()
+    about: str = ""  # its runs' description, in Markdown
 
     def read(self, stored: Mapping[str, object], run_id: str) -> Result:
         try:
@@ -114,6 +116,16 @@ class Endpoint:
     def best_energy(self) -> float:
         return self.energy if self.summed_energy is None else self.summed_energy
 
+    @property
+    def best_error(self) -> float:
+        return self.energy_error if self.summed_energy is None else 0.0
+
+    def ranked(self, objection: str | None) -> dict[str, float]:
+        """The metrics by which states are ranked. One without a sound energy has none."""
+        if objection and self.summed_energy is None:
+            return {}
+        return {ENDPOINT_ENERGY: self.best_energy, f"{ENDPOINT_ENERGY}_error": self.best_error}
+
     def objection(self, warnings: str = "") -> str | None:
         """Why the sampled energy cannot stand, given the `warnings` of its evaluation."""
         margin = _SIGMAS * np.nan_to_num(self.energy_error) + _ROUND_OFF * abs(self.energy)
@@ -137,10 +149,9 @@ class Endpoint:
             return "the energy that it starts from is not"
         stepped, error = self.lanczos_energy or 0.0, self.lanczos_energy_error or 0.0
         margin = 3 * error + _ROUND_OFF * abs(stepped)
-        own_error = self.energy_error if self.summed_energy is None else 0.0
         if self.exact_energy is not None and stepped < self.exact_energy - margin:
             return "it lies below the exact ground state"
-        if stepped > self.best_energy + margin + 3 * own_error:
+        if stepped > self.best_energy + margin + 3 * self.best_error:
             return "it lies above the energy without the step"
         is_resolved = 3 * error <= self.best_energy - stepped or error <= self.energy_error
         return None if is_resolved else "its error is too large to show a gain"
@@ -232,12 +243,32 @@ class Searched:
     trials: list[TrainingTrial]
 
 
-TRAIN = Stage("train", Trained)
-SECTOR = Stage("sector", Chosen)
-EVALUATE = Stage("evaluate", Endpoint)
-SWEEP = Stage("sweep", Swept)
+TRAIN = Stage(
+    "train",
+    Trained,
+    about="One training run, step by step: see Model metrics. `energy` is that of one batch, so it scatters, and can "
+    "lie below the ground state's. The final state's is the `endpoint_energy` of its evaluation.",
+)
+SECTOR = Stage("sector", Chosen, about="Short trials of each symmetry sector. The lowest is trained in full.")
+EVALUATE = Stage(
+    "evaluate",
+    Endpoint,
+    about="A final state, evaluated on fresh chains. `endpoint_energy` is its total energy, with one standard error. "
+    "Where the states are few it is a sum over all of them, with no error. It is missing if the estimate is not sound.",
+)
+SWEEP = Stage(
+    "sweep",
+    Swept,
+    about="The held-out residual of one update at each shift. When the experiment ends, the checkpoint's shift sweep "
+    "gets the whole curve, with the decades beyond its grid.",
+)
 TUNE = Stage("tune", Tuned)
-TRIAL = Stage("trial", ShiftTrial)
-ABLATE = Stage("ablate", Ablated, rules=(SR, BaggedSR, SharedBatch, MSSR))
+TRIAL = Stage("trial", ShiftTrial, about="One shift of an Optuna study, for single and for bagged SR.")
+ABLATE = Stage(
+    "ablate",
+    Ablated,
+    rules=(SR, BaggedSR, SharedBatch, MSSR),
+    about="Each method's held-out residual and variance at one checkpoint, on the same draws. Lower is better.",
+)
 SEARCH = Stage("search", Searched)
 CHECKPOINT_STUDY = (SWEEP, TUNE, TRIAL, ABLATE)

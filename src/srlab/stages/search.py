@@ -19,6 +19,7 @@ from srlab.stages.plan import training_peak
 from srlab.stages.results import EVALUATE, SEARCH, TRAIN, Endpoint, Searched, TrainingTrial
 from srlab.stages.revisions import resolved
 from srlab.stages.settling import settled
+from srlab.stages.studies import open_study
 from srlab.stages.suitability import check_suitable
 from srlab.stages.train import train, training_identity
 from srlab.store.run import WARNINGS, Run
@@ -35,7 +36,12 @@ def search(context: Context, config: Config, label: str) -> Done[Searched]:
     settings, space, others = config.search, _space(config), variants(config)
 
     def compute(run: Run) -> Searched:
-        study, trials = _Study(f"{label} ({run.id[:12]})", run.id, config, space), list[Trial]()
+        objective = "endpoint energy" if settings.objective == "energy" else "variance of the local energy"
+        about = f"A search over {', '.join(space)}, for the lowest {objective}. Each trial is a training run."
+        study, trials = (
+            _Study(open_study(context, run, label, objective, about), run.id, label, config, space),
+            list[Trial](),
+        )
         for first in range(0, settings.n_trials, settings.wave):
             proposed = propose(space, trials, min(settings.wave, settings.n_trials - first), config.seed)
             if first == 0:  # so the search can only improve on the config's own values
@@ -123,6 +129,7 @@ def _keeps(config: Config, key: str, choice: object) -> bool:
 class _Study:
     name: str
     run_id: str
+    label: str
     config: Config
     space: Space
 
@@ -137,7 +144,7 @@ def _trial(context: Context, study: _Study, known: list[Trial], trial: Trial) ->
 
 
 def _play(context: Context, study: _Study, known: list[Trial], trial: Trial) -> Trial:
-    name, curve = f"trial {trial.index}", dict[int, float]()
+    name, curve = f"trial {trial.index}, {study.label}", dict[int, float]()
     try:
         config = with_params(study.config, trial.params)
         training_peak(config)
@@ -157,7 +164,7 @@ def _play(context: Context, study: _Study, known: list[Trial], trial: Trial) -> 
             return replace(trial, state="PRUNED")
     values = []
     for seed in range(config.seed, config.seed + config.search.n_seeds):
-        label = name if seed == config.seed else f"{name} seed {seed}"
+        label = name if seed == config.seed else f"seed {seed}, {name}"
         training = train(context, replace(config, seed=seed), label, may_diverge=True)
         endpoint = try_evaluate(context, training, label)
         if isinstance(endpoint, str) or not _is_sound(context, endpoint):

@@ -28,10 +28,13 @@ from srlab.stages.results import (
     Swept,
     Tuned,
 )
+from srlab.stages.studies import open_study
 from srlab.store.run import Run
 from srlab.store.studies import Range, Trial, best, propose
 
 _KEY = "diagnostics.extra"
+_ON_GRID = "among those of the grid"
+_CONTINUOUS = "over a continuous range, by Optuna's TPE sampler"
 
 
 def score_metrics(scores: Iterable[tuple[str, Scored]]) -> dict[str, float]:
@@ -45,27 +48,30 @@ def sweep(offline: Offline, beyond: Side | None = None) -> Done[Swept]:
     """On the config's grid, or on the decades `beyond` one of its ends."""
     settings = offline.settings
     shifts = sorted(ladder(settings.shifts, beyond) if beyond else settings.shifts)
-    name = f"sweep step {offline.step}" + (f", {beyond} decades" if beyond else "")
+    name = f"step {offline.step}: {f'{beyond} decades' if beyond else 'shift sweep'}"
 
     def compute(run: Run) -> Swept:
         curve = rows = offline.sweep(shifts, settings.k, "sweep")
         if settings.curve_repeats:
             curve = offline.sweep(shifts, 1, "U-curve", settings.curve_repeats)
-        for i, shift in enumerate(shifts):  # in the UI, the step is the shift's place in the grid
-            log_once(
-                run, {"shift": shift} | score_metrics((r.method, r) for r in rows if r.shift == shift), i
-            )
         return Swept(rows, [row for row in curve if row.method != "bagged"])
 
     identity = offline.identity | {"shifts": shifts, "k": settings.k, "curve_repeats": settings.curve_repeats}
-    return offline.context.stage(SWEEP, name, identity, compute)
+    parent = sweep(offline).run_id if beyond else None
+    return offline.context.stage(SWEEP, name, identity, compute, parent=parent)
 
 
-def tune(offline: Offline, swept: Done[Swept], settings: Tune, name: str = "tune") -> Done[Tuned]:
+def tune(offline: Offline, swept: Done[Swept], settings: Tune) -> Done[Tuned]:
     context, config, grid = offline.context, offline.training.config, sorted(offline.settings.shifts)
+    on_grid = settings.sampler == "grid"
+    name = f"step {offline.step}: {'grid oracle' if on_grid else 'continuous search'}"
+    about = (
+        f"The best shift for bagged SR at step {offline.step}, {_ON_GRID if on_grid else _CONTINUOUS}. It is an oracle: "
+        "it is chosen on the held-out samples that score it."
+    )
 
     def compute(run: Run) -> Tuned:
-        study, on_grid = f"bagged shift, step {offline.step} ({run.id[:12]})", settings.sampler == "grid"
+        study = open_study(context, run, name, "held-out residual of bagged SR", about)
         lowest, highest = (grid[0], grid[-1]) if on_grid else settings.shift
         space = {"shift": Range(lowest, highest, log=True)}
         trials, rows = list[Trial](), list[ShiftScore]()
@@ -96,7 +102,7 @@ def tune(offline: Offline, swept: Done[Swept], settings: Tune, name: str = "tune
         return Tuned(tuned, single, study, rows)
 
     identity = {"sweep": swept.run_id, "tune": essence(settings)}
-    return context.stage(TUNE, f"{name} step {offline.step}", identity, compute, inner=[TRIAL])
+    return context.stage(TUNE, name, identity, compute, parent=swept.run_id, inner=[TRIAL])
 
 
 def tuned_shift(offline: Offline, tuned: Tuned) -> float:
@@ -150,7 +156,7 @@ def ablate(offline: Offline, tuned: Done[Tuned]) -> Done[Ablated]:
         "extra": [rule_identity(section, _KEY) for section in settings.extra],
     }
     extra = [rule_of(section, _KEY) for section in settings.extra]
-    return offline.context.stage(ABLATE, f"ablate step {offline.step}", identity, compute, rules=extra)
+    return offline.context.stage(ABLATE, f"step {offline.step}: methods", identity, compute, rules=extra)
 
 
 def _papers_methods(offline: Offline, tuned: Tuned) -> dict[str, Rule | None]:

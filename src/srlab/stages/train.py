@@ -99,7 +99,7 @@ def _hamiltonian_digest(system: SystemSection) -> str:
 def train(
     context: Context,
     config: Config,
-    name: str = "train",
+    name: str = "",
     *,
     needed: Iterable[int] = (),
     until: int | None = None,
@@ -112,6 +112,7 @@ def train(
 
     `until` stops early. `origin` supplies the first parameters.
     """
+    name = name or f"{context.label}: training"
     given, config = config, settled(config, context.store)
     if config.sector and config.sector.is_open:
         trial = trial_config(config)
@@ -170,7 +171,7 @@ def _complete(
     checkpoints, run = loop.checkpoints, loop.checkpoints.run
     missing = [step for step in wanted if not _has(loop, step)]
     if missing or not context.store.last_seen(run.id).finished:
-        with run.working(_params(loop.config, checkpoints.identity)):
+        with run.working(_params(loop.config, checkpoints.identity), about=TRAIN.about):
             if missing:
                 context.store.log(run.id, tags={SHAPES: setup_for(loop.config).shapes})
                 if probes := probes_of(loop.config):

@@ -5,7 +5,7 @@ import re
 from srlab.errors import InputError, suggestion
 from srlab.store.location import Location
 from srlab.store.run import ENTERED
-from srlab.store.store import STAGE, RunInfo, Store
+from srlab.store.store import SHOWN_NAME, STAGE, RunInfo, Store
 
 
 class RunIndex:
@@ -29,6 +29,8 @@ class RunIndex:
         """By name, or by the start of its id. A training run has only an id."""
         if word in self.latest:
             return self.latest[word]
+        if shown := [run for run in self.runs if run.tags.get(SHOWN_NAME) == word]:
+            return shown[-1]
         if not self.runs:
             raise InputError("the store holds no experiments yet")
         found = self._by_id(word) if re.fullmatch(r"[0-9a-f]{8,32}", word) else []

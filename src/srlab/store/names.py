@@ -84,3 +84,9 @@ def _spelt(match: re.Match[str]) -> str:
 
 def _marked(text: str, identity: str) -> str:
     return f"{text[:150]}_{fingerprint(identity)[:6]}"
+
+
+def folder_name(name: str) -> str:
+    """Safe on any file system. A name that had to change gets a hash, so that two never collide."""
+    safe = re.sub(r"[^\w-]+", "_", name).strip("_-").encode()[:100].decode(errors="ignore")
+    return name if safe == name else f"{safe}-{fingerprint(name)[:8]}".lstrip("-")

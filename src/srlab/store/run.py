@@ -14,11 +14,12 @@ import numpy as np
 
 from srlab.errors import NumericalError, SamplingWarning
 from srlab.redaction import Secret, conceal, salted, secrets_in
+from srlab.store.addresses import markdown
 from srlab.store.exits import Terminated
 from srlab.store.formats import Metric, decode_json, encode_arrays, encode_json, fingerprint
 from srlab.store.names import Key, Keys, Name, leaves
 from srlab.store.provenance import provenance
-from srlab.store.store import FINGERPRINT, PARENT, STAGE, RunInfo, Store
+from srlab.store.store import DESCRIPTION, FINGERPRINT, GUEST, PARENT, STAGE, RunInfo, Store, as_stored
 
 if TYPE_CHECKING:
     from jaxtyping import Shaped
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
 ENTERED, SECONDS, WARNINGS, ERROR = "srlab.entered", "srlab.seconds", "srlab.warnings", "srlab.error"
 TRIAL, SECRETS = "srlab.trial", "srlab.secrets"
 FAILURE, NUMERICAL = "srlab.failure", "numerical"  # the kind of a run's error; any other is "error"
+STUDY, STUDY_ID = "srlab.study", "srlab.study_id"
+FINDINGS = "srlab.findings"  # of the report that is stored with a run
+_DESCRIBED = "srlab.described"  # the hash of the last description that srlab wrote
 RESULT = "result.json"
 _BATCH = 500  # metrics; MLflow commits this many in one transaction
 _FLUSH_SECONDS = 15
@@ -102,10 +106,13 @@ class Run:
             self.store.log(self.id, tags={WARNINGS: "\n".join([*known, message])})
 
     @contextmanager
-    def working(self, params: Mapping[Key, object], tags: dict[str, str] | None = None) -> Iterator[None]:
+    def working(
+        self, params: Mapping[Key, object], tags: dict[str, str] | None = None, about: str = ""
+    ) -> Iterator[None]:
         """RUNNING inside. Afterwards FINISHED, FAILED or KILLED, with every metric flushed.
 
-        It records the provenance. A param that is stored already cannot change, and stays.
+        It records the provenance. A param that is stored already cannot change, and stays. `about` is its
+        description, in Markdown, to which a failure adds its cause.
         """
         before = self.store.info(self.id) if self.is_guest else self.store.last_seen(self.id)
         start = time.monotonic()
@@ -116,11 +123,14 @@ class Run:
             k: v if isinstance(v, str) else json.dumps(v) for k, v in flat.items() if k not in before.params
         }
         entered = provenance() | self._param_keys.originals | {ENTERED: f"{time.time():.3f}"}
-        self.store.log(self.id, params=new, tags=entered | (tags or {}))
+        self.store.log(self.id, params=new, tags=entered | described(before, about) | (tags or {}))
 
         def close(status: str, outcome: dict[str, str]) -> None:
             spent = float(before.tags.get(SECONDS, 0)) + time.monotonic() - start
             cleared = {ERROR: ""} if ERROR in before.tags else {}
+            if ERROR in outcome:
+                cause = f"**{'Failed' if status == 'FAILED' else 'Stopped'}:** {markdown(outcome[ERROR])}"
+                outcome |= described(self.store.info(self.id), f"{cause}\n\n{about}")
             self.flush(cleared | outcome | {SECONDS: f"{spent:.1f}"})
             self._set_status(status)
 
@@ -153,6 +163,17 @@ class Run:
             warnings.simplefilter("always", SamplingWarning)
             warnings.showwarning = record
             yield
+
+
+def described(run: RunInfo, text: str) -> dict[str, str]:
+    """The tags that give it this description, unless the run or its present one is a user's own."""
+    present = run.tags.get(DESCRIPTION, "")
+    is_ours = present in ("", markdown(run.tags.get(FINDINGS, ""))) or fingerprint(present) == run.tags.get(
+        _DESCRIBED
+    )
+    if not (text and is_ours) or GUEST in run.tags:
+        return {}
+    return {DESCRIPTION: text, _DESCRIBED: fingerprint(as_stored(text))}
 
 
 def failure_kind(run: RunInfo) -> str:

@@ -28,6 +28,11 @@ from srlab.store.run import RESULT, Run
 from srlab.store.store import GUEST, PARENT, STAGE, Store
 from srlab.store.values import read
 
+_ABOUT = (
+    "A script's training, step by step: see Model metrics. `energy` is that of one batch, and no evaluation of the final "
+    "state. `srlab report` draws the run."
+)
+
 
 class Script:
     """One state's calls of `run`, over any number of drivers."""
@@ -97,7 +102,7 @@ class Script:
         run.save(RESULT, _sizes(driver))
         if (hamiltonian := hamiltonian_of(driver)) is not None:
             tags = tags | {HAMILTONIAN: digest(hamiltonian)}
-        self._open.enter_context(run.working(self._new_params(driver), tags))
+        self._open.enter_context(run.working(self._new_params(driver), tags, _ABOUT))
 
     def _new_params(self, driver: nk.driver.AbstractDriver) -> dict[Hashable, object]:
         """A param cannot change, so a later value is filed under the step from which it holds."""

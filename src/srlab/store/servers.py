@@ -5,11 +5,11 @@ import socket
 import sys
 
 from srlab.errors import InputError
-from srlab.redaction import redact
+from srlab.store.addresses import HOST, runs_page, ui_address
 from srlab.store.embedded import EmbeddedStore
 from srlab.store.location import Location
-
-HOST = "127.0.0.1"
+from srlab.store.lookup import RunIndex
+from srlab.store.store import Store
 
 
 def _announce(what: str, port: int, page: str = "") -> None:
@@ -25,13 +25,26 @@ def _announce(what: str, port: int, page: str = "") -> None:
 def serve_mlflow(port: int) -> None:
     location = Location.here().require_existing()
     uri = location.mlflow_uri()
+    outside = location.scripts_in_mlflows_default()
+    runs = [run for run in RunIndex(Store(location)).runs if run.id not in outside]
+    page = runs_page(runs[-1].experiment_id if runs else "0")
     if uri.startswith(("http:", "https:")):
-        print(f"The tracking server has its own UI: {redact(uri)}")
+        print(f"The tracking server has its own UI: {ui_address(location)}{page}")
         return
-    _announce("MLflow UI", port, "/#/experiments?workflowType=machine_learning")
+    _announce("MLflow UI", port, f"/{page}")
     # The URI goes by the environment, where other users cannot read a password in it.
     settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    options = ["--host", HOST, "--port", str(port), "--workers", "1", "--no-serve-artifacts"]
+    options = [
+        "--host",
+        HOST,
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+        "--no-serve-artifacts",
+        "--app-name",
+        "srlab",
+    ]
     options += [
         "--default-artifact-root",
         (location.embedded or EmbeddedStore(location.folder)).artifacts.as_uri(),

@@ -27,7 +27,12 @@ __all__ = ["FINGERPRINT", "GUEST", "PARENT", "STAGE", "RunInfo", "Store"]
 
 FINGERPRINT, PARENT = "srlab.fingerprint", "mlflow.parentRunId"
 GUEST = "srlab.guest"  # on a run that a user opened: the name of the logger that wrote to it
+NAME, SHOWN_NAME = "srlab.name", "mlflow.runName"  # the first only where the UI shows a shorter one
+DESCRIPTION = "mlflow.note.content"
 _PARAM_LENGTH = 6000
+_GUIDE = (
+    "Open a run for its findings. Rank states by `endpoint_energy`: `energy` is only a last training batch."
+)
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class RunInfo:
         check_format(data.tags.get(FORMAT_TAG, FORMAT), f"run {info.run_id}")
         return cls(
             id=info.run_id,
-            name=data.tags.get(GUEST, info.run_name),
+            name=data.tags.get(GUEST) or data.tags.get(NAME) or info.run_name,
             status=info.status,
             started=info.start_time,
             deleted=info.lifecycle_stage != "active",
@@ -229,6 +234,7 @@ class Store:
             if (experiment := self._client.get_experiment_by_name(name)) is None:
                 # The kind makes the UI open on training runs, not on language-model traces.
                 tags = {FORMAT_TAG: str(FORMAT), "mlflow.experimentKind": "custom_model_development"}
+                tags[DESCRIPTION] = _GUIDE
                 try:
                     return self._client.create_experiment(name, artifacts, tags)
                 except Exception:  # unless another host was quicker
@@ -241,4 +247,8 @@ class Store:
 
 
 def _clean(values: dict[str, str] | None) -> dict[str, str]:
-    return {key: redact(value)[:_PARAM_LENGTH] for key, value in (values or {}).items()}
+    return {key: as_stored(value) for key, value in (values or {}).items()}
+
+
+def as_stored(text: str) -> str:
+    return redact(text)[:_PARAM_LENGTH]

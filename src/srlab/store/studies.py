@@ -6,6 +6,7 @@ Proposals and pruning see only earlier waves, in the order of `index`, and never
 
 import json
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -127,6 +128,17 @@ class Studies:
             study.set_user_attr(FORMAT_TAG, FORMAT)
         check_format(study.user_attrs[FORMAT_TAG], f"the study '{name}'")
         return study
+
+    def of_run(self, run_id: str, title: str, objective: str, pointers: dict[str, str]) -> tuple[str, int]:
+        """The name and the number of a run's study. One that is stored keeps the title that it has."""
+        suffix = f" ({run_id[:12]})"
+        stored = [name for name in optuna.get_all_study_names(self._storage) if name.endswith(suffix)]
+        study = self._open(stored[0] if stored else title + suffix)
+        with warnings.catch_warnings(action="ignore", category=optuna.exceptions.ExperimentalWarning):
+            study.set_metric_names([objective])
+        for key, value in pointers.items():
+            study.set_user_attr(key, value)
+        return study.study_name, self._storage.get_study_id_from_name(study.study_name)
 
     def trials(self, name: str) -> list[Trial]:
         found = {

@@ -59,7 +59,8 @@ _IN_WORDS = {
 _SHIFT_HEADERS = {
     "lambda_single": "Best for single SR",
     "lambda_tuned": "Best for bagged SR",
-    "tuned_at_edge": "At the edge",
+    "tuned_at_edge": None,
+    "at_edge": "At the grid's edge",
     "mssr_shifts": "MS-SR's shifts",
     "mssr_weights": "MS-SR's weights",
     "pooled_shifts": "Pooled shift",
@@ -210,11 +211,14 @@ def baselines(tracked: Tracked, document: Document) -> None:
         tried, here = [score.shift for score in found.rows], methods.get(step, {})
         row = {"step": step, "lambda_single": found.lambda_single, "lambda_tuned": found.lambda_tuned}
         row["tuned_at_edge"] = "yes" if found.lambda_tuned in (min(tried), max(tried)) else "no"
+        best = {"single": found.lambda_single, "bagged": found.lambda_tuned}
+        row["at_edge"] = ", ".join(k for k, x in best.items() if x in (min(tried), max(tried))) or "neither"
         for method, key in (("mssr", "shifts"), ("mssr", "weights"), ("pooled", "shifts")):
             if method in here:
                 row[f"{method}_{key}"] = " ".join(f"{value:.2g}" for value in getattr(here[method], key))
         rows.append(row)
     caption = "The oracles' shifts, and what the adaptive methods chose, at each checkpoint."
+    caption += " A shift at the edge may have a better one beyond it."
     document.table("shifts", rows, caption, headers=_SHIFT_HEADERS)
 
 

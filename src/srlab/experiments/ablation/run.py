@@ -45,9 +45,7 @@ def _study(context: Context, training: Training, step: int) -> list[Record]:
         swept = sweep(offline)
         records += [_extend(offline, side) for side in _open([swept.result], _NEAR)]
         if context.config.tune.sampler == "grid":
-            records.append(
-                tune(offline, swept, _CONTINUOUS, "continuous search").record("continuous", step=step)
-            )
+            records.append(tune(offline, swept, _CONTINUOUS).record("continuous", step=step))
     return records
 
 

@@ -28,7 +28,7 @@ class Study:
     def gap(self, name: str, state: StoredState) -> Done[Gap]:
         def compute(run: Run) -> Gap:
             result = _gap(self._population(state))
-            log_once(run, asdict(result))
+            _log(run, asdict(result))
             return result
 
         return self.context.stage(GAP, f"gap {name}", self.identity(state), compute)
@@ -47,7 +47,7 @@ class Study:
             risks = [population.excess_risk(bank) for bank in np.swapaxes(updates, 0, 1)]
             proxies = zip(shifts, *population.spectral_proxy(shifts, n_samples), risks, strict=True)
             numbers = asdict(_gap(population)) | risks[at] | {"training_residual": float(np.mean(fitted))}
-            log_once(run, numbers)
+            _log(run, numbers)
             shown = rng.choice(len(population.states), _PANEL_POINTS, p=population.probabilities)
             predicted = population.predictions(np.array([population.optimum, updates[0][at]]))
             return Risk(
@@ -87,3 +87,8 @@ class Study:
 
 def _gap(population: Population) -> Gap:
     return Gap(population.gap_variance(), population.target_variance, population.energy)
+
+
+def _log(run: Run, numbers: dict[str, float]) -> None:
+    """In the UI, `energy` is a training batch's."""
+    log_once(run, {"summed_energy" if key == "energy" else key: value for key, value in numbers.items()})

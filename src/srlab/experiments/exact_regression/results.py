@@ -85,9 +85,16 @@ class Polished:
     turns: list[Turn]
 
 
-GAP = Stage("exact", Gap)
-MATCH = Stage("match", Match, revision=2)  # 1 took the nearest two checkpoints, however far apart
-RISK = Stage("risk", Risk)
-FIT = Stage("fit", Fit)
-FIT_SMALL = Stage("fit_small", SmallFit)
-POLISH = Stage("polish", Polished)
+GAP = Stage(
+    "exact", Gap, about="The variance of the target that no update can fit, by a sum over all states."
+)
+# Revision 1 took the nearest two checkpoints, however far apart.
+MATCH = Stage("match", Match, revision=2, about="The search for a state of each model with the same gap.")
+RISK = Stage(
+    "risk",
+    Risk,
+    about="The excess risk of one sampled update over the exact one, with its bias and variance.",
+)
+FIT = Stage("fit", Fit, about="The large model, fitted to the small one's state.")
+FIT_SMALL = Stage("fit_small", SmallFit, about="The small model, fitted to the large one's state.")
+POLISH = Stage("polish", Polished, about="Both models, moved in turns towards each other.")

@@ -28,7 +28,7 @@ class Trajectory:
     def at(self, step: float) -> StoredState:
         """Between two steps, the parameters lie on the straight line from one to the other."""
         context, early, late = self.context, math.floor(step), math.ceil(step)
-        until, name = max(1, late), f"train {self.name}"
+        until, name = max(1, late), f"{self.name}: training"
         training = train(context, self.config, name, needed=(early, late), until=until, may_diverge=True)
         self._trained[until] = training
         if training.failure:

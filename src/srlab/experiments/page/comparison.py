@@ -1,6 +1,7 @@
 """Any training runs side by side: their curves, their endpoints, and medians over seeds."""
 
 import json
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -54,8 +55,12 @@ def spelled(run: TrainingRun, keys: Sequence[str]) -> str:
     return ", ".join(f"{key}={run.settings[key]}" for key in keys if key in run.settings)
 
 
+def _name(seeds: Sequence[TrainingRun]) -> str:
+    return re.sub(r",? ?\bseed[= ]\d+", "", seeds[0].name) if len(seeds) > 1 else seeds[0].name
+
+
 def grouped(runs: Sequence[TrainingRun]) -> list[SeedGroup]:
-    """Labelled by the settings that differ or, where those do not tell them apart, by name."""
+    """Labelled by the settings that differ or, where those are many or do not tell them apart, by name."""
     alike: dict[object, list[TrainingRun]] = {}
     for run in runs:
         settings = frozenset(item for item in run.settings.items() if item[0] != "seed")
@@ -69,7 +74,7 @@ def grouped(runs: Sequence[TrainingRun]) -> list[SeedGroup]:
     if len(members) == 1 and len(runs) > 1:
         return [SeedGroup("all seeds", members[0])]
     keys = [key for key in differing(runs) if key != "seed"]
-    labels = [spelled(own[0], keys) for own in members]
+    labels = [spelled(own[0], keys) if len(keys) <= _SHOWN_KEYS else _name(own) for own in members]
     labels = [
         x if x and labels.count(x) == 1 else own[0].name for x, own in zip(labels, members, strict=True)
     ]
@@ -126,7 +131,7 @@ def _rank(document: Document, table: pd.DataFrame) -> None:
     parts = [f"energy {number(best['energy'], 6)}"]
     if pd.notna(best["relative_error"]):
         parts.append(f"relative error {number(best['relative_error'], 2)}")
-    figures = {name: best[name] for name in ("energy", "relative_error", "energy_variance")}
+    figures = {f"best_median/{name}": best[name] for name in _SCORES}
     document.found(f"The lowest median is that of {best['group']}: {', '.join(parts)}.", figures)
     for row in ranked[ranked["pairs"] > 0].head(1).itertuples():
         interval = Interval(row.difference, row.low, row.high)
@@ -159,23 +164,25 @@ def _as_number(text: str | None) -> object:
 def _endpoints(document: Document, runs: Sequence[TrainingRun]) -> None:
     keys = {key: f"param.{key}" if key in _COLUMNS else key for key in differing(runs)}
     rows = pd.DataFrame(_row(run, keys) for run in runs)
-    hidden = ["run_id", "summed_energy", "source"]
+    hidden = ["run_id", "source", "settings"]
     if len(keys) > _SHOWN_KEYS:
         hidden += keys.values()
     elif keys and all(f"{key}=" in run.name for key in keys for run in runs):
         hidden.append("run")  # a sweep's names repeat its keys
-    if rows["relative_error"].isna().all():
-        hidden.append("relative_error")
+    hidden += [key for key in ("relative_error", "summed_energy") if rows[key].isna().all()]
     caption = "Each run, with the settings that differ. Energies are totals from fresh chains, with one standard error."
     if rows["source"].eq("last step").any():
         caption += " A run without an evaluation, such as a script's, shows its last step."
+    headers: dict[str, str | None] = {column: key for key, column in keys.items()} | dict.fromkeys(hidden)
     if rows["summed_energy"].notna().any():
-        caption += (
-            " Where the states are few, the relative error and the medians use the exact sum over them."
-        )
-    headers = {column: key for key, column in keys.items()} | dict.fromkeys(hidden)
+        caption += " Where the states are few, the exact sum over them is what is ranked, and gives the relative error."
+        headers |= {"energy": "Sampled energy", "summed_energy": "Summed energy (ranked)"}
     document.heading("Endpoints")
     document.table("compare", rows, caption, headline=True, headers=headers, settings=list(keys.values()))
+    if len(keys) > _SHOWN_KEYS:
+        document.code(
+            "The settings that differ", "\n".join(f"{row.run}: {row.settings}" for row in rows.itertuples())
+        )
 
 
 def _medians(document: Document, table: pd.DataFrame) -> None:

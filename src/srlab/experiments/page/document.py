@@ -7,16 +7,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
+from urllib.parse import quote
 
 import jinja2
 import pandas as pd
+from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 from srlab.experiments.page.tables import Table
-from srlab.store.formats import fingerprint, write_atomically
+from srlab.store.formats import write_atomically
 
 _FINDINGS = ".findings"
-ReportLink = tuple[str, str, str]  # its label, the report's folder, and a note
+_NUMBER = re.compile(r"(?:(?<![\w-])-)?\d[\d.,]*(?:e-?\d+)?(?: ± [\d.]+)?")
+Link = tuple[str, str, "str | Link"]  # its label, its address, and a note
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Block:
     kind: Literal["heading", "text", "list", "links", "code", "table", "figure"]
     text: str = ""
     name: str = ""
-    content: str | list[str] | list[ReportLink] | Table | Figure | None = None
+    content: str | list[str] | list[Link] | Table | Figure | None = None
 
 
 @dataclass
@@ -38,6 +41,7 @@ class Document:
     notices: list[str] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
     headline: Table | None = None  # for the terminal
+    has_index: bool = False  # in the folder above its own
 
     def found(self, sentence: str, figures: Mapping[str, float | None] | None = None) -> None:
         self.findings.append(sentence)
@@ -52,8 +56,8 @@ class Document:
     def items(self, items: list[str]) -> None:
         self.blocks.append(Block("list", content=items))
 
-    def links(self, links: list[ReportLink]) -> None:
-        self.blocks.append(Block("links", content=links))
+    def links(self, links: Iterable[Link]) -> None:
+        self.blocks.append(Block("links", content=list(links)))
 
     def code(self, title: str, text: str) -> None:
         self.blocks.append(Block("code", title, content=text))
@@ -83,18 +87,21 @@ class Document:
                 files[f"{block.name}.csv"] = block.content.csv().encode()
                 files[f"{block.name}.tex"] = block.content.latex().encode()
             elif isinstance(block.content, Figure):
-                for suffix, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-                    buffer = io.BytesIO()
-                    block.content.savefig(buffer, format=suffix, dpi=130, metadata=metadata)
-                    files[f"{block.name}.{suffix}"] = buffer.getvalue()
-                    block.content.set_layout_engine("none")  # it is laid out now, which is half of the cost
+                files |= {
+                    f"{block.name}.{suffix}": rendered(block.content, suffix) for suffix in ("png", "pdf")
+                }
+        return files | {"index.html": self.page(files)}
+
+    def page(self, files: Mapping[str, bytes], links: bool = True) -> bytes:
+        """MLflow shows a page in a frame from which no link leads anywhere, so its copy has none."""
         pages = jinja2.Environment(
             loader=jinja2.PackageLoader("srlab.experiments.page", "."), autoescape=True
         )
+        pages.filters["prose"] = _unbroken
         page = pages.get_template("page.html").render(
-            document=self, image=lambda name: base64.b64encode(files[f"{name}.png"]).decode()
+            document=self, links=links, image=lambda name: base64.b64encode(files[f"{name}.png"]).decode()
         )
-        return files | {"index.html": page.encode()}
+        return page.encode()
 
     def write(self, folder: Path) -> dict[str, bytes]:
         """Replaces the report that was there. Files that srlab did not write are left alone."""
@@ -112,7 +119,21 @@ def findings_in(folder: Path) -> str:
     return (folder / _FINDINGS).read_text("utf-8") if (folder / _FINDINGS).exists() else ""
 
 
-def folder_name(name: str) -> str:
-    """Safe on any file system. A name that had to change gets a hash, so that two never collide."""
-    safe = re.sub(r"[^\w-]+", "_", name).strip("_-").encode()[:100].decode(errors="ignore")
-    return name if safe == name else f"{safe}-{fingerprint(name)[:8]}".lstrip("-")
+def page_in(folder: str) -> str:
+    return f"./{quote(folder)}/index.html"
+
+
+def rendered(figure: Figure, suffix: str, dpi: int = 130) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=suffix, dpi=dpi, metadata={"CreationDate": None} if suffix == "pdf" else {})
+    figure.set_layout_engine("none")  # it is laid out now, which is half of the cost
+    return buffer.getvalue()
+
+
+def _unbroken(text: str) -> Markup:
+    """A browser may break a line after any hyphen, a minus sign included."""
+
+    def kept_whole(number: re.Match[str]) -> str:
+        return f'<span class="number">{number[0]}</span>' if set(number[0]) & set("-±") else number[0]
+
+    return Markup(_NUMBER.sub(kept_whole, str(escape(text))))

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from statistics import median
 
-from srlab.experiments.page.document import Document, findings_in
+from srlab.experiments.page.document import Document, findings_in, page_in
 from srlab.experiments.page.plots import BLUE, GREY, ORANGE, RED, literal, panels
 from srlab.experiments.page.tracked import condition
 from srlab.store.run import SECONDS
@@ -27,13 +27,13 @@ LITERATURE = [  # first author, year, domain, ratios P / N_s, whether they are e
 ]
 
 
-def overview(runs: list[RunInfo], folders: dict[str, Path]) -> Document:
-    """`folders` maps the names that have a report to where it is, beside this page."""
+def overview(runs: list[RunInfo], members: list[RunInfo], folders: dict[str, Path]) -> Document:
+    """`folders` maps the names that have a report to where it is, beside this page. `members` are those of sweeps."""
     document, latest = Document("srlab experiments"), {run.name: run for run in runs}
-    links = [(name, f"./{folder.name}", _note(latest[name], folder)) for name, folder in folders.items()]
+    links = [(name, page_in(folder.name), _note(latest[name], folder)) for name, folder in folders.items()]
     document.links(links)
     document.heading("Parameters per sample")
-    _literature(document, list(latest.values()))
+    _literature(document, [*latest.values(), *members])
     hours: dict[str, float] = defaultdict(float)
     for run in runs:
         hours[run.name] += float(run.tags.get(SECONDS, 0)) / 3600
@@ -71,7 +71,7 @@ def _literature(document: Document, runs: list[RunInfo]) -> None:
     for (year, ratio), names in sorted(own.items()):
         ax.plot(year, ratio, "*", ms=10, color=RED, label="this store")
         if not labelled / 1.5 < ratio < 1.5 * labelled:  # closer labels would overlap
-            labelled, label = ratio, literal(names[0][:28])
+            labelled, label = ratio, literal(names[0].partition(" ")[0][:28])
             ax.annotate(
                 label, (year, ratio), (7, -3), textcoords="offset points", fontsize="small", color=RED
             )

@@ -53,6 +53,15 @@ class Table:
         rows = [[self._cell(row, column) for column in columns] for row in self.frame.to_dict("records")]
         return [[self.headers.get(column) or wording.header(column) for column in columns], *rows]
 
+    def narrowest(self) -> int:
+        """In characters, with text wrapped at every space and numbers kept whole."""
+        (header, *rows), width = self.cells(), 0
+        for i, column in enumerate(self.columns()):
+            cells = [row[i] for row in rows]
+            words = cells if self.is_numeric(column) else " ".join(cells).split()
+            width += min(30, max(map(len, [*header[i].split(), *words]))) + 2
+        return width
+
     def plain_text(self) -> str:
         rows = self.cells()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

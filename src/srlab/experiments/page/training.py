@@ -122,7 +122,7 @@ def endpoint(tracked: Tracked, document: Document) -> None:
         caption += f" The sampled figures are not sound, as {objection}."
         summed = {"energy": end.summed_energy, "relative_error": end.relative_error}
         figures = {key: value for key, value in summed.items() if None not in (end.summed_energy, value)}
-    document.figures |= figures
+    document.figures |= {f"result/{key}": value for key, value in figures.items()}
     document.table("endpoint", [row], caption, headline=document.headline is None and not objection)
     if end.mean_energy is None and tracked.stored_config["system"]["name"] == "hubbard":
         document.notices.append("The V-score of this run is not VarBench's. Its command evaluates it again.")

@@ -33,6 +33,7 @@ class TrainingRun:
     settings: dict[str, str]  # by dotted key
     endpoint: Endpoint | None = None
     objection: str | None = None  # to the endpoint's sampled energy
+    evaluation: RunInfo | None = None  # the endpoint's run
 
     @property
     def info(self) -> RunInfo:
@@ -112,7 +113,9 @@ def trainings(tracked: Tracked) -> list[TrainingRun]:
     runs = [_training(tracked, record, others) for record in records]
     whole = _settings(_flat(tracked.stored_config))
     if len(runs) > 1:
-        return [replace(run, name=f"{run.name}: {run.info.name}") for run in runs]
+        return [
+            replace(run, name=f"{run.name}: {run.info.name.removeprefix(f'{run.name}: ')}") for run in runs
+        ]
     if not runs and not tracked.is_complete:
         return [TrainingRun(tracked.info.name, tracked, Record("train", tracked.info.id), whole)]
     # Its own config says more than a run's params. For a search it also keeps the seeds together, whatever won.
@@ -128,7 +131,7 @@ def _best_trials(tracked: Tracked) -> list[Record]:
 
 
 def _training(tracked: Tracked, record: Record, others: Iterable[RunInfo]) -> TrainingRun:
-    params = tracked.store.info(record.run_id).params
+    params = (tracked.runs.get(record.run_id) or tracked.store.info(record.run_id)).params
     settings = {key: value for key, value in params.items() if key.partition(".")[0] in _SETTINGS}
     settings["compute.precision"] = settings.pop("precision", "")
     ends = [
@@ -143,7 +146,15 @@ def _training(tracked: Tracked, record: Record, others: Iterable[RunInfo]) -> Tr
         settings["train.steps"] = str(steps)
     endpoint = tracked.result(EVALUATE, end.id) if end and not end.deleted else None
     objection = endpoint.objection(end.tags.get(WARNINGS, "")) if end and endpoint else None
-    return TrainingRun(tracked.info.name, tracked, record, _settings(settings), endpoint, objection)
+    return TrainingRun(
+        tracked.info.name,
+        tracked,
+        record,
+        _settings(settings),
+        endpoint,
+        objection,
+        end if endpoint else None,
+    )
 
 
 def _flat(section: Mapping[str, object], prefix: str = "") -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 METHODS = {
     "none": "No update",
@@ -19,6 +20,21 @@ METHODS = {
     "pooled": "Pooled and cross-validated",
 }
 
+_SYSTEMS = {
+    "tfim": "Transverse-field Ising model",
+    "heisenberg": "Heisenberg model",
+    "j1j2": "J1-J2 model",
+    "shastry_sutherland": "Shastry-Sutherland model",
+    "hubbard": "Hubbard model",
+}
+_USUAL = [
+    ("periodic", True),
+    ("units", "pauli"),
+    ("graph", "regular"),
+    ("sign_rule", "none"),
+    ("sector", "zero"),
+]
+_USUAL += [("j", 1.0), ("t", 1.0)]
 _HEADERS = {
     "residual": "Held-out residual",
     "energy_variance": "Energy variance",
@@ -82,3 +98,16 @@ def change(value: float, reference: float) -> str:
 
 def count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def system(section: Mapping[str, Any]) -> str:
+    """`J1-J2 model, 4×4, j2 = 0.5`, from a stored config's section."""
+    keys = {key: value for key, value in section.items() if (key, value) not in _USUAL}
+    if "factory" in keys:
+        return f"system {keys['factory']}"
+    name, size = keys.pop("name"), keys.pop("size")
+    words = [_SYSTEMS.get(name, name), "×".join(map(str, size)) if len(size) > 1 else f"{size[0]} sites"]
+    for key, value in keys.items():
+        joint = " to " if key == "field" else " + "
+        words.append(f"{key} = {joint.join(map(str, value)) if isinstance(value, list) else value}")
+    return ", ".join(words)

@@ -30,7 +30,7 @@ def run(context: Context) -> list[Record]:
     for shift in config.section(Robustness).source_shifts:
         settings = replace(config.diagnostics, extra=(), curve_repeats=None)
         other = replace(config, update=SR(shift=shift), diagnostics=settings)
-        source = train(context, other, f"train at shift {shift:g}", needed=three)
+        source = train(context, other, f"shift {shift:g}: training", needed=three)
         for record in [source.record(), *_study_checkpoints(context, source, three)]:
             records.append(
                 Record(f"source_{record.role}", record.run_id, {**record.labels, "source_shift": shift})
@@ -77,5 +77,5 @@ def _vary(context: Context, training: Training, step: int, reference: float) -> 
         return Varied(methods, ks, grids, reference)
 
     varied = {"ks": ks, "grids": grids, "reference_shift": reference, "spectrum": config.diagnostics.spectrum}
-    done = context.stage(VARY, f"robustness step {step}", offline.identity | varied, compute)
+    done = context.stage(VARY, f"step {step}: K and quantiles", offline.identity | varied, compute)
     return done.record("robustness", step=step)

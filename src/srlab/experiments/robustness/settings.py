@@ -32,7 +32,12 @@ class Varied:
     reference_shift: float
 
 
-VARY = Stage("robustness", Varied, rules=(SR, BaggedSR, MSSR))
+VARY = Stage(
+    "robustness",
+    Varied,
+    rules=(SR, BaggedSR, MSSR),
+    about="Held-out residuals at one checkpoint, for each number K of batches and each grid of quantiles.",
+)
 EXPERIMENT = Experiment(
     sections={"robustness": Robustness},
     stages=(TRAIN, *CHECKPOINT_STUDY, VARY),

@@ -34,7 +34,7 @@ def run(context: Context) -> list[Record]:
         for method, rule in _entrants(context.config).items():
             entrants[method] = config = _at_equal_samples(arena.host(context.config), rule)
             if method.endswith("_tuned"):
-                found = search(context, config, f"{arena.label}: {method}")
+                found = search(context, config, f"{method} on {arena.label}")
                 records.append(found.record("search", arena=arena.label, method=method))
                 entrants[method] = with_params(config, found.result.best.params)
         calls = [
@@ -72,6 +72,6 @@ def _at_equal_samples(config: Config, rule: UpdateSection) -> Config:
 
 
 def _play(context: Context, config: Config, arena: str, method: str) -> list[Record]:
-    name = f"{arena}: {method} seed {config.seed}"
+    name = f"{method} seed {config.seed} on {arena}"
     training = train(context, config, name, may_diverge=True)
     return outcome(context, training, name, arena=arena, method=method, seed=config.seed)

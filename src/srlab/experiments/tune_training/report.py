@@ -52,7 +52,7 @@ def trials(tracked: Tracked, document: Document) -> None:
         document.found(
             f"The best of {count(len(table), 'trial')} is number {best.index}: {settings}.", numbers
         )
-        document.found(score, {objective: best.value})
+        document.found(score, {f"best/{objective}": best.value})
     states = table["state"].value_counts()
     document.found(
         f"{count(states.get('PRUNED', 0), 'trial')} ended early by pruning, and {states.get('FAIL', 0)} failed."

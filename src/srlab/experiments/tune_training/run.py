@@ -11,4 +11,4 @@ def peak(config: Config) -> int:
 
 
 def run(context: Context) -> list[Record]:
-    return [search(context, context.config, "search").record("search")]
+    return [search(context, context.config, "training settings").record("search")]

@@ -29,5 +29,10 @@ class Timed:
     rows: list[Timing]
 
 
-COST = Stage("cost", Timed, rules=(SR, BaggedSR, MSSR))
+COST = Stage(
+    "cost",
+    Timed,
+    rules=(SR, BaggedSR, MSSR),
+    about="The seconds of one update by each method. A step is one repetition.",
+)
 EXPERIMENT = Experiment(sections={"cost": Cost}, stages=(TRAIN, COST))

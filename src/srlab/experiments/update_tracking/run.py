@@ -21,6 +21,7 @@ from srlab.training.engine import Proposal
 from srlab.training.objectives import TARGET_SCALE
 
 REFERENCE_SHIFT = 1e-4
+_NAME = "{method} seed {seed}, {n_samples} samples, rate {learning_rate}, {model} on {system}"
 
 
 def peak(config: Config) -> int:
@@ -62,7 +63,7 @@ def _track(context: Context, config: Config) -> list[Record]:
         "seed": config.seed,
     }
     for method, rule in rules.items():
-        name = f"{method}: {', '.join(map(str, labels.values()))}"[:MAX_NAME]
+        name = _NAME.format(method=method, **labels)[:MAX_NAME]
         training = train(context, replace(config, update=rule), name, observer=observer, may_diverge=True)
         records.append(training.record("run", method=method, **labels))
     return records

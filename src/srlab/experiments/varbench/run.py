@@ -28,7 +28,7 @@ def run(context: Context) -> list[Record]:
 
 
 def _play(context: Context, problem: RaceProblem, method: str, seed: int) -> list[Record]:
-    seeded, name = replace(context.config, seed=seed), f"{problem.label}: {method} seed {seed}"
+    seeded, name = replace(context.config, seed=seed), f"{method} seed {seed} on {problem.label}"
     is_peer = method == "netket"
     config = problem.host_peer(seeded) if is_peer else problem.host(seeded)
     if method == "sprint":
