@@ -35,7 +35,10 @@ PROBLEMS = $(filter j1j2-% heisenberg-% triangular-% hubbard-%,$(ARGS))
 varbench: $(READY)
 	$(BIN)/srlab run $@ scale=$(SCALE) "varbench.only=[$(PROBLEMS:%=%,)]" $(filter-out $(PROBLEMS),$(ARGS))
 
-$(filter-out varbench,$(PRESETS)): $(READY)
+phase-diagram: $(READY)
+	$(BIN)/srlab run -m --chain $@ scale=$(SCALE) system.j2=0,0.2,0.4,0.6,0.8,1 $(ARGS)
+
+$(filter-out varbench phase-diagram,$(PRESETS)): $(READY)
 	$(BIN)/srlab run $@ scale=$(SCALE) $(ARGS)
 
 paper: $(PAPER)

@@ -71,13 +71,14 @@ def _publish(context: "Context", members: Sequence[str] = ()) -> None:
 @_srlab.command()
 @_takes_config
 @click.option("-m", "--multirun", is_flag=True, help="Run every combination of KEY=A,B,... and compare them.")
-def run(config: str, overrides: tuple[str, ...], multirun: bool) -> None:
+@click.option("--chain", is_flag=True, help="In a sweep, start each point from the one before.")
+def run(config: str, overrides: tuple[str, ...], multirun: bool, chain: bool) -> None:
     """Run an experiment and write its report. Finished stages are reused, unfinished ones resumed."""
     from srlab.experiments.catalog import load
     from srlab.stages.launch.process import stop_on_signals
 
-    if multirun:
-        return _run_sweep(config, overrides)
+    if multirun or chain:
+        return _run_sweep(config, overrides, chain)
     settings = load(config, overrides)
     _prepare(config, settings.compute)
     from srlab.experiments.runner import experiment
@@ -87,7 +88,7 @@ def run(config: str, overrides: tuple[str, ...], multirun: bool) -> None:
         _publish(context)
 
 
-def _run_sweep(config: str, overrides: tuple[str, ...]) -> None:
+def _run_sweep(config: str, overrides: tuple[str, ...], chain: bool) -> None:
     from srlab.experiments.combinations import load_sweep
     from srlab.stages.launch.process import stop_on_signals
 
@@ -96,7 +97,7 @@ def _run_sweep(config: str, overrides: tuple[str, ...]) -> None:
     from srlab.experiments.runner import sweep
 
     stop_on_signals()
-    with sweep(settings) as (context, members):
+    with sweep(settings, chain) as (context, members):
         _publish(context, [member.run_id for member in members])
     if all(member.failure for member in members):
         raise RunError("every combination failed")

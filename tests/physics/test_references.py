@@ -10,7 +10,7 @@ import pytest
 from commands import TINY, command
 from scipy.integrate import simpson
 
-from srlab.physics.hubbard import hubbard
+from srlab.physics.fermions import hubbard
 from srlab.physics.operators import flaw, share_against_positive
 from srlab.physics.system import System
 from srlab.physics.tfim import tfim

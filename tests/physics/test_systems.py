@@ -38,9 +38,11 @@ def test_held_out_fields_avoid_the_training_fields():
 
 def test_bond_counts_of_the_paper():
     assert (
-        len(lattice.nearest_bonds((8, 8), True)) == len(lattice.diagonal_bonds((8, 8), (True, True))) == 128
+        len(lattice.nearest_bonds((8, 8), True))
+        == len(lattice.next_nearest_bonds((8, 8), (True, True)))
+        == 128
     )
-    assert len(lattice.diagonal_bonds((4, 4), (False, True))) == 24
+    assert len(lattice.next_nearest_bonds((4, 4), (False, True))) == 24
     assert sorted(site for bond in lattice.dimer_bonds((4, 4), True) for site in bond) == list(range(16))
 
 

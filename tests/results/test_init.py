@@ -11,7 +11,8 @@ from srlab.errors import InputError
 from srlab.experiments.catalog import load
 from srlab.experiments.combinations import load_sweep
 from srlab.experiments.runner import plan, sweep
-from srlab.stages.init import SHAPES, holds
+from srlab.physics.operators import holds
+from srlab.stages.init import SHAPES
 from srlab.stages.setup import build_system
 from srlab.stages.train import training_identity
 from srlab.store.run import Run

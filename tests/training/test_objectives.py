@@ -18,6 +18,9 @@ class RealTime:
     def target(self, psi, batch):
         return 1j * batch.local_energies.ravel()
 
+    def notes(self, psi, batch):
+        return {}
+
 
 def test_another_target_gives_the_dense_solve_of_that_target():
     psi = rbm(is_complex=True)

@@ -14,16 +14,23 @@ def check_training(config: Config) -> None:
     config.model.check(facts)
     for n_samples in {config.sampling.n_samples, *(config.n_samples(p.start) for p in config.train.ramp)}:
         check_sample_count(config, n_samples)
+    _check_target(config)
     for phase in config.train.ramp:
         if phase.start < config.train.steps:
             _check_projection(facts, phase)
-    _check_target(config)
     cause = "several processes have no common clock; give train.steps alone"
     require(not (config.train.minutes and config.compute.distributed), "train.minutes", cause)
     if facts.is_family:
         cause = "needs one Hamiltonian, not a family"
         require(not config.sampling.guided_passes, "sampling.guided_passes", cause)
         require(config.sampling.power == 2, "sampling.power", cause)
+        require(not config.target.is_excited, "target", f"a level {cause}")
+        require(not config.gaps, "gaps", cause)
+        require(
+            not config.evaluation.observables,
+            "evaluation.observables",
+            f"{cause}; give system.field one value",
+        )
         require(
             not config.evaluation.lanczos_samples, "evaluation.lanczos_samples", f"a Lanczos step {cause}"
         )
@@ -74,33 +81,39 @@ def widest_phase(config: Config) -> Phase:
 
 
 def _check_target(config: Config) -> None:
-    target, widest, facts = config.target, widest_phase(config), config.system.facts
-    needs = {
-        "momentum": (widest.symmetry != "identity", "symmetry: translations"),
-        "irrep": (widest.symmetry in ("translations_c4", "space_group"), "symmetry: space_group"),
-        "spin_inversion": (widest.spin_inversion, "spin_inversion: true"),
-    }
-    for key, (is_projected, phase) in needs.items():
-        cause = f"names the sector of a projection, so train.ramp needs a phase with {{{phase}}}"
-        require(getattr(target, key) is None or is_projected, f"target.{key}", cause)
-    require(target.irrep is None or target.momentum, "target.irrep", "needs target.momentum too")
+    target, facts = config.target, config.system.facts
+    for key in ("momentum", "irrep", "spin_inversion"):
+        cause = _lacking(facts, Target(**{key: getattr(target, key)}).projection)
+        require(not cause, f"target.{key}", cause or "")
+    require(not isinstance(target.irrep, str) or target.momentum, "target.irrep", "needs target.momentum too")
     sides = len(facts.size)
     cause = f"needs a number for each of the {sides} sides"
-    require(target.momentum is None or len(target.momentum) == sides, "target.momentum", cause)
-    is_mixed = facts.sign_rule != "none" and not facts.has_zero_sz
-    require(target == Target() or not is_mixed, "target", "under a sign rule it needs system.sector=zero")
+    require(target.momentum is None or not sides or len(target.momentum) == sides, "target.momentum", cause)
+    is_mixed = facts.sign_rule != "none" and not facts.has_fixed_sz
+    cause = "under a sign rule it needs system.sector=zero, or another total Sz"
+    require(target.projection == Phase() or not is_mixed, "target", cause)
+    require(
+        target.total_spin is None or not config.train.init,
+        "train.init",
+        "cannot be combined with target.total_spin",
+    )
 
 
 def _check_projection(facts: Facts, phase: Phase) -> None:
-    def need(condition: object, cause: str) -> None:
-        require(condition, "train.ramp", f"{cause}; set train.ramp=[] to train without projection")
+    if cause := _lacking(facts, phase):
+        raise SettingError("train.ramp", f"{cause}; set train.ramp=[] to train without projection")
 
-    if phase.symmetry != "identity":
-        need(facts.has_translations, "the system lacks translations")
-    if phase.symmetry == "translations_c4":
-        need(facts.has_equal_sides and not facts.is_hexagonal, "C4 needs a square lattice")
-    if phase.symmetry == "space_group" and facts.is_hexagonal:
-        need(facts.has_equal_sides, "this lattice's space group needs equal sides")
-    if phase.spin_inversion:
-        need(facts.size, "a factory's symmetries are not known")
-        need(facts.can_invert_spins, "spin inversion needs as many spins up as down")
+
+def _lacking(facts: Facts, phase: Phase) -> str | None:
+    """Why the system cannot have this projection. A factory's symmetries are checked once it is built."""
+    if not facts.size:
+        return "C4 needs a built-in square lattice" if phase.symmetry == "translations_c4" else None
+    if phase.symmetry != "identity" and not facts.has_translations:
+        return "the system lacks translations"
+    if phase.symmetry == "translations_c4" and (facts.is_hexagonal or not facts.has_equal_sides):
+        return "C4 needs a square lattice"
+    if phase.symmetry == "space_group" and facts.is_hexagonal and not facts.has_equal_sides:
+        return "this lattice's space group needs equal sides"
+    if phase.spin_inversion and not facts.can_invert_spins:
+        return "spin inversion needs as many spins up as down, and no field that tells them apart"
+    return None

@@ -124,11 +124,12 @@ def build(annotation: Any, value: Any, key: str = "") -> Any:
         require(within, key, f"must be {limit}, not {result}")
         return result
     if origin in (Union, UnionType):
-        return None if value is None and NoneType in arguments else build(arguments[0], value, key)
+        return None if value is None and NoneType in arguments else _either(arguments, value, key)
     if origin is tuple:
         items = value if isinstance(value, list) else [] if value is None else [value]
         return tuple(build(arguments[0], item, f"{key}.{i}") for i, item in enumerate(items))
     if dataclasses.is_dataclass(annotation) or origin is dict:
+        value = {"name": value} if isinstance(value, str) and hasattr(annotation, "goes_by_name") else value
         require(value is None or isinstance(value, dict), key, "expected a section of 'key: value' lines")
         return guarded(guess(value or {}, key)) if origin is dict else _section(annotation, value or {}, key)
     require(value is not None, key, "has no value")
@@ -136,6 +137,15 @@ def build(annotation: Any, value: Any, key: str = "") -> Any:
     if origin is Literal:
         return _choose(value, arguments, key)
     return str(value).strip() if annotation is str else _scalar(annotation, str(value).strip(), key)
+
+
+def _either(kinds: tuple[Any, ...], value: Data, key: str) -> object:
+    """One of several words may also be a number. Of any other union, only the first type can be written."""
+    if get_origin(kinds[0]) is Literal:
+        for kind in (kind for kind in kinds if kind in (int, float)):
+            with suppress(SettingError):
+                return build(kind, value, key)
+    return build(kinds[0], value, key)
 
 
 def _section(kind: Any, section: Section, path: str, also: tuple[str, ...] = ()) -> object:

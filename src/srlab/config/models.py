@@ -13,6 +13,7 @@ import numpy as np
 
 from srlab.config.coercion import Choice, Count, Positive, Several
 from srlab.config.factory import Factory
+from srlab.config.physics import Target
 from srlab.config.systems import Facts
 from srlab.errors import require
 
@@ -27,9 +28,13 @@ class ModelSettings(ABC):
     def check(self, facts: Facts) -> None:  # noqa: B027  (some models suit any system)
         """Raises `SettingError` for a system that it does not suit."""
 
-    def settled(self, facts: Facts, source: "ModelSettings | None") -> Self:
+    def settled(self, facts: Facts, source: "ModelSettings | None", target: Target) -> Self:
         """With the keys that it leaves open filled in, as the `source` of its first weights had them if it has one."""
-        return self
+        if getattr(self, "complex", False) is not None or facts.has_signs:
+            return self
+        # An excited state has signs, even where the ground state has none.
+        is_complex = getattr(source, "complex", None) if source else target.is_excited
+        return replace(self, complex=True) if is_complex else self  # type: ignore[call-arg]
 
     @abstractmethod
     def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
@@ -92,14 +97,21 @@ class Vit(ModelSettings):
             cause = f"{side} is not a multiple of model.patch = {patch}; the nearest valid size is {nearest}"
             require(side % patch == 0, "system.size", cause)
 
-    def settled(self, facts: Facts, source: ModelSettings | None) -> Self:
-        """It tells places apart, unless the system is a periodic grid that looks the same from every patch."""
-        if self.positions is not None:
-            return self
+    def settled(self, facts: Facts, source: ModelSettings | None, target: Target) -> Self:
+        """It tells places apart, unless the state on a periodic grid must look the same from every patch."""
+        own = super().settled(facts, source, target)
+        if own.positions is not None:
+            return own
         if source:
-            return replace(self, positions=getattr(source, "positions", None))
-        repeats = facts.grid and facts.periodic and self.patch % facts.period == 0
-        return self if repeats else replace(self, positions=True)
+            return replace(own, positions=getattr(source, "positions", None))
+        repeats = facts.grid and facts.periodic and own.patch % facts.period == 0
+        if target.momentum:
+            repeats = repeats and not any(
+                k * own.patch % side for k, side in zip(target.momentum, facts.grid, strict=True)
+            )
+        elif target.is_excited or (facts.has_fixed_sz and not facts.has_zero_sz):
+            repeats = False  # it may have any momentum
+        return own if repeats else replace(own, positions=True)
 
     def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
         shape = facts.grid or (hilbert.size,)
@@ -167,7 +179,7 @@ class Backflow(ModelSettings):
     depth: Count = 1
 
     def check(self, facts: Facts) -> None:
-        require(facts.electrons, "model.name", "backflow is for system.name=hubbard")
+        require(facts.electrons, "model.name", "backflow is for system.name=hubbard or tv")
 
     def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
         hopping = facts.size, facts.electrons[::-1], facts.hopping, facts.periodic

@@ -2,11 +2,11 @@
 
 import json
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal, get_args
 
-from srlab.config.coercion import Bound, Choice, Count, Positive, Several, Whole, dump
+from srlab.config.coercion import Bound, Choice, Count, NonNegative, Positive, Several, Whole, dump
 from srlab.config.factory import Factory
 from srlab.errors import require
 from srlab.rules import RULES, Rule
@@ -68,11 +68,44 @@ class Target:
     """Quantum numbers in the physical frame, for the projections. Those left out are the lowest state's."""
 
     momentum: tuple[int, ...] | None = None  # in units of 2 pi / L
-    irrep: Literal["A1", "A2", "B1", "B2"] | None = None
+    irrep: Literal["A1", "A2", "B1", "B2", "E", "E1", "E2"] | int | None = (
+        None  # or a row of the character table
+    )
     spin_inversion: int | None = None
+    level: Whole = 0
+    total_spin: NonNegative | None = None  # levels then count only over states that are measured to have it
 
     def __post_init__(self) -> None:
         require(self.spin_inversion in (None, 1, -1), "spin_inversion", "must be 1 or -1")
+        require((2.0 * (self.total_spin or 0)).is_integer(), "total_spin", "must be 0, 0.5, 1, ...")
+
+    @property
+    def is_excited(self) -> bool:
+        """Whether other states may have to be found first."""
+        return self.level > 0 or self.total_spin is not None
+
+    @property
+    def projection(self) -> Phase:
+        """The least that fixes these quantum numbers."""
+        symmetry: GroupName = "translations" if self.momentum else "identity"
+        symmetry = symmetry if self.irrep is None else "space_group"
+        return Phase(symmetry=symmetry, spin_inversion=self.spin_inversion is not None)
+
+
+@dataclass(frozen=True)
+class GapState:
+    """Another state, whose energy is reported above the run's own."""
+
+    name: str
+    system: dict[str, Any] = field(default_factory=dict, hash=False)  # the keys that differ
+    target: Target = Target()
+
+    def __post_init__(self) -> None:
+        require(
+            0 < len(self.name) <= 40 and self.name.isprintable(),
+            "name",
+            "needs 1 to 40 characters on one line",
+        )
 
 
 @dataclass(frozen=True)
@@ -93,6 +126,23 @@ class Train:
     def phase(self, step: int) -> Phase:
         """The phase of the update that leaves `step`."""
         return next((phase for phase in reversed(self.ramp) if phase.start <= max(step, 0)), Phase())
+
+    @property
+    def phases(self) -> tuple[Phase, ...]:
+        """From the first step on."""
+        return self.ramp if self.ramp and self.ramp[0].start == 0 else (Phase(), *self.ramp)
+
+    def including(self, projection: Phase) -> "Train":
+        """With this projection in every phase."""
+        if projection.projection == Phase():
+            return self
+        return replace(self, ramp=tuple(phase.including(projection) for phase in self.phases))
+
+    def only(self, projection: Phase) -> "Train":
+        """With this projection, and no other, from the first step on."""
+        ramp = [replace(projection, start=phase.start, n_samples=phase.n_samples) for phase in self.phases]
+        kept = ramp[:1] + [b for a, b in pairwise(ramp) if a.n_samples != b.n_samples]
+        return replace(self, ramp=() if kept == [Phase()] else tuple(kept))
 
     @property
     def follows_length(self) -> bool:

@@ -3,12 +3,13 @@
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Literal, NamedTuple, Self, TypeVar
 
-from srlab.config.coercion import DERIVED, Whole
+from srlab.config.coercion import DERIVED, Whole, build, dump
 from srlab.config.compute import Compute, Jobs
 from srlab.config.models import ModelSection, Vit
-from srlab.config.physics import Sampling, Target, Train, UpdateSection
+from srlab.config.physics import GapState, Phase, Sampling, Target, Train, UpdateSection
 from srlab.config.stages import Diagnostics, Evaluation, Search, Tune
 from srlab.config.systems import SystemSection
 from srlab.config.text import Keys, Text, dotted
@@ -51,6 +52,7 @@ class Config:
     update: UpdateSection = SR()
     train: Train = Train()
     target: Target = Target()
+    gaps: tuple[GapState, ...] = ()
     evaluation: Evaluation = Evaluation()
     diagnostics: Diagnostics = Diagnostics()
     tune: Tune = Tune()
@@ -67,6 +69,9 @@ class Config:
         cause = f"needs 1 to {MAX_NAME} characters on one line"
         require(0 < len(self.name) <= MAX_NAME and is_one_line, "name", cause)
         require(self.tracking.experiment, "tracking.experiment", "must not be empty")
+        widest = reduce(Phase.including, self.train.ramp, Phase())
+        if widest.including(self.target.projection) != widest:
+            object.__setattr__(self, "train", self.train.including(self.target.projection))
 
     def check(self) -> None:
         """Refuse sections that are each valid but do not fit together."""
@@ -74,6 +79,19 @@ class Config:
         require(
             not (self.compute.distributed and several), "jobs", "cannot be combined with compute.distributed"
         )
+
+    def of_gap(self, gap: GapState) -> Self:
+        """The same training for that other state. It leaves out a spin inversion that the state cannot have."""
+        system = build(SystemSection, dump(self.system, SystemSection) | gap.system, "system")
+        can_invert = system.facts.can_invert_spins or not system.facts.size
+        ramp = tuple(
+            replace(phase, spin_inversion=phase.spin_inversion and can_invert) for phase in self.train.ramp
+        )
+        evaluation, train = (
+            replace(self.evaluation, observables=()),
+            replace(self.train, ramp=ramp, init=None),
+        )
+        return replace(self, system=system, target=gap.target, gaps=(), train=train, evaluation=evaluation)
 
     def section(self, kind: type[Kind]) -> Kind:
         """An experiment's own section, by its type."""

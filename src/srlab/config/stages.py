@@ -5,13 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, NamedTuple
 
-from srlab.config.coercion import Bound, Count, NonNegative, Positive, Several, Whole
+from srlab.config.coercion import Bound, Count, NonNegative, Positive, Several, Whole, build
 from srlab.config.factory import Factory
 from srlab.config.physics import UpdateSection, label_of
 from srlab.errors import SettingError, require, suggestion
 from srlab.rules.shifts import PAPER_GRID, PAPER_QUANTILES, SpectrumKind
 
 QUANTILES_BY_K = {2: (0.9, 0.1), 3: (0.9, 0.5, 0.1), 4: PAPER_QUANTILES, 5: (0.9, 0.7, 0.4, 0.2, 0.1)}
+OBSERVABLES = (
+    *("spin_correlations", "structure_factor", "total_spin", "magnetisation", "dimer_order", "renyi_entropy"),
+    *("density", "double_occupancy", "momentum_distribution"),
+)
 _FORMS = "must be a list of choices, or a range such as {low: 1e-6, high: 1e-2, log: true}"
 
 
@@ -30,6 +34,37 @@ def check_distinct(section: object, *keys: str) -> None:
 
 
 @dataclass(frozen=True)
+class Observable:
+    """A built-in one by its name, or a user's own operator."""
+
+    goes_by_name = True
+
+    name: str
+    factory: str | None = None
+    args: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        if self.source:
+            require(
+                0 < len(self.name) <= 40 and self.name.isprintable(),
+                "name",
+                "needs 1 to 40 characters on one line",
+            )
+            require(self.name not in OBSERVABLES, "name", "is that of a built-in observable; choose another")
+        else:
+            object.__setattr__(self, "name", built_in_observable(self.name, "name"))
+            require(not self.args, "args", "are for a factory")
+
+    @property
+    def source(self) -> Factory | None:
+        return None if self.factory is None else Factory(self.factory, self.args)
+
+
+def built_in_observable(word: str, key: str) -> str:
+    return build(Literal[OBSERVABLES], word.lower().replace("magnetiz", "magnetis"), key)
+
+
+@dataclass(frozen=True)
 class Evaluation:
     n_samples: Count = 16_384
     replicas: Count = 2
@@ -38,8 +73,11 @@ class Evaluation:
     sweeps: Count = 2
     burn_in: Whole = 50
     lanczos_samples: Whole = 0
+    observables: tuple[Observable, ...] = ()
 
     def __post_init__(self) -> None:
+        names = [each.name for each in self.observables]
+        require(len(set(names)) == len(names), "observables", "names one twice")
         is_valid = self.lanczos_samples == 0 or self.lanczos_samples >= 64
         require(is_valid, "lanczos_samples", "must be 0 for no Lanczos step, or at least 64")
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class Facts(NamedTuple):
     """What models, projections and checks may ask of a system. Of a factory's, nothing is known."""
 
-    size: tuple[int, ...] = ()  # in cells
+    size: tuple[int, ...] = ()  # in cells; empty for a factory
     periodic: bool = False
     is_grid: bool = False  # a configuration is one number for each cell
     is_hexagonal: bool = False
@@ -28,10 +28,11 @@ class Facts(NamedTuple):
     has_seam: bool = False  # some bonds do not cross the periodic boundary
     is_family: bool = False
     has_signs: bool = True  # so a model is complex by default
-    electrons: tuple[int, ...] = ()  # up and down, if it has any
+    electrons: tuple[int, ...] = ()  # of each spin, if it has any
     hopping: float = 0.0  # theirs, between nearest neighbours
     can_invert_spins: bool = False
     has_zero_sz: bool = False  # the space is that of spins with no magnetisation
+    has_fixed_sz: bool = False
     sign_rule: str = "none"
     reference_revision: int = 1  # of an evaluation's V-score, count of sites and exact energy
 
@@ -97,23 +98,37 @@ class _Spins(SystemSettings):
     size: tuple[Several, ...]
     periodic: bool = True
     units: Literal["pauli", "spin"] = "pauli"
-    sector: Literal["zero", "full"] = "zero"
+    sector: Literal["zero", "full"] | int | float = "zero"  # a number is the total Sz
+    anisotropy: float = 1.0
+    field: float = 0.0
 
-    def __post_init__(self) -> None:
-        self._check()
-
-    def _check(self, n_sides: int = 2) -> None:
-        require(len(self.size) == n_sides, "size", "must be [L]" if n_sides == 1 else "must be [Lx, Ly]")
+    def _check(self, *n_sides: int) -> None:
+        forms = [("[L]", "[Lx, Ly]")[n - 1] for n in n_sides]
+        require(len(self.size) in n_sides, "size", f"must be {' or '.join(forms)}")
         if self.facts.sign_rule == "marshall" and self.periodic:
             cause = "Marshall's rule needs two sublattices, so every periodic side must be even"
             require(all(side % 2 == 0 for side in self.size), "sign_rule", cause)
-        cause = "an odd number of spins has no zero magnetisation; use 'full'"
-        require(self.sector == "full" or self.facts.can_invert_spins, "sector", cause)
+        if self.sector == 0:
+            object.__setattr__(self, "sector", "zero")
+        half = self.n_spins / 2
+        cause = "an odd number of spins has no zero magnetisation; use 0.5 or 'full'"
+        require(self.sector != "zero" or half.is_integer(), "sector", cause)
+        if not isinstance(self.sector, str):
+            cause = (
+                f"the total Sz of {self.n_spins} spins runs from {1 - half:g} to {half - 1:g}, in steps of 1"
+            )
+            require(abs(self.sector) < half and (half - self.sector).is_integer(), "sector", cause)
+
+    @property
+    def n_spins(self) -> int:
+        return math.prod(self.size)
 
     @property
     def facts(self) -> Facts:
-        is_even, is_zero = math.prod(self.size) % 2 == 0, self.sector == "zero"
-        return Facts(self.size, self.periodic, is_grid=True, can_invert_spins=is_even, has_zero_sz=is_zero)
+        is_zero, is_full = self.sector == "zero", self.sector == "full"
+        can_invert = is_zero or (is_full and self.n_spins % 2 == 0 and not self.field)
+        facts = Facts(self.size, self.periodic, is_grid=True, can_invert_spins=can_invert)
+        return facts._replace(has_zero_sz=is_zero, has_fixed_sz=not is_full)
 
     def build(self) -> "System":
         keys = asdict(self)
@@ -131,6 +146,10 @@ class J1J2(_Spins):
     j2: float = 0.5
     graph: Literal["regular", "legacy_nnn_open_x"] = "regular"
     sign_rule: Literal["none", "marshall"] = "none"
+
+    def __post_init__(self) -> None:
+        self._check(1, 2)
+        require(self.graph == "regular" or len(self.size) == 2, "graph", "a chain is always 'regular'")
 
     @property
     def facts(self) -> Facts:
@@ -154,7 +173,11 @@ class Heisenberg(_Spins):
             fits = self.lattice == "kagome" or not self.periodic or all(side % 3 == 0 for side in self.size)
             cause = "needs three sublattices, so every periodic side must be a multiple of 3"
             require(fits, "sign_rule", f"the 120 degree rule {cause}")
-            require(self.sector == "zero", "sector", "the 120 degree rule needs 'zero'")
+            require(self.sector != "full", "sector", "the 120 degree rule needs 'zero' or another total Sz")
+
+    @property
+    def n_spins(self) -> int:
+        return math.prod(self.size) * (3 if self.lattice == "kagome" else 1)
 
     @property
     def facts(self) -> Facts:
@@ -171,7 +194,7 @@ class ShastrySutherland(_Spins):
     j_dimer: float = 0.8
 
     def __post_init__(self) -> None:
-        self._check()
+        self._check(2)
         require(all(side % 2 == 0 for side in self.size), "size", "both sides must be even to fit the dimers")
 
     @property
@@ -186,6 +209,7 @@ class Hubbard(SystemSettings):
     u: float = 8.0
     t: float = 1.0
     periodic: bool = True
+    t_prime: float = 0.0
 
     def __post_init__(self) -> None:
         require(len(self.size) in (1, 2), "size", "must be [L] or [Lx, Ly]")
@@ -200,8 +224,31 @@ class Hubbard(SystemSettings):
         return facts._replace(electrons=self.electrons, hopping=self.t)
 
     def build(self) -> "System":
-        hubbard = resolve_name("srlab.physics.hubbard:hubbard")
-        return hubbard(self.size, self.electrons, self.u, self.t, self.periodic)
+        hubbard = resolve_name("srlab.physics.fermions:hubbard")
+        return hubbard(self.size, self.electrons, self.u, self.t, self.periodic, self.t_prime)
+
+
+@dataclass(frozen=True)
+class Tv(SystemSettings):
+    size: tuple[Several, ...]
+    fermions: Count
+    v: float = 1.0
+    t: float = 1.0
+    periodic: bool = True
+
+    def __post_init__(self) -> None:
+        require(len(self.size) in (1, 2), "size", "must be [L] or [Lx, Ly]")
+        sites = math.prod(self.size)
+        require(self.fermions < sites, "fermions", f"must be fewer than the {sites} sites")
+
+    @property
+    def facts(self) -> Facts:
+        return Facts(self.size, self.periodic, electrons=(self.fermions,), hopping=self.t)
+
+    def build(self) -> "System":
+        return resolve_name("srlab.physics.fermions:tv")(
+            self.size, self.fermions, self.v, self.t, self.periodic
+        )
 
 
 @dataclass(frozen=True)
@@ -211,12 +258,7 @@ class SystemFactory(Factory, SystemSettings):
         return Facts()
 
     def build(self) -> "System":
-        operator = self.call("system")
-        cause = f"must return a discrete NetKet operator, not a {type(operator).__name__}"
-        require(
-            isinstance(operator, resolve_name("netket.operator:DiscreteOperator")), "system.factory", cause
-        )
-        return resolve_name("srlab.physics.system:system_with")(operator)
+        return resolve_name("srlab.physics.system:system_with")(self.call("system"))
 
     def check_built(self, system: "System") -> None:
         if cause := resolve_name("srlab.physics.operators:flaw")(system.hamiltonian):
@@ -229,6 +271,7 @@ _SYSTEMS: dict[str, type] = {
     "j1j2": J1J2,
     "shastry_sutherland": ShastrySutherland,
     "hubbard": Hubbard,
+    "tv": Tv,
     "factory": SystemFactory,
 }
 SystemSection = Annotated[SystemSettings, Choice(_SYSTEMS)]

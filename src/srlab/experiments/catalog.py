@@ -13,6 +13,7 @@ from srlab.config.schema import Config
 from srlab.config.stored import restored
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
+from srlab.stages.results import OBSERVE, OVERLAP
 
 
 def part(experiment: str, name: Literal["settings", "run", "report"]) -> ModuleType:
@@ -31,6 +32,15 @@ def _check(config: Config) -> None:
         cause = f"the experiment '{config.experiment}' counts in steps; only 'train' takes minutes"
         require(experiment.follows_clock or not training.train.minutes, "train.minutes", cause)
         check_training(training)
+    asked = {
+        "target": config.target.is_excited,
+        "gaps": config.gaps,
+        "evaluation.observables": config.evaluation.observables,
+    }
+    for key in (key for key, value in asked.items() if value):
+        stage = OBSERVE if "." in key else OVERLAP
+        cause = f"the experiment '{config.experiment}' has no {'observables' if '.' in key else 'excited states'}; use 'train'"
+        require(stage in experiment.stages, key, cause)
     experiment.check(config)
     Config.check(config)
 

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 from srlab.compute.memory import GIB
 from srlab.config.coercion import dump
@@ -19,10 +21,11 @@ from srlab.redaction import guarded, redact, secrets_in
 from srlab.stages.context import Context, budget_of, launcher_of, open_store, open_studies
 from srlab.stages.factories import rule_identity, rule_of
 from srlab.stages.init import source_of
+from srlab.stages.observe import Request
 from srlab.stages.results import EVALUATE, SEARCH, SWEEP, TUNE, Record
 from srlab.stages.revisions import Identity, Revisions, claim_revised, resolved, revised
 from srlab.stages.settling import settled
-from srlab.stages.setup import setup_for
+from srlab.stages.setup import build_system, setup_for
 from srlab.stages.suitability import check_suitable
 from srlab.stages.train import training_identity
 from srlab.store.addresses import link, runs_page
@@ -44,6 +47,7 @@ def plan(config: Config) -> dict[str, float]:
             source_of(store_of(config), each)
     for each in trainings:
         check_suitable(each)
+    Request.by_config(config.evaluation.observables, setup_for(trainings[0]).system)
     n_parameters, n_samples = setup_for(trainings[0]).template().n_parameters, trainings[0].sampling.n_samples
     peak = max(map(part(config.experiment, "run").peak, trainings))
     return {
@@ -63,9 +67,12 @@ def identify(config: Config) -> tuple[Identity, Revisions]:
     identity["trainings"] = [training_identity(_settled(training)) for training in trainings]
     if factories := [rule for rule in definition.rules(config) if isinstance(rule, Factory)]:
         identity["rules"] = list(map(rule_identity, factories))
+    listed = config.evaluation.observables
     identity |= resolved(
         built=[training_identity(_settled(each)) for each in _searched(config) if _has_factory(each)],
         links=SEARCH in definition.stages and followers(config),
+        observables=any(each.source for each in listed)
+        and Request.by_config(listed, build_system(config.system)).identity,
         reference=EVALUATE in definition.stages
         and any(each.system.facts.reference_revision > 1 for each in trainings),
     )
@@ -107,7 +114,7 @@ def _save_manifest(run: Run, records: list[Record]) -> None:
 
 @contextmanager
 def _claimed(
-    config: Config, location: Location, sweep: str | None = None, label: str = ""
+    config: Config, location: Location, sweep: str | None = None, label: str = "", previous: str | None = None
 ) -> Iterator[Context]:
     """Its parent run, locked. Under a `sweep` it is a job already, and starts none of its own."""
     store = open_store(location, config.tracking.experiment)
@@ -119,9 +126,15 @@ def _claimed(
         identity = (
             earlier if store.find(fingerprint(["experiment", revised(earlier, revisions)])) else identity
         )
+    identity = {**identity, "after": previous} if previous else identity
     with claim_revised(store, "experiment", identity, revisions, config.name, sweep) as run:
         yield Context(
-            config, location, run.id, None if sweep else launcher_of(config, location), label or config.name
+            config,
+            location,
+            run.id,
+            None if sweep else launcher_of(config, location),
+            label or config.name,
+            previous,
         )
 
 
@@ -154,36 +167,66 @@ def experiment(config: Config) -> Iterator[Context]:
         yield context
 
 
+class _Member(NamedTuple):
+    config: Config
+    sizes: dict[str, float]
+    label: str
+
+
 @contextmanager
-def sweep(settings: Combinations) -> Iterator[tuple[Context, list[Record]]]:
+def sweep(settings: Combinations, chain: bool = False) -> Iterator[tuple[Context, list[Record]]]:
     """Runs it, and holds its lock while the caller writes the reports."""
-    configs = {label: pinned(config) for label, config in settings.configs.items()}
-    calls = []
+    lines = lines_of(settings) if chain else [[label] for label in settings.configs]
+    configs, members = {label: pinned(config) for label, config in settings.configs.items()}, {}
     for label, config in configs.items():
         with naming(label):
-            calls.append((config, plan(config), settings.labels.get(label, "")))
-    first, location = calls[0][0], _checked_location(*configs.values())
-    members = [fingerprint(revised(*identify(config))) for config in configs.values()]
+            members[label] = _Member(config, plan(config), settings.labels.get(label, ""))
+    for before, label in (pair for line in lines for pair in pairwise(line)):
+        with naming(label):
+            _check_link(configs[before], configs[label])
+    first, location = next(iter(configs.values())), _checked_location(*configs.values())
+    prints = [fingerprint(revised(*identify(config))) for config in configs.values()]
     secrets = [secret for config in configs.values() for _, secret in secrets_in(dump(config))]
-    identity = {"sweep": settings.name, "members": members} | ({"secrets": secrets} if secrets else {})
+    identity = {"sweep": settings.name, "members": prints} | ({"secrets": secrets} if secrets else {})
+    chained = {"chain": True} if chain else {}
     store = open_store(location, first.tracking.experiment)
-    with claim(store, "experiment", identity, settings.name) as run:
-        with run.working(
-            {"experiment": "sweep", "combinations": len(calls), "swept": " ".join(settings.keys)},
-            about=_unfinished(run),
-        ):
+    with claim(store, "experiment", identity | chained, settings.name) as run:
+        params = {"experiment": "sweep", "combinations": len(members), "swept": " ".join(settings.keys)}
+        with run.working(params | chained, about=_unfinished(run)):
             run.save("config.json", {"sweep": list(settings.configs)})
-            records = launcher_of(first, location).map(
-                partial(_member, location, run.id), calls, "combinations"
+            calls = [([members[label] for label in line],) for line in lines]
+            done = launcher_of(first, location).map(
+                partial(_line, location, run.id), calls, "chains" if chain else "combinations"
             )
+            by_label = {
+                label: record
+                for line, found in zip(lines, done, strict=True)
+                for label, record in zip(line, found, strict=True)
+            }
+            records = [by_label[label] for label in members]
             _save_manifest(run, records)
         yield Context(first, location, run.id), records
 
 
-def _member(location: Location, parent: str, config: Config, sizes: dict[str, float], label: str) -> Record:
-    with _claimed(config, location, parent, label) as context:
-        try:
-            _perform(context, sizes)
-        except RunError as error:
-            return Record("member", context.parent, {"failure": str(error)})
-        return Record("member", context.parent)
+def _check_link(before: Config, after: Config) -> None:
+    one, other = (_settled(each) for each in (before, after))
+    cause = "needs parameters of the same shapes at every point, under one sign rule"
+    is_alike = (
+        setup_for(one).shapes == setup_for(other).shapes
+        and one.system.facts.sign_rule == other.system.facts.sign_rule
+    )
+    require(is_alike, "--chain", cause)
+
+
+def _line(location: Location, parent: str, members: list[_Member]) -> list[Record]:
+    """Each starts from the last one that succeeded."""
+    records, previous = [], None
+    for config, sizes, label in members:
+        with _claimed(config, location, parent, label, previous) as context:
+            try:
+                _perform(context, sizes)
+            except RunError as error:
+                records.append(Record("member", context.parent, {"failure": str(error)}))
+            else:
+                records.append(Record("member", previous := context.parent))
+    return records

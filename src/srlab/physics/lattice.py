@@ -28,8 +28,8 @@ def nearest_bonds(shape: Shape, periodic: bool) -> list[Bond]:
     return bonds(shape, map(tuple, np.eye(len(shape), dtype=int)), (periodic,) * len(shape))
 
 
-def diagonal_bonds(shape: Shape, wraps: tuple[bool, bool]) -> list[Bond]:
-    return bonds(shape, [(1, 1), (1, -1)], wraps)
+def next_nearest_bonds(shape: Shape, wraps: tuple[bool, ...]) -> list[Bond]:
+    return bonds(shape, [(2,)] if len(shape) == 1 else [(1, 1), (1, -1)], wraps)
 
 
 def dimer_bonds(shape: Shape, periodic: bool) -> list[Bond]:

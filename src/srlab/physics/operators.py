@@ -21,6 +21,15 @@ def inside(hilbert: nk.hilbert.DiscreteHilbert, x: Rows | jax.Array) -> Bool[jax
     return jnp.ones(len(x), bool) if constraint is None else constraint(jnp.asarray(x))
 
 
+def holds(hilbert: nk.hilbert.DiscreteHilbert, positions: Real[np.ndarray, "chains sites"]) -> bool:
+    """Whether each row is one of its configurations."""
+    if positions.shape[1] != hilbert.size:
+        return False
+    if not all(np.isin(column, hilbert.states_at_index(i)).all() for i, column in enumerate(positions.T)):
+        return False
+    return bool(np.all(inside(hilbert, positions)))
+
+
 def some_states(hilbert: nk.hilbert.DiscreteHilbert, n: int = _ROWS) -> Rows:
     if hilbert.is_indexable and hilbert.n_states <= n:
         return np.asarray(hilbert.all_states())
@@ -29,14 +38,14 @@ def some_states(hilbert: nk.hilbert.DiscreteHilbert, n: int = _ROWS) -> Rows:
 
 def flaw(operator: nk.operator.DiscreteOperator) -> str | None:
     """Why it is no Hamiltonian on its space, if its rows show that."""
-    rows, columns, elements = _elements(operator, some_states(operator.hilbert))
+    rows, columns, elements = elements_of(operator, some_states(operator.hilbert))
     if not np.all(inside(operator.hilbert, columns)):
         return f"has a term that leads out of its space, {operator.hilbert}"
     chosen = np.random.default_rng(0).permutation(len(elements))[:_PAIRS]
     for some in np.array_split(chosen, len(chosen) // _ROWS + 1) if len(chosen) else ():
         there, back = (
-            _between(operator, rows[some], columns[some]),
-            _between(operator, columns[some], rows[some]),
+            between(operator, rows[some], columns[some]),
+            between(operator, columns[some], rows[some]),
         )
         if np.abs(there - back.conj()).max() > _ROUND_OFF * np.abs(elements).max():
             return "is not Hermitian"
@@ -45,7 +54,7 @@ def flaw(operator: nk.operator.DiscreteOperator) -> str | None:
 
 def share_against_positive(operator: nk.operator.DiscreteOperator) -> float:
     """The share of its off-diagonal weight that asks for a sign or a phase. At 0 the ground state is positive."""
-    rows, columns, elements = _elements(operator, some_states(operator.hilbert))
+    rows, columns, elements = elements_of(operator, some_states(operator.hilbert))
     is_move = (rows != columns).any(axis=-1)
     pairs = np.unique(np.c_[rows, columns][is_move], axis=0, return_inverse=True)[1].ravel()
     moves = np.zeros(len(pairs), complex)
@@ -61,10 +70,10 @@ def mean_diagonal(operator: nk.operator.DiscreteOperator) -> float:
         hilbert = nk.hilbert.Spin((hilbert.local_size - 1) / 2, hilbert.size)
     states = some_states(hilbert, _ROWS_FOR_A_MEAN)
     blocks = np.array_split(states, -(-len(states) // _ROWS))
-    return float(np.concatenate([_between(operator, block, block) for block in blocks]).real.mean())
+    return float(np.concatenate([between(operator, block, block) for block in blocks]).real.mean())
 
 
-def _elements(
+def elements_of(
     operator: nk.operator.DiscreteOperator, states: Rows
 ) -> tuple[Rows, Rows, Inexact[np.ndarray, " n"]]:
     """The row, the column and the value of each that is not zero."""
@@ -72,7 +81,7 @@ def _elements(
     return states[np.nonzero(elements)[0]], columns[elements != 0], elements[elements != 0]
 
 
-def _between(
+def between(
     operator: nk.operator.DiscreteOperator, rows: Rows, columns: Rows
 ) -> Inexact[np.ndarray, " rows"]:
     connected, elements = map(np.asarray, operator.get_conn_padded(rows))

@@ -2,21 +2,24 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, cast
 
 import netket as nk
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Int
 from numpy.polynomial import Chebyshev
 from scipy.sparse import spmatrix
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from srlab.errors import require
 from srlab.physics.lattice import Bond
 from srlab.physics.operators import mean_diagonal
 
 PerField = Float[np.ndarray, " fields"]
 Angles = Float[np.ndarray, " sites"]
+_LARGEST_GROUP = 5000
 _SERIES_END = 1e-9
 LANCZOS_STATES = 2**20  # beyond this the sparse matrix outgrows a laptop
 
@@ -31,6 +34,8 @@ class System:
     field_range: tuple[float, float] | None = None
     closed_form: Callable[[PerField], PerField] | None = None  # fields -> ground-state energies
     graph: nk.graph.Lattice | None = None  # unless it is the chain or rectangle of `shape`
+    group: nk.utils.group.PermutationGroup | None = None  # a user's own, of the sites
+    periodic: bool = True
     hops: list[Bond] | None = None  # the pairs that a sampler swaps, unless `shape` gives them
     frame: Angles | None = None  # the sign rule: the physical state is exp(i sum of these over up spins) psi
     angles: Angles | None = None  # the same, if it does not commute with the symmetries
@@ -54,6 +59,17 @@ class System:
     @property
     def n_sites(self) -> int:
         return self.hilbert.n_orbitals if self.has_fermions else self.hilbert.size
+
+    @property
+    def n_up(self) -> int:
+        """Of spins 1/2: half of them, unless the space fixes another number."""
+        is_spin = isinstance(self.hilbert, nk.hilbert.Spin) and self.hilbert.local_size == 2
+        excess = getattr(self.hilbert.constraint, "sum_value", 0) if is_spin else 0
+        return int(self.hilbert.size + excess) // 2
+
+    def on_orbitals(self, permutation: Int[np.ndarray, " sites"]) -> Int[np.ndarray, " orbitals"]:
+        """Fermions have an orbital of each spin on a site."""
+        return np.concatenate([permutation + first for first in range(0, self.hilbert.size, self.n_sites)])
 
     @cached_property
     def infinite_temperature_energy(self) -> float:
@@ -125,16 +141,40 @@ class System:
         return self.field_term.to_sparse()
 
 
-def system_with(operator: nk.operator.DiscreteOperator) -> System:
-    """A user's own Hamiltonian, in JAX's form if it has one."""
+def system_with(made: object, key: str = "system.factory") -> System:
+    """A user's own Hamiltonian, in JAX's form if it has one. It may come in a pair with its graph or its group."""
+    operator, layout = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
+    cause = (
+        f"must {'return' if '.' in key else 'be'} a discrete NetKet operator, not a {type(operator).__name__}"
+    )
+    require(isinstance(operator, nk.operator.DiscreteOperator), key, cause)
     with suppress(AttributeError, NotImplementedError):
-        operator = operator.to_jax_operator()
-    return System(operator)
+        operator = cast(nk.operator.DiscreteOperator, operator).to_jax_operator()
+    return System(operator) if layout is None else laid_out(System(operator), layout, key)
 
 
-def lowest_state(matrix: spmatrix | LinearOperator) -> tuple[float, Inexact[np.ndarray, " states"]]:
+def laid_out(system: System, layout: object, key: str) -> System:
+    """On a user's graph, or with a user's group of permutations."""
+    is_group = isinstance(layout, nk.utils.group.PermutationGroup)
+    cause = f"needs a NetKet graph or permutation group beside the operator, not a {type(layout).__name__}"
+    require(is_group or isinstance(layout, nk.graph.Graph), key, cause)
+    given: Any = layout
+    n = given.degree if is_group else given.n_nodes
+    require(n == system.n_sites, key, f"the graph or group has {n} sites, and the space {system.n_sites}")
+    lattice = getattr(given, "lattice", given)
+    if not isinstance(lattice, nk.graph.Lattice):
+        cause = f"the graph has over {_LARGEST_GROUP:,} automorphisms; give a smaller group in its place"
+        require(is_group or given.to_igraph().count_automorphisms() <= _LARGEST_GROUP, key, cause)
+        return replace(system, group=given if is_group else given.automorphisms())
+    shape, periodic = tuple(map(int, lattice.extent)), bool(np.all(lattice.pbc))
+    return replace(system, shape=shape, graph=lattice, periodic=periodic, group=given if is_group else None)
+
+
+def lowest_state(
+    matrix: spmatrix | LinearOperator, seed: int = 0
+) -> tuple[float, Inexact[np.ndarray, " states"]]:
     """Of a Hermitian matrix. The vector has a part along each state of a degenerate level."""
-    start = np.random.default_rng(0).normal(size=matrix.shape[0])
+    start = np.random.default_rng(seed).normal(size=matrix.shape[0])
     if len(start) > 256:
         values, vectors = eigsh(matrix, k=1, which="SA", v0=start)
         return float(values[0]), vectors[:, 0]

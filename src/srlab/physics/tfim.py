@@ -27,6 +27,7 @@ def tfim(shape: Shape, field: float | tuple[float, float], periodic: bool = True
     system = System(
         ising(0.0 if isinstance(field, tuple) else field, j),
         shape,
+        periodic=periodic,
         closed_form=closed_form if solvable else None,
         ground_angles=np.full(n, np.pi if np.mean(field) < 0 else 0.0),  # by Perron and Frobenius
         mean_energy=0.0,

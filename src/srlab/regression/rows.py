@@ -67,7 +67,7 @@ def _distinct(
 ) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " samples"]]:
     """The first sample of each set with equal features, and each sample's set."""
     if psi.enumeration is not None:
-        keys = to_host(psi.enumeration.orbit(inputs))
+        keys = to_host(psi.enumeration.kin)[to_host(psi.enumeration.orbit(inputs))]
     else:
         keys = np.ascontiguousarray(inputs).view(f"V{inputs.shape[1] * inputs.itemsize}").ravel()
     return np.unique(keys, return_index=True, return_inverse=True)[1:]

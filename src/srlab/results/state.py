@@ -24,6 +24,7 @@ from srlab.errors import InputError, SettingError, require
 from srlab.physics.characters import PLAIN
 from srlab.physics.networks.adapters import Apply, Inputs, Logs, Model, Variables, initial_variables
 from srlab.physics.networks.projection import n_passes
+from srlab.physics.operators import holds
 from srlab.physics.system import System, system_with
 from srlab.redaction import MASK, mapped, read_again, variables_in
 from srlab.results.options import Options
@@ -31,8 +32,8 @@ from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chain_states import burn_in, place_chains
 from srlab.sampling.moves import Moves, metropolis
 from srlab.stages.factories import moves_of, section_identity
-from srlab.stages.init import check_parameters, holds
-from srlab.stages.probes import PROBES, is_same_model
+from srlab.stages.init import check_parameters
+from srlab.stages.probes import PROBES, is_same_model, system_digest
 from srlab.stages.saved import Saved
 from srlab.stages.setup import UNPROJECTED, Setup, build_system
 from srlab.store.checkpoints import Checkpoint
@@ -119,15 +120,15 @@ class Trained:
     def _system(self) -> System:
         require_x64()
         if (given := self._options.hamiltonian) is not None:
-            cause = f"must be a discrete NetKet operator, not a {type(given).__name__}"
-            require(isinstance(given, nk.operator.DiscreteOperator), "hamiltonian", cause)
-            return system_with(given)
+            return system_with(given, "hamiltonian")
         if not isinstance(self._config.system, Factory):
             return build_system(self._config.system)
         with self._permitted("system") as section:
             # Not a cached one, as the factory's files may have changed.
             system = build_system.__wrapped__(section)
-            self._require_same("system", lambda stored: stored == content_digest(system.hamiltonian))
+            self._require_same(
+                "system", lambda stored: stored in (system_digest(system), content_digest(system.hamiltonian))
+            )
         return system
 
     def _setup(self, checkpoint: Checkpoint) -> Setup:

@@ -1,6 +1,7 @@
 """Small Hilbert spaces as a list of symmetry orbits, with a constant-time look-up."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from flax import struct
 from jaxtyping import Int, Real
 
 from srlab.compute.devices import Array, to_host
+from srlab.physics.symmetries import Symmetry
 
 _MAX_CODES = 2**20
 
@@ -20,10 +22,20 @@ class Enumeration(struct.PyTreeNode):
     hilbert: nk.hilbert.HomogeneousHilbert = struct.field(pytree_node=False)
     representatives: Real[jax.Array, "orbits sites"]
     orbit_of_code: Int[jax.Array, " codes"]  # a distinct negative number for each code outside the space
+    kin: Int[jax.Array, " orbits"]  # the same for orbits on which psi differs only by a fixed phase
 
     @jax.jit
     def orbit(self, x: Real[Array, "*batch sites"]) -> Int[jax.Array, "*batch"]:
         return self.orbit_of_code[_codes(self.hilbert, x)]
+
+    def under(self, group: Sequence[Symmetry]) -> "Enumeration":
+        """For a state that is projected with these symmetries."""
+        states, kin = to_host(self.representatives), to_host(self.kin)
+        for each in group:
+            kin = np.minimum(
+                kin, to_host(self.orbit(states[:, each.permutation] * (-1 if each.flips else 1)))
+            )
+        return self.replace(kin=jnp.asarray(kin))
 
 
 def _codes(
@@ -47,4 +59,9 @@ def enumerate_space(
     _, first, orbits = np.unique(lowest, return_index=True, return_inverse=True)
     orbit_of_code = -1 - np.arange(math.prod(hilbert.shape), dtype=np.int32)
     orbit_of_code[codes] = orbits
-    return Enumeration(hilbert, jnp.asarray(states[first]), jnp.asarray(orbit_of_code))
+    return Enumeration(
+        hilbert,
+        jnp.asarray(states[first]),
+        jnp.asarray(orbit_of_code),
+        jnp.arange(len(first), dtype=np.int32),
+    )

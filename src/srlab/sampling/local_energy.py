@@ -44,6 +44,22 @@ def local_energies(
     return energies.astype(np.promote_types(energies.dtype, float))
 
 
+def local_terms(
+    psi: Wavefunction, inputs: np.ndarray, connected: np.ndarray, elements: np.ndarray
+) -> np.ndarray:
+    """Each element times psi(x') / psi(x), before any sum. Every x' with an element must lie in the space."""
+    n_blocks = -(-len(inputs) // _block_rows(psi))
+    padded = [pad_rows(rows, len(rows) + -len(rows) % n_blocks) for rows in (inputs, connected, elements)]
+    compute = bound(_terms_of, psi.cores, psi)
+    blocks = [
+        to_host(compute(*block)) for block in zip(*(np.split(rows, n_blocks) for rows in padded), strict=True)
+    ]
+    terms = np.concatenate(blocks)[: len(inputs)]
+    if psi.updates and not np.isfinite(terms).all():
+        return local_terms(psi.replace(updates=None), inputs, connected, elements)
+    return terms
+
+
 def _evaluator(
     psi: Wavefunction, operators: Operators, example: Real[np.ndarray, "n inputs"]
 ) -> Callable[[np.ndarray], Energies]:
@@ -85,20 +101,30 @@ def _from_connections(
     return on_each_device(_sum_connections, psi, inputs, connected, elements)
 
 
+@jax.jit
+@true_float32()
+def _terms_of(psi: Wavefunction, inputs: Inputs, connected: Connected, elements: Elements) -> Elements:
+    return on_each_device(_terms, psi, inputs, connected, elements)
+
+
 def _sum_connections(psi: Wavefunction, inputs: Inputs, connected: Connected, elements: Elements) -> Energies:
+    return _terms(psi, inputs, connected, elements).sum(axis=1)
+
+
+def _terms(psi: Wavefunction, inputs: Inputs, connected: Connected, elements: Elements) -> Elements:
     spins = inputs[:, None, : connected.shape[-1]].astype(connected.dtype)
     # Padding and diagonal elements need no forward pass.
     moved = (elements != 0) & (connected != spins).any(axis=-1)
     if psi.table is None and psi.updates:
         ratios = _updated_ratios(psi, inputs, connected)
-        return (elements * jnp.where(moved, ratios, 1)).sum(axis=1)
+        return elements * jnp.where(moved, ratios, 1)
     targets = jnp.concatenate([spins, connected], axis=1)
     if psi.table is None:
         logs = _forward_where(psi, inputs, targets, jnp.pad(moved, ((0, 0), (1, 0)), constant_values=True))
     else:
         logs = psi.look_up(targets)
     logs = logs.astype(jnp.result_type(logs, elements))
-    return (elements * jnp.exp(jnp.where(moved, logs[:, 1:] - logs[:, :1], 0))).sum(axis=1)
+    return elements * jnp.exp(jnp.where(moved, logs[:, 1:] - logs[:, :1], 0))
 
 
 def _updated_ratios(psi: Wavefunction, inputs: Inputs, connected: Connected) -> Elements:

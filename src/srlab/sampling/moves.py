@@ -124,7 +124,7 @@ def _pairs(system: System, two_bonds: bool) -> list[Bond]:
     hilbert, shape = system.hilbert, system.shape
     if system.hops is not None:
         return system.hops
-    if shape is not None and len(shape) == 2:
+    if shape is not None and len(shape) == 2 and system.graph is None:
         offsets = [(1, 0), (0, 1), (1, 1), (1, -1), *([(2, 0), (0, 2)] if two_bonds else [])]
         return bonds(shape, offsets, (True, True))
     # Fermions counted per spin keep it: each species is a consecutive block of orbitals.

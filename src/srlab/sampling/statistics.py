@@ -71,19 +71,35 @@ def split_r_hat(values: Inexact[np.ndarray, "chains length"], n_groups: int = 1)
 def check_chains(batch: Batch) -> None:
     """Warn of chains that do not move, still drift or disagree with each other, and of weights that leave few samples."""
     values = batch.local_energies.real
-    half = values.shape[1] // 2
-    if batch.acceptance < _STUCK_ACCEPTANCE:
-        _warn(f"The chains are stuck: under {_STUCK_ACCEPTANCE:.1%} of their moves are accepted.")
-    elif half >= 2 and len(values) >= 8 and values.std() > 1e-6 * np.abs(values).mean():
-        drift = values[:, :half].mean(axis=1) - values[:, -half:].mean(axis=1)
-        if abs(drift.mean()) > _DRIFT_SIGMAS * drift.std(ddof=1) / np.sqrt(len(drift)) * (1 + 8 / len(drift)):
+    if check_acceptance(batch.acceptance) and _varies(values):
+        if drifts(values):
             _warn("The chains are not equilibrated: their energy still drifts. Discard more sweeps.")
-        elif half >= 4 and split_r_hat(values, batch.n_groups) > _MAX_R_HAT:
+        elif values.shape[1] >= 8 and split_r_hat(values, batch.n_groups) > _MAX_R_HAT:
             _warn(f"The chains are not equilibrated: split R-hat is above {_MAX_R_HAT}. Use more sweeps.")
     if batch.effective_samples < _LEAST_EFFECTIVE * batch.n_samples:
         _warn(
             f"Under {_LEAST_EFFECTIVE:.0%} of the samples count. Bring the power of the sampling closer to 2."
         )
+
+
+def check_acceptance(acceptance: float) -> bool:
+    """Whether the chains move. It warns if not."""
+    if acceptance < _STUCK_ACCEPTANCE:
+        _warn(f"The chains are stuck: under {_STUCK_ACCEPTANCE:.1%} of their moves are accepted.")
+    return acceptance >= _STUCK_ACCEPTANCE
+
+
+def drifts(values: Float[np.ndarray, "chains length"]) -> bool:
+    if not _varies(values):
+        return False
+    half = values.shape[1] // 2
+    drift = values[:, :half].mean(axis=1) - values[:, -half:].mean(axis=1)
+    return bool(abs(drift.mean()) > _DRIFT_SIGMAS * standard_error(drift) * (1 + 8 / len(drift)))
+
+
+def _varies(values: Float[np.ndarray, "chains length"]) -> bool:
+    """By more than round-off, over enough samples to judge."""
+    return values.shape[1] >= 4 and len(values) >= 8 and bool(values.std() > 1e-6 * np.abs(values).mean())
 
 
 def _warn(message: str) -> None:

@@ -63,6 +63,7 @@ class Context:
     parent: str
     launcher: Launcher | None = None
     label: str = ""
+    previous: str | None = None  # in a chain, the experiment of the point before
 
     @property
     def store(self) -> Store:

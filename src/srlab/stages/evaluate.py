@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from srlab.compute.devices import to_host
+from srlab.config.physics import Target
 from srlab.config.schema import Config
 from srlab.config.stored import essence
 from srlab.diagnostics.endpoint import Estimate, check_agreement, endpoint_statistics, lanczos_step
@@ -22,6 +23,7 @@ from srlab.stages.factories import moves_of
 from srlab.stages.results import EVALUATE, ByField, Endpoint, Label, Record
 from srlab.stages.revisions import resolved
 from srlab.stages.saved import SECTIONS
+from srlab.stages.settling import exact_energies
 from srlab.stages.setup import setup_for
 from srlab.stages.train import Training
 from srlab.store.formats import fingerprint
@@ -54,7 +56,7 @@ def evaluate(
             found["summed_energy"] = np.vdot(vector, system.sparse @ vector).real
         if (positions := last.positions.get(str(MAIN))) is not None:
             _compare_with_training(config, psi, layout, positions, found)
-        exact = setup.exact_energies(fields)
+        exact = exact_energies(config, fields)
         if exact is not None and exact.mean():
             found["exact_energy"] = exact.mean()
             excess = found.get("summed_energy", found["energy"]) - exact.mean()
@@ -71,9 +73,19 @@ def evaluate(
     identity = {
         "train": training.run_id,
         "step": config.train.steps,
-        "evaluation": essence(settings),
-    } | resolved(reference=reference > 1 and reference)
+        "evaluation": essence(replace(settings, observables=())),
+    } | resolved(reference=reference > 1 and reference, level=_own_level(config))
     return context.stage(EVALUATE, f"{name or context.label}: endpoint", identity, compute)
+
+
+def _own_level(config: Config) -> str | None:
+    """The exact energy that it is compared with, unless that is the ground state's."""
+    if config.target == Target() or config.system.facts.is_family:
+        return None
+    own, ground = exact_energies(config, None), setup_for(config).exact_energies(None)
+    if own is None:
+        return None if ground is None else "unknown"
+    return None if ground is not None and np.allclose(own, ground, rtol=1e-9) else f"{own[0]:.6g}"
 
 
 def _show(run: Run, training: Training, endpoint: Endpoint, found: dict[str, float]) -> None:
@@ -137,10 +149,10 @@ def _by_field(replicas: list[Batch], fields: Fields, exact: Fields | None) -> By
     return ByField(fields.tolist(), means, errors, None if exact is None else exact.tolist())
 
 
-def try_evaluate(context: Context, training: Training, name: str) -> Done[Endpoint] | str:
+def try_evaluate(context: Context, training: Training, name: str, stream: str = "") -> Done[Endpoint] | str:
     """The endpoint of a run that may have diverged, or why it has none. Each rule has chains of its own."""
     try:
-        stream = fingerprint(training.identity["update"])
+        stream = stream or fingerprint(training.identity["update"])
         return training.failure or evaluate(context, training, name, stream)
     except NumericalError as error:
         return str(error)

@@ -1,13 +1,10 @@
 """`train.init`: the checkpoint that a run starts from, and whether its weights and chains fit."""
 
 import netket as nk
-import numpy as np
-from jaxtyping import Real
 
 from srlab.config.factory import Factory
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError
-from srlab.physics.operators import inside
 from srlab.sampling.batch import MAIN
 from srlab.stages.saved import Saved
 from srlab.stages.setup import Setup, setup_for, shapes_of
@@ -34,15 +31,6 @@ def source_of(store: Store, config: Config) -> Checkpoint:
     except InputError as error:
         raise SettingError("train.init", str(error)) from None
     return checkpoint
-
-
-def holds(hilbert: nk.hilbert.DiscreteHilbert, positions: Real[np.ndarray, "chains sites"]) -> bool:
-    """Whether each row is one of its configurations."""
-    if positions.shape[1] != hilbert.size:
-        return False
-    if not all(np.isin(column, hilbert.states_at_index(i)).all() for i, column in enumerate(positions.T)):
-        return False
-    return bool(np.all(inside(hilbert, positions)))
 
 
 def check_parameters(saved: Saved, checkpoint: Checkpoint, setup: Setup) -> None:

@@ -19,6 +19,7 @@ Result = TypeVar("Result", covariant=True)
 Label = str | int | float | None
 CLOCK = "clock"  # the metric of a run under `train.minutes`: its seconds after each step
 ENDPOINT_ENERGY = "endpoint_energy"  # the metric of an evaluation, and of nothing else
+MEASURES = "srlab.measures"  # of a run made by `Result.measure`: the id of the run whose state it measured
 SECTOR_TAG = "srlab.sector"  # of a projected run: its quantum numbers, and why these
 _SIGMAS = 5.0
 _ROUND_OFF = 1e-5  # of the energy, in single precision
@@ -158,6 +159,34 @@ class Endpoint:
 
 
 @dataclass(frozen=True)
+class Measured:
+    name: str
+    label: str
+    value: float
+    error: float
+    exact: float | None = None
+
+    @property
+    def metric(self) -> str:
+        return "/".join(filter(None, ["observable", self.name, self.label.replace(",", "_")]))
+
+
+@dataclass(frozen=True)
+class Observed:
+    values: list[Measured]
+    n_samples: int
+    basis: list[list[float]] | None = None  # the sides of the lattice's cell
+
+
+@dataclass(frozen=True)
+class Overlaps:
+    """Squared, with each level below."""
+
+    values: list[float]
+    errors: list[float]
+
+
+@dataclass(frozen=True)
 class Chosen:
     """A sector, and the training energy of each one that was tried."""
 
@@ -256,6 +285,10 @@ EVALUATE = Stage(
     about="A final state, evaluated on fresh chains. `endpoint_energy` is its total energy, with one standard error. "
     "Where the states are few it is a sum over all of them, with no error. It is missing if the estimate is not sound.",
 )
+OBSERVE = Stage(
+    "observe", Observed, about="Observables of a final state. The experiment's report has their errors."
+)
+OVERLAP = Stage("overlap", Overlaps, about="A level's squared overlap with each of those below it.")
 SWEEP = Stage(
     "sweep",
     Swept,

@@ -22,6 +22,8 @@ _NEW_DEFAULTS = ("min_shift", "allow_for_correlation", "positions")
 _UNLIKE = {
     "built": "was not shown to come from what the factories build now",
     "sector": "was projected on another sector",
+    "layout": "had another graph or group",
+    "level": "was compared with the ground state, and not with its own level",
     "links": "kept interpolations fixed over its trials",
     "reference": "had another V-score, count of sites or exact energy",
     "positions": "had a ViT with other positions",
@@ -62,13 +64,22 @@ def differences(then: Revisions, now: Revisions) -> str:
 
 @contextmanager
 def claim_revised(
-    store: Store, stage: str, identity: Identity, revisions: Revisions, name: str, parent: str | None
+    store: Store,
+    stage: str,
+    identity: Identity,
+    revisions: Revisions,
+    name: str,
+    parent: str | None,
+    kind: object = None,
 ) -> Iterator[Run]:
-    """The run of these revisions. A new one that stands beside a run of the same settings says why."""
+    """The run of these revisions. A new one that stands beside a run of the same settings says why.
+
+    A `kind` sets it apart from those: it is something else that the user asked for, and is no part of its identity.
+    """
     with claim(store, stage, revised(identity, revisions), name, parent) as run:
         if REVISIONS not in store.last_seen(run.id).tags:
             found: dict[str, list[object]] = {}
-            settings = _settings(dict(identity), found)
+            settings = _settings(dict(identity), found) | ({"kind": kind} if kind else {})
             findings = {key: fingerprint(values) for key, values in found.items()}
             tags = {REVISIONS: json.dumps(revisions, sort_keys=True), RESOLVED_TAG: json.dumps(findings)}
             tags[_LINEAGE] = fingerprint([stage, settings])

@@ -141,6 +141,8 @@ class Setup:
             updates = updates and projected.updater(updates)
         psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed, updates=updates)
         enumeration = None if system.is_family else enumerate_space(system.hilbert, self.invariances(phase))
+        if enumeration and phase != UNPROJECTED:
+            enumeration = enumeration.under(self._group(phase))
         has_real_characters = all(abs(np.sin(symmetry.phase)) < 1e-9 for symmetry in passes)
         if getattr(self.model, "has_only_signs", False) and has_real_characters:
             psi = psi.replace(is_complex=False)

@@ -27,9 +27,29 @@ def check_suitable(config: Config) -> list[str]:
     if config.target == Target():
         _check_momentum(config)
     if last.projection != UNPROJECTED and setup_for(config).vanishes(last):
+        require(
+            setup_for(config).invariances(UNPROJECTED) is not None,
+            "target",
+            f"no state has {sector.description}",
+        )
         cause = f"has no part in the sector {sector.description}; use a model with less symmetry, or another target"
         raise SettingError("model", cause)
+    if config.target.level:
+        _check_level(config, last)
     return _check_signs(config, last) + _check_inherited(config, sector)
+
+
+def _check_level(config: Config, last: Phase) -> None:
+    """A model that cannot reach every state of the sector would skip levels, and nothing would show it."""
+    setup, group = setup_for(config), group_of(config.system, last.projection)
+    cause = f"is positive, and an excited state has signs; {_SIGNED}"
+    require(not setup.template(last).is_positive, "model", cause)
+    fixed = {each.permutation for each in in_sector(list(group.symmetries.values()), config.sector or PLAIN)}
+    own = setup.invariances(UNPROJECTED)
+    cause = (
+        "has symmetries that the target does not name, and would skip levels; name them, or use vit or rbm"
+    )
+    require(own is None or set(map(tuple, own.tolist())) <= fixed, "model", cause)
 
 
 def _check_signs(config: Config, last: Phase) -> list[str]:

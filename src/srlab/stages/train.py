@@ -1,7 +1,7 @@
 """The training stage, which every experiment uses: which run a config means, and what it still lacks."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -10,18 +10,22 @@ from srlab.compute.hardware import n_devices
 from srlab.config.coercion import dump
 from srlab.config.factory import Factory
 from srlab.config.models import ModelSection
+from srlab.config.physics import Target
 from srlab.config.schema import Config
 from srlab.config.stored import essence
 from srlab.config.systems import SystemSection
 from srlab.errors import NumericalError
 from srlab.physics.characters import PLAIN
-from srlab.sampling.batch import MAIN
+from srlab.physics.operators import holds
+from srlab.sampling.batch import MAIN, derive_seed
+from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.moves import metropolis
+from srlab.sampling.overlap import SAMPLES, Reference
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
 from srlab.stages.factories import moves_of, rule_identity, rule_of, section_identity
-from srlab.stages.init import SHAPES, holds, source_of
-from srlab.stages.probes import PROBES, probes_of
+from srlab.stages.init import SHAPES, source_of
+from srlab.stages.probes import PROBES, layout_digest, probes_of
 from srlab.stages.results import SECTOR_TAG, TRAIN, Label, Record
 from srlab.stages.revisions import RESOLVED, Identity, claim_revised, resolved, revised, revisions_of
 from srlab.stages.sector_trials import by_trials, trial_config
@@ -34,8 +38,10 @@ from srlab.store.digests import digest, settings_of
 from srlab.store.formats import HAMILTONIAN
 from srlab.store.run import Run
 from srlab.training.engine import Engine
+from srlab.training.objectives import NextLevel
 
 _WHEN_TIME_IS_SPENT = sys.maxsize  # as a step
+_LENGTH = 16  # of a reference's chains
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,20 @@ class Training:
         step = self.config.train.steps if step is None else step
         return Checkpoints(Run(context.store, self.run_id), self.identity).load(step)
 
+    @property
+    def pin(self) -> str:
+        return f"{self.run_id}@{self.config.train.steps}"
+
+    def reference(self, context: Context, stream: str) -> Reference:
+        """Its final state with samples of its own, from chains that go on from training's."""
+        config, last = self.config, self.checkpoint(context)
+        layout = Layout(
+            SAMPLES // _LENGTH, _LENGTH, burn_in=config.sampling.burn_in, moves=moves_of(config.sampling)
+        )
+        seed = derive_seed(config.seed, stream, config.target.level)
+        chains = Chains(setup_for(config).system, layout, seed, last.positions.get(str(MAIN)))
+        return Reference.of(self.wavefunction(last), chains)
+
     def wavefunction(self, checkpoint: Checkpoint) -> Wavefunction:
         phase = self.config.train.phase(checkpoint.step - 1)
         return setup_for(self.config).template(phase).at(checkpoint.coordinates)
@@ -71,7 +91,9 @@ def training_identity(config: Config) -> dict[str, object]:
     train["steps"] = config.train.steps if config.train.follows_length else None
     system = section_identity(config.system, SystemSection, "system")
     if isinstance(config.system, Factory):
-        system |= resolved(built=_hamiltonian_digest(config.system))
+        system |= resolved(
+            built=_hamiltonian_digest(config.system), layout=layout_digest(build_system(config.system))
+        )
     model = section_identity(config.model, ModelSection, "model")
     if isinstance(config.model, Factory):
         model |= resolved(built=setup_for(config).model_digest)
@@ -96,6 +118,15 @@ def _hamiltonian_digest(system: SystemSection) -> str:
     return digest(build_system(system).hamiltonian)
 
 
+def with_sector(context: Context, config: Config) -> Config:
+    """Settled, by trials if need be."""
+    config = settled(config, context.store)
+    if not (config.sector and config.sector.is_open):
+        return config
+    trial = trial_config(config)
+    return replace(config, sector=by_trials(context, trial, training_identity(trial), train))
+
+
 def train(
     context: Context,
     config: Config,
@@ -104,20 +135,20 @@ def train(
     needed: Iterable[int] = (),
     until: int | None = None,
     origin: Training | None = None,
+    below: Sequence[Training] = (),
+    doubts: Sequence[str] = (),
     observer: Observer | None = None,
     substitute: Substitute | None = None,
     may_diverge: bool = False,
 ) -> Training:
     """Reuse, resume or start the run, up to a checkpoint at the last step and at each `needed` one.
 
-    `until` stops early. `origin` supplies the first parameters.
+    `until` stops early. `origin` supplies the first parameters. The state is kept orthogonal to those `below`.
+    `doubts` are the warnings of a config that is settled already.
     """
     name = name or f"{context.label}: training"
-    given, config = config, settled(config, context.store)
-    if config.sector and config.sector.is_open:
-        trial = trial_config(config)
-        config = replace(config, sector=by_trials(context, trial, training_identity(trial), train))
-    doubts = check_suitable(config) if given.sector is None else []
+    given, config = config, with_sector(context, config)
+    doubts = [*doubts, *(check_suitable(config) if given.sector is None else [])]
     if (given.system, given.train) != (config.system, config.train):
         doubts.append(
             "The run takes over the sign rule and the projection of train.init, to start from its state."
@@ -126,16 +157,18 @@ def train(
     wanted = [_WHEN_TIME_IS_SPENT] if config.train.minutes else wanted
     revisions, identity = revisions_of([TRAIN], [rule]), training_identity(config)
     identity |= {"origin": {"run": origin.run_id, "step": origin.config.train.steps}} if origin else {}
+    identity |= {"below": [each.pin for each in below]} if below else {}
     identity |= {"observer": observer.name} if observer else {}
     identity |= {"engine": dict(substitute.identity)} if substitute else {}
     own, failure = revised(identity, revisions), None
     release_if_crowded()
-    with claim_revised(context.store, TRAIN.name, identity, revisions, name, context.parent) as run:
+    kind = config.target != Target() and essence(config.target)
+    with claim_revised(context.store, TRAIN.name, identity, revisions, name, context.parent, kind) as run:
         _introduce(run, config, name, doubts)
         checkpoints = Checkpoints(run, own)
         try:
             loop = TrainingLoop(config, Engine(rule, context.budget), checkpoints, observer, substitute)
-            _complete(context, loop, wanted, origin, name)
+            _complete(context, loop, wanted, origin, below, name)
         except NumericalError as error:
             if not may_diverge:
                 raise NumericalError(
@@ -166,7 +199,12 @@ def _has(loop: TrainingLoop, step: int) -> bool:
 
 
 def _complete(
-    context: Context, loop: TrainingLoop, wanted: list[int], origin: Training | None, name: str
+    context: Context,
+    loop: TrainingLoop,
+    wanted: list[int],
+    origin: Training | None,
+    below: Sequence[Training],
+    name: str,
 ) -> None:
     checkpoints, run = loop.checkpoints, loop.checkpoints.run
     missing = [step for step in wanted if not _has(loop, step)]
@@ -177,6 +215,10 @@ def _complete(
                 if probes := probes_of(loop.config):
                     run.save(PROBES, probes)
                 start = checkpoints.latest_before(missing[0]) or _first(context, loop.config, origin)
+                if below:
+                    references = [each.reference(context, "below") for each in below]
+                    objective = NextLevel.above(references, setup_for(loop.config).system)
+                    loop = replace(loop, engine=replace(loop.engine, objective=objective))
                 loop.run(start, missing, name)
 
 

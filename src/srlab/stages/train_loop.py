@@ -15,6 +15,7 @@ from srlab.sampling.guided_chains import GuidedChains
 from srlab.sampling.statistics import energy
 from srlab.stages.launch.progress import progress
 from srlab.stages.results import CLOCK, Trained
+from srlab.stages.settling import exact_energies
 from srlab.stages.setup import setup_for
 from srlab.store.checkpoints import Checkpoint, Checkpoints, Clock
 from srlab.store.run import RESULT
@@ -125,6 +126,7 @@ class TrainingLoop:
         report = proposal.report
         mean, error, variance = energy(report.batch)
         metrics: dict[str, object] = {
+            **report.notes,
             "energy": mean,
             "energy_error": error,
             "energy_variance": variance,
@@ -135,7 +137,7 @@ class TrainingLoop:
         }
         if layout.power != 2:
             metrics["effective_samples"] = report.batch.effective_samples
-        exact = setup_for(self.config).exact_energies(layout.fields)
+        exact = exact_energies(self.config, layout.fields)
         if exact is not None and exact.mean():
             metrics["relative_error"] = (mean.real - exact.mean()) / abs(exact.mean())
         if self.observer:

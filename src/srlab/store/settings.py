@@ -15,6 +15,7 @@ from srlab.store.digests import Walk, digest, settings_of
 from srlab.store.programs import network_digest, traced
 from srlab.store.trees import Packed
 from srlab.store.variables import is_library
+from srlab.training.objectives import NextLevel
 from srlab.training.vmc import VMC
 
 _SHAPES, _MODEL, _OPTIMIZER = "the model's shapes", "the model", "the optimizer"
@@ -61,6 +62,12 @@ def of_driver(call: LiveCall) -> tuple[dict[str, str], Walk]:
             [settings_of(sampler), getattr(state, "n_discard_per_chain", None), *own_chains]
         ),
     }
+    if isinstance(driver, VMC) and isinstance(objective := driver._engine.objective, NextLevel):
+        below = [
+            (network_digest(k.psi.apply, k.psi.variables, rows), k.psi.coordinates, k.inputs)
+            for k in objective.below
+        ]
+        found["the states that it is orthogonal to"] = digest(below)
     if isinstance(driver, VMC) and driver._minutes:
         found["the minutes"] = digest(driver._minutes)
     return found | {f"the file {name}": content for name, content in walk.files().items()}, walk

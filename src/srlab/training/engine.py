@@ -47,6 +47,7 @@ class StepReport:
     n_solves: int
     seconds: dict[str, float]  # by phase
     solver_info: PyTree
+    notes: dict[str, float]  # the objective's
 
     @property
     def batch(self) -> Batch:
@@ -110,7 +111,10 @@ class Engine:
             update, rule_state = apply_rule(self.rule, step, state.rule_state)
             sampler.check(batch)
             info = {"solver_fallback": work.fell_back} if self.solver is None else self.solver.info
-            report = StepReport(batches.psi, batches.drawn, work.n_solves, dict(stopwatch.seconds), info)
+            notes = self.objective.notes(batches.psi, batch)
+            report = StepReport(
+                batches.psi, batches.drawn, work.n_solves, dict(stopwatch.seconds), info, notes
+            )
             following = replace(state, step=state.step + 1, rule_state=rule_state, in_double=not psi.mixed)
             return Proposal(update, following, report)
 

@@ -63,6 +63,7 @@ class SteppingDriver(Driver):
     _rule_state: State = struct.field(pytree_node=True, serialize=True)
     _next_rule_state: State | None = unsaved(default=None)
     _summary: dict[str, float] = unsaved(default_factory=dict)
+    _notes: dict[str, float] = unsaved(default_factory=dict)  # of the objective
     _acceptance: float | None = unsaved(default=None)  # of chains that are not the state's own
     _average: averages.Average = unsaved(default=None)
     _in_double: bool = unsaved(default=False)
@@ -111,7 +112,7 @@ class SteppingDriver(Driver):
             return nk.stats.Stats(), jax.tree.map(np.zeros_like, self.state.parameters)
         update, following, report = proposal.update, proposal.following, proposal.report
         self._next_rule_state, self._in_double = following.rule_state, following.in_double
-        self.info = report.solver_info
+        self.info, self._notes = report.solver_info, report.notes
         self._acceptance = report.batch.acceptance if isinstance(self._sampler, ReseededChains) else None
         seconds = {f"seconds/{phase}": value for phase, value in report.seconds.items()}
         self._summary = update.summary() | {"batches": len(report.batches)} | seconds
@@ -178,6 +179,7 @@ class SteppingDriver(Driver):
     def _log_additional_data(self, log_dict: dict[str, object]) -> None:
         super()._log_additional_data(log_dict)
         log_dict["sr"] = {key.replace("/", "_"): value for key, value in self._summary.items()}
+        log_dict.update({key.replace("/", "_"): value for key, value in self._notes.items()})
         if self._acceptance is not None:
             log_dict["acceptance"] = self._acceptance
         if self.info is not None:

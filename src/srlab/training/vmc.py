@@ -1,6 +1,7 @@
 """The public driver, and its settings."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -18,6 +19,7 @@ from srlab.sampling.state import VariationalState, check_operator, check_sampled
 from srlab.sampling.state_samplers import FullSum, ReseededChains, StateChains, StateSampler
 from srlab.training import keywords
 from srlab.training.engine import Engine
+from srlab.training.orthogonal import frozen_copies, objective_above
 from srlab.training.steps import SteppingDriver, unsaved
 
 
@@ -57,6 +59,9 @@ class VMC(SteppingDriver):
             either of these two, chains persist without discarded sweeps, and the state's own chains follow them.
         minutes: the time that all calls of `run` may take together, restarts included. The optimizer's schedules then
             count whole seconds in place of steps. It needs a single JAX process.
+        orthogonal_to: trained states on the same space, to find [the next level](physics.md#excited-states) above them.
+            Each step then also logs `gap`, `gap_error`, and the squared overlap with each as `overlap_0`, `overlap_1`, ...
+            The states are copied as they are now, and are left unchanged.
         linear_solver_fn: NetKet's old name for `linear_solver`.
 
     Example:
@@ -68,6 +73,7 @@ class VMC(SteppingDriver):
 
     on_the_fly: bool = unsaved()
     chunk_size_bwd: int | None = unsaved()
+    _below: tuple[VariationalState, ...] = unsaved()
     _own_chains: tuple[float | None, ...] = unsaved()  # their settings; none for the state's chains
 
     def __init__(
@@ -90,6 +96,7 @@ class VMC(SteppingDriver):
         guided_passes: int | None = None,
         power: float = 2.0,
         minutes: float | None = None,
+        orthogonal_to: Sequence[VariationalState] = (),
         linear_solver_fn: LinearSolver | None = None,
     ) -> None:
         if linear_solver_fn is not None:
@@ -117,7 +124,9 @@ class VMC(SteppingDriver):
         self.chunk_size_bwd = chunk_size_bwd or variational_state.chunk_size
         self.mode, self._minutes = mode, minutes
         check_instance(rule)
-        self._engine = self._checked(Engine(rule, budget_bytes(memory_gib)))
+        self._below = frozen_copies(orthogonal_to, variational_state)
+        objective = objective_above(self._below, self._template, hamiltonian)
+        self._engine = self._checked(Engine(rule, budget_bytes(memory_gib), objective))
         self._rule_state = first_state(rule, self._template.n_parameters)
 
     @property
@@ -173,6 +182,9 @@ class VMC(SteppingDriver):
     def hamiltonian(self, hamiltonian: nk.operator.AbstractOperator) -> None:
         check_operator(hamiltonian, self.state)
         self._sampler.hamiltonian = hamiltonian
+        self._engine = replace(
+            self._engine, objective=objective_above(self._below, self._template, hamiltonian)
+        )
 
     def _checked(self, engine: Engine) -> Engine:
         if engine.rule.n_batches > 1:

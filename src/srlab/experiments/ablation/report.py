@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from srlab.experiments.ablation.claims import verdicts
-from srlab.experiments.page import training, wording
+from srlab.experiments.page import observables, training, wording
 from srlab.experiments.page.document import Document
 from srlab.experiments.page.plots import BLUE, GREY, ORANGE, SCORES, SHIFT, literal, log_if_positive, panels
 from srlab.experiments.page.scores import (
@@ -239,4 +239,14 @@ def continuous(tracked: Tracked, document: Document) -> None:
         document.table("continuous_search", rows, caption)
 
 
-SECTIONS = [methods, u_curve, verdicts, bagged, baselines, continuous, training.curve, training.endpoint]
+SECTIONS = [
+    methods,
+    u_curve,
+    verdicts,
+    bagged,
+    baselines,
+    continuous,
+    training.curve,
+    training.endpoint,
+    observables.section,
+]

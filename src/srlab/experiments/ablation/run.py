@@ -6,6 +6,7 @@ from srlab.config.stages import Tune
 from srlab.diagnostics.grid import Side, open_sides
 from srlab.stages.context import Context
 from srlab.stages.evaluate import evaluate
+from srlab.stages.observe import observed
 from srlab.stages.offline import Offline
 from srlab.stages.plan import offline_peak, training_peak
 from srlab.stages.results import SWEEP, Record, Swept
@@ -23,7 +24,11 @@ def peak(config: Config) -> int:
 def run(context: Context) -> list[Record]:
     steps = context.config.diagnosed_steps
     training = train(context, context.config, needed=steps)
-    records = [training.record(), evaluate(context, training).record("evaluate")]
+    records = [
+        training.record(),
+        evaluate(context, training).record("evaluate"),
+        *observed(context, training),
+    ]
     records += [
         r for job in context.map(_study, [(training, step) for step in steps], "checkpoints") for r in job
     ]

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from srlab.experiments.page import overlays
+from srlab.experiments.page import overlays, scan
 from srlab.experiments.page.document import Document
 from srlab.experiments.page.plots import panels
 from srlab.experiments.page.statistics import Interval, paired_interval
@@ -52,7 +52,12 @@ def differing(runs: Sequence[TrainingRun]) -> list[str]:
 
 
 def spelled(run: TrainingRun, keys: Sequence[str]) -> str:
-    return ", ".join(f"{key}={run.settings[key]}" for key in keys if key in run.settings)
+    """A run that it started from goes by its name."""
+    values = {key: run.settings[key] for key in keys if key in run.settings}
+    if "@" in values.get("train.init", ""):
+        source, _, step = values["train.init"].partition("@")
+        values["train.init"] = f"{run.tracked.store.last_seen(source).name.removesuffix(': training')}@{step}"
+    return ", ".join(f"{key}={value}" for key, value in values.items())
 
 
 def _name(seeds: Sequence[TrainingRun]) -> str:
@@ -79,8 +84,8 @@ def grouped(runs: Sequence[TrainingRun]) -> list[SeedGroup]:
         x if x and labels.count(x) == 1 else own[0].name for x, own in zip(labels, members, strict=True)
     ]
     return [
-        SeedGroup(label if labels.count(label) == 1 else f"{label} ({own[0].record.run_id[:8]})", own)
-        for label, own in zip(labels, members, strict=True)
+        SeedGroup(label if labels.count(label) == 1 else f"{label} ({labels[: i + 1].count(label)})", own)
+        for i, (label, own) in enumerate(zip(labels, members, strict=True))
     ]
 
 
@@ -110,6 +115,7 @@ def compare(runs: Sequence[TrainingRun], document: Document) -> None:
     document.notices += [
         f"The sampled energy of '{run.name}' is dropped, as {run.objection}." for run in runs if run.objection
     ]
+    scan.section(runs, differing(runs), document)
     if any(len(run.history) for run in runs):
         document.heading("Training")
         document.figure("curves", overlays.curves({g.label: g.runs for g in groups}), overlays.CURVES_CAPTION)

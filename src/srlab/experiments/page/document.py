@@ -72,8 +72,9 @@ class Document:
         headers: Mapping[str, str | None] | None = None,
         methods: Mapping[str, str] | None = None,
         settings: Sequence[str] = (),
+        errors: Mapping[str, str] | None = None,
     ) -> None:
-        table = Table(pd.DataFrame(rows), headers or {}, methods or {}, settings)
+        table = Table(pd.DataFrame(rows), headers or {}, methods or {}, settings, errors or {})
         self.blocks.append(Block("table", caption, name, table))
         self.headline = table if headline else self.headline
 

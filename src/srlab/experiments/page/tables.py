@@ -9,6 +9,7 @@ import pandas as pd
 
 from srlab.experiments.page import wording
 
+_DIGITS = {"r_hat": 4, "value": 6, "exact": 6, "exact_gap": 5, "gap": 5}
 _ERRORS = ("_se", "_sd", "_error")
 # pandas' own escaping leaves <, >, |, [ and * to LaTeX.
 _ESCAPES = {c: rf"\{c}" for c in "&%$#_{}"} | {
@@ -38,6 +39,7 @@ class Table:
     headers: Mapping[str, str | None] = field(default_factory=dict)
     methods: Mapping[str, str] = field(default_factory=dict)
     settings: Sequence[str] = ()  # columns that are no measurements: they keep all their digits
+    errors: Mapping[str, str] = field(default_factory=dict)  # a column's, where that has a name of its own
 
     def columns(self) -> list[str]:
         names = [str(column) for column in self.frame.columns]
@@ -76,6 +78,8 @@ class Table:
         return pd.DataFrame(rows, columns=header).to_latex(index=False, column_format=alignment)
 
     def _error_of(self, column: str) -> str | None:
+        if column in self.errors:
+            return self.errors[column]
         found = [column + suffix for suffix in _ERRORS if column + suffix in self.frame]
         is_measured = self.is_numeric(column) and not {column, *found} & set(self.settings)
         return found[0] if found and is_measured else None
@@ -91,7 +95,7 @@ class Table:
         if not isinstance(value, float):
             return wording.method(str(value), self.methods) if column in ("method", "rule") else str(value)
         is_energy = "energy" in column and not re.search("error|variance", column)
-        digits = 8 if is_energy else 4 if column == "r_hat" else 3
+        digits = 8 if is_energy else _DIGITS.get(column, 3)
         return wording.measured(value, error if isinstance(error, float) else 0.0, digits)
 
 

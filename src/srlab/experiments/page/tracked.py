@@ -70,7 +70,7 @@ class Tracked:
     @property
     def units(self) -> str:
         system = self.stored_config.get("system", {})
-        if system.get("name", "factory") in ("factory", "hubbard"):
+        if system.get("name", "factory") in ("factory", "hubbard", "tv"):
             return "the Hamiltonian's own units"
         return "spin-1/2 units" if system.get("units") == "spin" else "Pauli units"
 

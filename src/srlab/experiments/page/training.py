@@ -52,7 +52,9 @@ def curve(tracked: Tracked, document: Document) -> None:
 
 def last_step(tracked: Tracked, document: Document) -> None:
     """For a run that has no evaluation."""
-    history = tracked.history(tracked.records("train")[0], *_LOGGED)
+    record = tracked.records("train")[0]
+    overlaps = sorted(key for key in tracked.runs[record.run_id].metrics if key.startswith("overlap"))
+    history = tracked.history(record, *_LOGGED, "gap", "gap_error", *overlaps)
     if history.empty:
         document.found("No energy has been logged.")
         return
@@ -61,6 +63,9 @@ def last_step(tracked: Tracked, document: Document) -> None:
     document.found(
         f"Over {count(len(history), 'logged step')} the energy went from {energies[0]} to {energies[1]}."
     )
+    if last.notna()["gap"]:
+        gap = measured(last["gap"], last["gap_error"], 5)
+        document.found(f"It ends {gap} above the lowest of the states that it is kept orthogonal to.")
     if last.notna()["energy_variance"]:
         variances = [number(row["energy_variance"]) for row in (first, last)]
         document.found(f"The variance of the local energy went from {variances[0]} to {variances[1]}.")

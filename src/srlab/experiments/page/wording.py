@@ -26,6 +26,7 @@ _SYSTEMS = {
     "j1j2": "J1-J2 model",
     "shastry_sutherland": "Shastry-Sutherland model",
     "hubbard": "Hubbard model",
+    "tv": "t-V model",
 }
 _USUAL = [
     ("periodic", True),
@@ -34,7 +35,7 @@ _USUAL = [
     ("sign_rule", "none"),
     ("sector", "zero"),
 ]
-_USUAL += [("j", 1.0), ("t", 1.0)]
+_USUAL += [("j", 1.0), ("t", 1.0), ("anisotropy", 1.0), ("field", 0.0), ("t_prime", 0.0)]
 _HEADERS = {
     "residual": "Held-out residual",
     "energy_variance": "Energy variance",

@@ -1,3 +1,9 @@
-from srlab.experiments.page import training
+from srlab.experiments.page import levels, observables, training
 
-SECTIONS = [training.endpoint_findings, training.curve, training.endpoint]
+SECTIONS = [
+    training.endpoint_findings,
+    levels.section,
+    observables.section,
+    training.curve,
+    training.endpoint,
+]

@@ -32,11 +32,11 @@ class BackflowDeterminant(nn.Module):
         for _ in range(self.depth):
             features = nn.gelu(nn.Dense(self.width, param_dtype=float)(features))
         logs = []
-        for spin, half in enumerate(jnp.split(filled, 2, axis=-1)):
+        for spin, half in enumerate(jnp.split(filled, len(self.electrons), axis=-1)):
             base = self.param(f"orbitals_{spin}", self._free, self.electrons[spin])
             layer = nn.Dense(base.size, False, param_dtype=float, kernel_init=nn.initializers.normal(0.01))
             logs.append(_log_determinant(half, base + layer(features).reshape(-1, *base.shape)))
-        return (logs[0] + logs[1]).reshape(inputs.shape[:-1])
+        return sum(logs[1:], logs[0]).reshape(inputs.shape[:-1])
 
     def _free(self, key: jax.Array, n: int) -> Float[jax.Array, "sites n"]:
         hopping = np.zeros((math.prod(self.shape),) * 2)
