@@ -1,6 +1,6 @@
 # The J1-J2 model's magnetic peaks and its singlet and triplet gaps; `make phase-diagram` scans system.j2
 experiment: train
-system: {name: j1j2, size: [4, 4], j2: 0.5}
+system: {name: j1j2, size: [4, 4], j2: 0.5, sign_rule: marshall}
 model: {name: rbm, alpha: 2}
 sampling: {n_samples: 1024, exchanges: two_bonds}
 update: {name: auto}

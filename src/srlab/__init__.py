@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from srlab.diagnostics.diagnose import diagnose
     from srlab.physics.networks.local_updates import LocalUpdates
     from srlab.regression.step import Step
+    from srlab.results.listing import runs
     from srlab.results.loading import load
     from srlab.rules import MARCH, MSSR, SPRING, SR, AutoSR, BaggedSR, WhitenedSR
     from srlab.rules.rule import Rule, Update
@@ -34,12 +35,14 @@ __all__ = [
     "check_rule",
     "diagnose",
     "load",
+    "runs",
 ]
 
 # Loaded on first use: importing NetKet takes seconds and reconfigures JAX.
 _HOMES = {
     "LocalUpdates": "physics.networks.local_updates",
     "load": "results.loading",
+    "runs": "results.listing",
     "VMC": "training.vmc",
     "diagnose": "diagnostics.diagnose",
     "MLflowLog": "store.logger",

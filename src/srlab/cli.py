@@ -6,9 +6,9 @@ import sys
 import textwrap
 import traceback
 from collections.abc import Callable, Sequence
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import click
 
@@ -174,18 +174,53 @@ def report(runs: tuple[str, ...], out: Path) -> None:
 @_srlab.command()
 @click.argument("runs", nargs=-1, required=True, metavar="RUN...")
 @click.option("--out", type=_FOLDER, default=_REPORTS / "compare", show_default=True)
-def compare(runs: tuple[str, ...], out: Path) -> None:
+@click.option(
+    "--fit", type=click.Choice(["variance", "size"]), help="Extrapolate the energy, in OUT/fit.csv."
+)
+def compare(runs: tuple[str, ...], out: Path, fit: Literal["variance", "size"] | None) -> None:
     """Compare tracked runs, in OUT/index.html and OUT/compare.csv. RUN is an id, or a name for all its runs."""
     from srlab.experiments.reporting import compose_comparison, write_overview
     from srlab.store.lookup import RunIndex
 
     index = RunIndex()
-    document = compose_comparison(index.store, [run for word in runs for run in index.find_all(word)])
+    document = compose_comparison(index.store, [run for word in runs for run in index.find_all(word)], fit)
     document.has_index = out.resolve().parent == _REPORTS.resolve()
     if document.has_index:
         write_overview(index.store, _REPORTS)
     document.write(out)
     _show(document, out)
+
+
+@_srlab.command()
+@click.argument("run")
+@click.argument("folder", type=_FOLDER, metavar="DIR")
+@click.option("--field", type=float, help="For a family, the field of the state.")
+@click.option("--trust", is_flag=True, help="Import the run's factories, which runs their code.")
+def export(run: str, folder: Path, field: float | None, trust: bool) -> None:
+    """Write DIR/load.py, which defines the run's `state` with NetKet alone. RUN may end in @STEP."""
+    from srlab.results.loading import load
+
+    click.echo(f"Exported: {load(run, field=field, trust=trust).export(folder)}")
+
+
+@_srlab.command()
+@click.option("--checkpoints", is_flag=True, help="Also take finished runs' checkpoints that nothing names.")
+@click.option("--yes", is_flag=True, help="Free what is listed. Without this, nothing changes.")
+def gc(checkpoints: bool, yes: bool) -> None:
+    """List the deleted runs that nothing needs; with --yes, free them for good and shrink the database."""
+    from srlab.store import garbage
+    from srlab.store.location import Location
+    from srlab.store.store import Store
+
+    store = Store(Location.here().require_existing())
+    with store.location.lock("store") if yes else nullcontext():  # no command can start meanwhile
+        found = garbage.find(store, checkpoints)
+        click.echo("\n".join(garbage.listing(found)))
+        if not yes:
+            return click.echo("Nothing has changed. Add --yes to free it.")
+        garbage.free(store, found)
+    garbage.free_studies(store, found)
+    click.echo("Freed.")
 
 
 @_srlab.command("list")

@@ -9,7 +9,7 @@ import yaml
 from srlab.errors import InputError, RunError
 from srlab.experiments.browsing import present
 from srlab.experiments.catalog import EXPERIMENTS, part
-from srlab.experiments.page import comparison, observables, training, wording
+from srlab.experiments.page import comparison, fits, observables, training, wording
 from srlab.experiments.page.document import Document, Link, page_in
 from srlab.experiments.page.notices import notices
 from srlab.experiments.page.overview import overview
@@ -58,10 +58,10 @@ def _composed(tracked: Tracked) -> Document:
     return document
 
 
-def compose_comparison(store: Store, infos: Sequence[RunInfo]) -> Document:
+def compose_comparison(store: Store, infos: Sequence[RunInfo], fit: fits.Kind | None = None) -> Document:
     document = Document("Comparison", ", ".join(info.name for info in infos))
     try:
-        _compare([Tracked(store, info) for info in infos], document)
+        _compare([Tracked(store, info) for info in infos], document, fit)
     except MissingError as error:
         raise InputError(str(error)) from None
     return document
@@ -165,7 +165,7 @@ def _members(tracked: Tracked, document: Document) -> None:
     document.links([(run.name, f".{page_in(folder_name(run.name))}", condition(run)) for run in members])
 
 
-def _compare(compared: Sequence[Tracked], document: Document) -> None:
+def _compare(compared: Sequence[Tracked], document: Document, fit: fits.Kind | None = None) -> None:
     runs = {(run.name, run.record.run_id): run for tracked in compared for run in trainings(tracked)}
     shown = list(dict.fromkeys(run.tracked for run in runs.values()))
     document.notices += notices(shown)
@@ -174,6 +174,10 @@ def _compare(compared: Sequence[Tracked], document: Document) -> None:
     if not runs:
         raise MissingError("there are no training runs to compare")
     comparison.compare(list(runs.values()), document)
+    if fit:
+        before, document.blocks = document.blocks, []
+        fits.section(list(runs.values()), fit, document)
+        document.blocks += before
 
 
 def _present(tracked: Tracked) -> dict[str, int]:

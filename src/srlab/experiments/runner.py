@@ -15,6 +15,7 @@ from srlab.config.stored import essence
 from srlab.config.trials import followers, variants
 from srlab.errors import RunError, require
 from srlab.experiments.catalog import EXPERIMENTS, part
+from srlab.experiments.chains import lines_of
 from srlab.experiments.combinations import Combinations, naming
 from srlab.experiments.pinning import pinned, store_of
 from srlab.redaction import guarded, redact, secrets_in

@@ -4,21 +4,26 @@ import warnings
 from contextlib import suppress
 from functools import cached_property
 from numbers import Integral
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 from omegaconf import DictConfig
 
-from srlab.config.coercion import dump
+from srlab.config.coercion import Whole, build, dump
 from srlab.config.interpolation import frozen
-from srlab.config.text import Data, Section
+from srlab.config.stages import Evaluation
+from srlab.config.text import Section
 from srlab.errors import InputError, RunError, require
+from srlab.experiments.page.observables import added_to, merged
 from srlab.experiments.page.tracked import Tracked
+from srlab.experiments.page.trainings import trainings
 from srlab.experiments.sources import SourceRun, only, same_trajectory, sources
+from srlab.results.listing import result_of, typed
 from srlab.results.options import Options
 from srlab.results.script import SavedScript
 from srlab.rules import AutoSR, Rule
-from srlab.stages.results import TRAIN
+from srlab.stages.results import OBSERVE, TRAIN, Observed
 from srlab.stages.revisions import Revisions, differences, recorded, revisions_of
 from srlab.stages.saved import SECTIONS, Saved
 from srlab.store.lookup import RunIndex
@@ -28,9 +33,8 @@ if TYPE_CHECKING:
     import netket as nk
 
     from srlab.physics.networks.adapters import Model
+    from srlab.results.observables import Asked
     from srlab.results.state import Trained
-
-_WORDS: dict[str, Data] = {"True": True, "False": False, "true": True, "false": False}
 
 
 def load(
@@ -128,6 +132,87 @@ class Result:
         return frames[self._sources[0].run_id]
 
     @property
+    def id(self) -> str:
+        """The run's id in MLflow."""
+        return self._tracked.info.id
+
+    @property
+    def energy(self) -> float:
+        """The final state's total energy, as the report gives it: from fresh chains, or a sum over all states.
+
+        A script has no evaluation, and gives its last step's. It is NaN where there is no sound one, as at an earlier `step`.
+        """
+        return self._result["energy"]
+
+    @property
+    def energy_error(self) -> float:
+        """One standard error of `energy`, which is 0 for a sum."""
+        return self._result["energy_error"]
+
+    @property
+    def variance(self) -> float:
+        """The variance of the local energy."""
+        return self._result["variance"]
+
+    @property
+    def observables(self) -> pd.DataFrame:
+        """What the config listed and `measure` has added, with the columns `name`, `label`, `value` and `error`."""
+        if self._script:
+            return _frame(merged(added_to(self._tracked, self.id, self._step)))
+        own = {"train": self._source.run_id, "step": str(self._step)}.items()
+        staged = [run for run in self._tracked.store.tagged(STAGE, OBSERVE.name) if own <= run.params.items()]
+        # An experiment has those of its own config, whatever others have measured of the same state.
+        listed = {record.run_id for record in self._tracked.records("observe", required=False)}
+        is_training = self._tracked.info.tags[STAGE] == TRAIN.name
+        found = [
+            self._tracked.result(OBSERVE, run.id)
+            for run in staged
+            if run.id in listed or (is_training and run.finished)
+        ]
+        return _frame(merged([*found, *added_to(self._tracked, self._source.run_id, self._step)]))
+
+    def measure(
+        self, observables: "Asked", *, graph: object = None, n_samples: int = 16_384, seed: int = 0
+    ) -> pd.DataFrame:
+        """Measures [observables](physics.md#observables) and stores them with the run, for `observables` and its report.
+
+        Args:
+            observables: a list of built-in names, and of dicts from your own names to NetKet operators.
+            graph: the NetKet lattice, for a script's run or a factory that returned none.
+            n_samples: how many to draw.
+            seed: that of the chains.
+        """
+        from srlab.results.observables import Subject, measure_loaded
+
+        settings, seed = build(Evaluation, {"n_samples": n_samples}), build(Whole, seed, "seed")
+        source = self.id if self._script else self._source.run_id
+        subject = Subject.of_script(self.state) if self._script else self._trained.subject(self.step)
+        store, info = self._tracked.store, self._tracked.info
+        return _frame(
+            measure_loaded(store, info, source, self.step, subject, observables, graph, settings, seed)
+        )
+
+    def export(self, folder: str | Path) -> Path:
+        """Writes `folder/load.py`, which [defines `state`](results.md#export) with NetKet alone, and returns its path."""
+        from srlab.results.export import export
+
+        return export(
+            self.state, Path(folder), f"'{self._tracked.info.name}' at step {self.step}, run {self.id}"
+        )
+
+    @cached_property
+    def _result(self) -> dict[str, float]:
+        source = None if self._script or not self._sources else self._source  # it asks for one of several
+        found = [run for run in trainings(self._tracked) if not source or run.record.run_id == source.run_id]
+        if self._script and self._step is not None:
+            is_final = self._step == len(self.metrics)
+        else:
+            is_final = not (found and found[0].evaluation) or found[0].evaluation.params["step"] == str(
+                self._step
+            )
+        return result_of(found[0] if found and is_final else None)
+
+    @property
     def step(self) -> int:
         """The number of updates that `state` has had."""
         if self._script:
@@ -186,7 +271,7 @@ def _settings(tracked: Tracked, found: list[SourceRun]) -> Section:
             own = _own_config(found[0])
             own |= {key: whole.get(key, {}) | own[key] for key in ("train", "compute")}
             return {"name": tracked.info.name} | whole | own
-    return whole or {key: _typed(text) for key, text in sorted(tracked.info.params.items())}
+    return whole or {key: typed(text) for key, text in sorted(tracked.info.params.items())}
 
 
 def _own_config(source: SourceRun) -> dict[str, Section]:
@@ -199,13 +284,10 @@ def _own_config(source: SourceRun) -> dict[str, Section]:
     return own | {"compute": {"precision": config["compute"]["precision"]}}
 
 
-def _typed(text: str) -> Data:
-    """MLflow keeps params as text. What Python would print just so is a number again."""
-    for kind in (int, float):
-        with suppress(ValueError):
-            if str(kind(text)) == text:
-                return kind(text)
-    return _WORDS.get(text, text)
+def _frame(observed: Observed | None) -> pd.DataFrame:
+    return pd.DataFrame(
+        map(vars, observed.values if observed else []), columns=["name", "label", "value", "error"]
+    )
 
 
 def _by_step(metrics: dict[str, dict[int, float]]) -> pd.DataFrame:

@@ -27,6 +27,7 @@ from srlab.physics.networks.projection import n_passes
 from srlab.physics.operators import holds
 from srlab.physics.system import System, system_with
 from srlab.redaction import MASK, mapped, read_again, variables_in
+from srlab.results.observables import Subject
 from srlab.results.options import Options
 from srlab.sampling.batch import MAIN, derive_seed
 from srlab.sampling.chain_states import burn_in, place_chains
@@ -100,7 +101,8 @@ class Trained:
         layout = setup.layout(config, step - 1)
         n_chains = layout.n_chains + -layout.n_chains % n_devices()
         chunk = 2 ** max(3, (chunk_rows(_PASSES) // n_passes(psi.apply)).bit_length() - 1)
-        sampler = self._sampler(n_chains, layout.moves)
+        with _beside_the_caller():
+            sampler = metropolis(system, n_chains, self._moves())
         state = nk.vqs.MCState(
             sampler.replace(sweep_size=sampler.sweep_size * layout.sweeps, chunk_size=chunk),
             model if is_plain else Network(model, psi.apply, at, signs, invariances),
@@ -115,6 +117,14 @@ class Trained:
         if not are_its_own or config.sampling.power != 2:
             burn_in(state, layout.burn_in)
         return state
+
+    def subject(self, step: int) -> Subject:
+        """As it was trained: under its sign rule, and with its model's local updates."""
+        config, checkpoint = self._saved.in_steps(step), self._saved.checkpoints.load(step)
+        require(not config.system.facts.is_family, "observables", "need one Hamiltonian, not a family")
+        setup = self._setup(checkpoint)
+        psi = setup.template(self._saved.projection(step)).at(checkpoint.coordinates)
+        return Subject(psi, self._system, self._moves(), checkpoint.positions.get(str(MAIN)))
 
     @cached_property
     def _system(self) -> System:
@@ -142,17 +152,18 @@ class Trained:
                 self._require_same("model", lambda stored: is_same_model(stored, setup))
         return setup
 
-    def _sampler(self, n_chains: int, moves: Moves) -> nk.sampler.MetropolisSampler:
+    def _moves(self) -> Moves:
         """The state is the same under any sampler, so the usual moves stand in for one that is not trusted."""
-        if (section := self._config.sampling.sampler) and not self._options.trust:
+        sampling = self._config.sampling
+        if (section := sampling.sampler) and not self._options.trust:
             advice = f"pass trust=True to import the run's sampler, '{section.factory}'"
             warnings.warn(f"the state has the usual moves; {advice}", stacklevel=2)
-            moves = replace(moves, sampler=None)
-        elif section:
-            section = self._with_secrets("sampling.sampler", section)
-            moves = moves_of(replace(self._config.sampling, sampler=section))
-        with _beside_the_caller():
-            return metropolis(self._system, n_chains, moves)
+            return moves_of(replace(sampling, sampler=None))
+        if section:
+            with _beside_the_caller():
+                section.load("sampling.sampler")
+            sampling = replace(sampling, sampler=self._with_secrets("sampling.sampler", section))
+        return moves_of(sampling)
 
     @contextmanager
     def _permitted(self, key: str) -> Iterator[Any]:

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from filelock import BaseFileLock, Timeout
@@ -186,6 +187,20 @@ class Store:
 
     def files(self, run_id: str, parent: str) -> list[str]:
         return self._artifacts_of(run_id).files(parent)
+
+    def folder_of(self, run_id: str) -> Path:
+        """Of its files alone. The database may name any place, and this one gets deleted."""
+        files = self._artifacts_of(run_id)
+        if not isinstance(files, LocalFiles) or files.path.parts[-2:] != (run_id, "artifacts"):
+            raise InputError(
+                f"the files of run {run_id} are not in a folder of their own; use `mlflow gc` for it"
+            )
+        return files.path
+
+    def beside(self, run: RunInfo) -> "Store":
+        """One whose new runs go into that run's MLflow experiment."""
+        name = None if run.id in self._outside else self.experiment_name(run.experiment_id)
+        return Store(self.location, name or self.experiment)
 
     def _before_writing(self, run_id: str) -> None:
         self.location.require_writable()

@@ -140,6 +140,13 @@ class Studies:
             study.set_user_attr(key, value)
         return study.study_name, self._storage.get_study_id_from_name(study.study_name)
 
+    def forget(self, run_ids: Sequence[str]) -> None:
+        """Deletes the studies of these runs."""
+        suffixes = tuple(f" ({run_id[:12]})" for run_id in run_ids)
+        for name in optuna.get_all_study_names(self._storage):
+            if name.endswith(suffixes):
+                optuna.delete_study(study_name=name, storage=self._storage)
+
     def trials(self, name: str) -> list[Trial]:
         found = {
             t.user_attrs["index"]: Trial(
