@@ -24,3 +24,6 @@ scales:
     evaluation: {n_samples: 2048}
   paper:
     system: {size: [6, 6]}
+    gaps:  # beyond exact diagonalisation, a state needs all of its quantum numbers to be as accurate as the ground state
+      - {name: B1 singlet, target: {momentum: [0, 0], irrep: B1, spin_inversion: 1}}
+      - {name: triplet, system: {sector: 1}}

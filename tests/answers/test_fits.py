@@ -27,7 +27,8 @@ def fit(name, kind):
 @pytest.mark.slow
 @pytest.mark.draws
 def test_zero_variance(folder):
-    command("run", "-m", TINY, *TFIM, "system.field=1.5", "name=steps", "train.steps=20,30,40,60")
+    for steps in (20, 30, 45):  # one training run, extended twice
+        command("run", TINY, *TFIM, "system.field=1.5", "name=steps", f"train.steps={steps}")
     value, error = fit("steps", "variance")
     worst = pd.read_csv("reports/compare/compare.csv")["summed_energy"].max()
     assert (

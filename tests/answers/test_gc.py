@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -42,7 +43,7 @@ def test_it_lists_first_and_spares_what_a_kept_run_or_a_warm_start_needs(delete,
     delete("tiny", "source")
     before, size = runs(folder, "experiment"), Path("mlruns/mlflow.db").stat().st_size
     listed = command("gc")
-    assert "as 'heir' needs it" in listed or "as 'heir: training' needs it" in listed
+    assert re.search(r"stays, as 'heir.*' needs it: deleted run 'source: training'", listed), listed
     assert "deleted run 'step 4: methods'" in listed and runs(folder, "experiment") == before
 
     command("gc", "--yes")
@@ -88,3 +89,15 @@ def test_nothing_goes_that_a_live_run_may_have_picked_up(delete, folder):
         )
         client.set_tag(live, "srlab.entered", "1e11")  # as if it had begun after the deletion
         assert "3 runs and 0 checkpoints" in command("gc", "--checkpoints", "--yes")
+
+
+def test_an_unfinished_experiment_keeps_its_checkpoints_and_a_copy_leaves_the_originals_files(delete, folder):
+    client, every = mlflow.MlflowClient(f"sqlite:///{folder}/mlruns/mlflow.db"), checkpoints(folder)
+    for name in ("tiny", "source", "heir"):
+        client.set_terminated(srlab.load(name).id, "KILLED")
+    experiment = client.create_experiment("elsewhere", (folder / "original").as_uri())
+    outside = client.create_run(experiment, tags={"srlab.stage": "script"}).info.run_id
+    client.log_text(outside, "mine", "file.txt")
+    client.delete_run(outside)
+    assert "outside this store" in command("gc", "--checkpoints", "--yes")
+    assert checkpoints(folder) == every and list(folder.glob("original/*/artifacts/file.txt"))

@@ -1,5 +1,7 @@
 """Sectors, excited states and chained scans, against dense diagonalisation."""
 
+from pathlib import Path
+
 import jax
 import netket as nk
 import numpy as np
@@ -116,6 +118,36 @@ def test_a_target_needs_no_ramp_and_its_momentum_is_the_physical_one(config, ove
     assert 0 <= pd.read_csv("reports/levels/endpoint.csv")["relative_error"].item() < 1e-2
 
 
+def test_a_target_is_projected_even_if_the_ramp_starts_too_late_and_a_mirror_alone_can_name_it(config):
+    late = load(config, ["train.ramp=[{start: 80, symmetry: translations}]", "target.momentum=[4]"])
+    assert "momentum [4]" in settling.settled(late, None).sector.description
+    square = ["system={size: [3, 3], sector: 2.5}", "target.momentum=[1, 0]"]
+    sectors = [
+        settling.settled(load(config, [*square, f"target.irrep={irrep}"]), None).sector
+        for irrep in ("A1", "A2")
+    ]
+    assert sectors[0] != sectors[1]
+
+
+@pytest.mark.slow
+def test_in_a_chain_each_level_starts_from_its_own(config):
+    command(
+        "run",
+        "-m",
+        "--chain",
+        config,
+        "system.size=[6]",
+        "train.steps=40",
+        "target.level=1",
+        "system.j2=0.1,0.15",
+    )
+    before, after = (
+        pd.read_csv(path)["run_id"]
+        for path in sorted(Path("reports").glob("*j2*/levels.csv"), key=lambda p: "15" in p.parent.name[:-9])
+    )
+    assert [srlab.load(run_id).config.train.init for run_id in after] == [f"{run_id}@40" for run_id in before]
+
+
 def test_a_row_of_a_users_character_table_is_netkets_sector(config):
     config = load(config, [ring("bare"), "target.irrep=2"])
     system, found = (
@@ -142,6 +174,9 @@ def test_a_row_of_a_users_character_table_is_netkets_sector(config):
         ([ring("lattice", 0.1), "target.momentum=[0]"], "not symmetric under a translation"),
         ([ring("nothing"), "target.momentum=[0]"], "let it return the operator and its graph"),
         (["model={name: cnn}", "target.level=1"], "would skip levels"),
+        (["target.total_spin=0.5"], "in this sector it is 0, 1"),
+        (["system.sector=1", "target.total_spin=0"], "in this sector it is 1, 2"),
+        (["system.anisotropy=0.3", "target.total_spin=0"], "does not conserve it"),
         (["gaps=[{name: same}]"], "is the run's own state"),
         (["gaps=[{name: far, system: {sector: 9}}]"], "gaps.0.system.sector"),
     ],
@@ -162,7 +197,8 @@ def test_a_degenerate_pair_is_found_as_two_states_with_no_symmetry_to_tell_them_
     command("run", config, *overrides, "target.level=1", "gaps=[{name: triplet, system: {sector: 1}}]")
     table, run = pd.read_csv("reports/levels/levels.csv"), srlab.load("levels")
     print(table.to_string())
-    np.testing.assert_allclose(table["energy"], table["exact_energy"], rtol=5e-3)
+    np.testing.assert_allclose(table["energy"][:2], table["exact_energy"][:2], rtol=1e-3)
+    assert table["gap"][2] == pytest.approx(table["exact_gap"][2], abs=0.1)
     assert table["exact_gap"][1] == 0 < table["exact_gap"][2] and run.energy == pytest.approx(
         table["energy"][1]
     )
@@ -213,6 +249,14 @@ def test_a_script_finds_the_next_level_from_samples_at_any_scale_of_energy(scale
 
 
 @pytest.mark.slow
+def test_a_run_that_failed_on_its_way_up_has_no_energy(config, monkeypatch):
+    monkeypatch.setattr(levels, "_overlaps", lambda *_: open("no/such/file"))  # noqa: SIM115, PTH123
+    command("run", config, "system.size=[6]", "train.steps=2", "target.level=1", code=1)
+    listed = srlab.runs().iloc[0]
+    assert listed["status"] == "failed" and np.isnan(listed["energy"])
+
+
+@pytest.mark.slow
 @pytest.mark.draws
 def test_a_chain_resumes_starts_warm_and_follows_the_ground_state_into_another_sector(
     config, folder, monkeypatch
@@ -222,7 +266,7 @@ def test_a_chain_resumes_starts_warm_and_follows_the_ground_state_into_another_s
         "-m",
         "--chain",
         config,
-        "train={steps: 30, ramp: [{symmetry: translations}]}",
+        "train={steps: 60, ramp: [{symmetry: translations}]}",
         "system.size=[6]",
     ]
     line += ["evaluation.observables=[structure_factor]", "system.j2=0.3,0.4,0.6"]

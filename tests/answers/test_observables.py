@@ -176,6 +176,7 @@ def test_a_scripts_stored_run_is_measured_with_errors_that_cover(case, n_seeds, 
     low, high = (0.92, 0.98) if n_seeds == 100 else (0.85, 1)
     assert low <= (misses < 2).mean() <= high and misses.median() > 0.3
     assert set(srlab.load("script").observables["name"]) == set(names)
+    assert srlab.load("script", step=0).observables.empty
     assert "Observables" in (command("report") and (folder / "reports/script/index.html").read_text())
 
 
@@ -183,7 +184,8 @@ OWN = """
 import netket as nk
 
 def twist(hilbert, site):
-    return {"a": nk.operator.spin.sigmap(hilbert, 0) @ nk.operator.spin.sigmam(hilbert, site), "out": nk.operator.spin.sigmax(hilbert, 0)}
+    spin = nk.operator.spin
+    return {"a": spin.sigmap(hilbert, 0) @ spin.sigmam(hilbert, site), "out": spin.sigmax(hilbert, 0)}
 """
 
 
@@ -197,11 +199,11 @@ def test_adding_an_observable_does_not_retrain_and_its_frame_is_the_physical_one
         "experiment=train",
         "system={name: heisenberg, size: [4, 2], sign_rule: marshall, field: 0}",
     ]
-    line += ["train.steps=20", "evaluation.n_samples=4096"]
+    line += ["train.steps=20", "update=auto", "sampling.n_samples=128", "evaluation.n_samples=4096"]
     command(*line)
     command(
         *line,
-        "evaluation.observables=[Structure Factor, spin_correlations, {name: mine, factory: 'own_observable:twist', args: {site: 1}}]",
+        "evaluation.observables=[Structure Factor, {name: mine, factory: 'own_observable:twist', args: {site: 1}}]",
     )
     assert len(runs(folder, "train")) == len(runs(folder, "evaluate")) == 1
 

@@ -97,6 +97,15 @@ def _check_target(config: Config) -> None:
         "train.init",
         "cannot be combined with target.total_spin",
     )
+    if target.total_spin is not None and sides:
+        require(facts.lowest_spin is not None, "target.total_spin", "this Hamiltonian does not conserve it")
+        least = facts.lowest_spin or 0.0
+        cause = f"in this sector it is {least:g}, {least + 1:g}, ..."
+        require(
+            target.total_spin >= least and (target.total_spin - least).is_integer(),
+            "target.total_spin",
+            cause,
+        )
 
 
 def _check_projection(facts: Facts, phase: Phase) -> None:

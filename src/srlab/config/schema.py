@@ -69,7 +69,7 @@ class Config:
         cause = f"needs 1 to {MAX_NAME} characters on one line"
         require(0 < len(self.name) <= MAX_NAME and is_one_line, "name", cause)
         require(self.tracking.experiment, "tracking.experiment", "must not be empty")
-        widest = reduce(Phase.including, self.train.ramp, Phase())
+        widest = reduce(Phase.including, [p for p in self.train.ramp if p.start < self.train.steps], Phase())
         if widest.including(self.target.projection) != widest:
             object.__setattr__(self, "train", self.train.including(self.target.projection))
 

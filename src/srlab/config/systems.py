@@ -33,6 +33,7 @@ class Facts(NamedTuple):
     can_invert_spins: bool = False
     has_zero_sz: bool = False  # the space is that of spins with no magnetisation
     has_fixed_sz: bool = False
+    lowest_spin: float | None = None  # the least total spin in its space, if the Hamiltonian conserves that
     sign_rule: str = "none"
     reference_revision: int = 1  # of an evaluation's V-score, count of sites and exact energy
 
@@ -128,7 +129,9 @@ class _Spins(SystemSettings):
         is_zero, is_full = self.sector == "zero", self.sector == "full"
         can_invert = is_zero or (is_full and self.n_spins % 2 == 0 and not self.field)
         facts = Facts(self.size, self.periodic, is_grid=True, can_invert_spins=can_invert)
-        return facts._replace(has_zero_sz=is_zero, has_fixed_sz=not is_full)
+        least = self.n_spins % 2 / 2 if isinstance(self.sector, str) else abs(self.sector)
+        lowest_spin = least if self.anisotropy == 1 else None
+        return facts._replace(has_zero_sz=is_zero, has_fixed_sz=not is_full, lowest_spin=lowest_spin)
 
     def build(self) -> "System":
         keys = asdict(self)
@@ -221,7 +224,7 @@ class Hubbard(SystemSettings):
     def facts(self) -> Facts:
         up, down = self.electrons
         facts = Facts(self.size, self.periodic, can_invert_spins=up == down, reference_revision=2)
-        return facts._replace(electrons=self.electrons, hopping=self.t)
+        return facts._replace(electrons=self.electrons, hopping=self.t, lowest_spin=abs(up - down) / 2)
 
     def build(self) -> "System":
         hubbard = resolve_name("srlab.physics.fermions:hubbard")

@@ -166,7 +166,11 @@ def _members(tracked: Tracked, document: Document) -> None:
 
 
 def _compare(compared: Sequence[Tracked], document: Document, fit: fits.Kind | None = None) -> None:
-    runs = {(run.name, run.record.run_id): run for tracked in compared for run in trainings(tracked)}
+    runs = {
+        (run.name, run.record.run_id, run.record.steps): run
+        for tracked in compared
+        for run in trainings(tracked)
+    }
     shown = list(dict.fromkeys(run.tracked for run in runs.values()))
     document.notices += notices(shown)
     for tracked in shown:

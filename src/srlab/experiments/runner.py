@@ -194,7 +194,10 @@ def sweep(settings: Combinations, chain: bool = False) -> Iterator[tuple[Context
     with claim(store, "experiment", identity | chained, settings.name) as run:
         params = {"experiment": "sweep", "combinations": len(members), "swept": " ".join(settings.keys)}
         with run.working(params | chained, about=_unfinished(run)):
-            run.save("config.json", {"sweep": list(settings.configs)})
+            run.save(
+                "config.json",
+                {"sweep": list(configs), "inits": [each.train.init for each in configs.values()]},
+            )
             calls = [([members[label] for label in line],) for line in lines]
             done = launcher_of(first, location).map(
                 partial(_line, location, run.id), calls, "chains" if chain else "combinations"

@@ -111,6 +111,8 @@ def _so_far(tracked: Tracked) -> list[SourceRun]:
     for search in [child for child in children if child.tags.get(STAGE) == SEARCH.name]:
         children += store.tagged(PARENT, search.id)
     found = {c.id: _whole(store, c) for c in children if c.tags.get(STAGE) == TRAIN.name}
+    if tracked.is_climbing:
+        return [replace(source, status="unfinished") for source in found.values()]
     if not tracked.stored_config:
         return list(found.values())
     config = tracked.config

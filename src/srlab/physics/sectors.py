@@ -61,6 +61,7 @@ class Group:
         self._turns = [points[label] for label in _TURNS if label in points]
         self.turn = next(iter(self._turns), None)
         self.mirror = points.get(_MIRROR)
+        self._mirrors = [each for label, each in points.items() if label.startswith("Refl")]
         rotations = [element for label, element in points.items() if label.startswith("Rot")]
         # In this order, each element maps the group of those before it onto itself.
         self.others = list(
@@ -96,19 +97,24 @@ class Group:
 
     def _irrep(self, name: str, given: Generators) -> list[tuple[Element, Fraction]]:
         """Of the rotations that keep the momentum, the smallest counts."""
-        kept = next((turn for turn in self._turns if extensions(given, turn)), self.turn)
-        require(
-            kept or self.mirror,
-            "target.irrep",
-            "this group has no point group; give a row of its character table",
+        kept = next((turn for turn in self._turns if extensions(given, turn)), None)
+        mirror = next(
+            (each for each in (self.mirror, *self._mirrors) if each and extensions(given, each)), None
         )
-        require(kept or name[0] == "A", "target.irrep", "a chain has only A1 and A2")
+        require(
+            kept or mirror,
+            "target.irrep",
+            "no rotation or mirror of the group keeps this momentum; leave the irrep out",
+        )
+        require(
+            kept or name[0] == "A",
+            "target.irrep",
+            "no rotation keeps this momentum, so there are only A1 and A2",
+        )
         order, steps = kept.order if kept else 1, _IRREPS[name if name[0] == "E" else name[0]]
         require(2 * (steps or 0) < order, "target.irrep", f"at this momentum the point group has no {name}")
         values = [(kept, Fraction(1, 2) if steps is None else Fraction(steps, order))] if kept else []
-        return values + (
-            [(self.mirror, Fraction(name[1] == "2", 2))] if self.mirror and name[0] != "E" else []
-        )
+        return values + ([(mirror, Fraction(name[1] == "2", 2))] if mirror and name[0] != "E" else [])
 
     def _row(self, row: int) -> list[tuple[Element, Fraction]]:
         """Of the group's character table: the sector on which NetKet's `SymmExpSum` projects with that row."""

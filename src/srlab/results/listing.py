@@ -44,14 +44,19 @@ def _row(index: RunIndex, info: RunInfo) -> dict[str, object]:
     return {**settings, **row, **result_of(found[0] if len(found) == 1 else None)}
 
 
-def result_of(run: TrainingRun | None) -> dict[str, float]:
+def result_of(run: TrainingRun | None, field: float | None = None) -> dict[str, float]:
     """As its report opens: from its evaluation or, for a script, from its last step."""
     unknown = dict.fromkeys(_COLUMNS[-3:], math.nan)
-    if run is None:
+    if run is None or run.failure:
         return unknown
     if (end := run.endpoint) is not None:
         if not end.ranked(run.objection):
             return unknown
+        if field is not None and (each := end.by_field):  # a family is evaluated only at some fields
+            places = [i for i, known in enumerate(each.field) if math.isclose(known, field)]
+            return unknown | (
+                {"energy": each.energy[places[0]], "energy_error": each.error[places[0]]} if places else {}
+            )
         variance = math.nan if run.objection else end.energy_variance
         return {"energy": end.best_energy, "energy_error": end.best_error, "variance": variance}
     last = run.info.metrics if run.info.tags.get(STAGE) == "script" else {}

@@ -141,6 +141,7 @@ class Result:
         """The final state's total energy, as the report gives it: from fresh chains, or a sum over all states.
 
         A script has no evaluation, and gives its last step's. It is NaN where there is no sound one, as at an earlier `step`.
+        A family gives the mean over its fields, or that of `field` if it was evaluated there.
         """
         return self._result["energy"]
 
@@ -210,7 +211,7 @@ class Result:
             is_final = not (found and found[0].evaluation) or found[0].evaluation.params["step"] == str(
                 self._step
             )
-        return result_of(found[0] if found and is_final else None)
+        return result_of(found[0] if found and is_final else None, self._options.field)
 
     @property
     def step(self) -> int:

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 import netket as nk
 
 from srlab.compute.devices import to_host
-from srlab.config.stages import Evaluation, built_in_observable
+from srlab.config.stages import OBSERVABLES, Evaluation, built_in_observable
 from srlab.config.stored import essence
 from srlab.errors import require
 from srlab.physics.system import System, laid_out
@@ -99,6 +99,10 @@ def _by_name(asked: Asked) -> dict[str, object]:
         if isinstance(each, str):
             found[built_in_observable(each, "observables")] = None
         elif isinstance(each, Mapping):
+            taken = set(each) & set(OBSERVABLES)
+            require(
+                not taken, "observables", f"{min(taken, default=None)} is built in; give yours another name"
+            )
             found |= {str(name): operator for name, operator in each.items()}
     require(found, "observables", "names none")
     return found

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from itertools import count
 
+from srlab.config.checks import widest_phase
 from srlab.config.schema import Config
 from srlab.config.stages import Observable
 from srlab.errors import RunError
@@ -19,6 +20,11 @@ from srlab.store.run import Run
 
 _SAME = 1e-4  # of the energy: a fresh start must gain more than this to replace a warm one
 _NEAR = 0.1  # of the gap to the next level, which bounds the infidelity
+_LEAKING = 0.02
+_LESS_SYMMETRY = (
+    "The levels are projected only on what the target names, as the system is too large to tell the rest of their sectors. "
+    "They are then less accurate than a state with the whole ramp, and a gap to that is too large."
+)
 _MOST_SKIPPED = 12  # levels of another total spin
 
 
@@ -37,6 +43,9 @@ def ladder(context: Context, config: Config, state: str = "") -> tuple[Training,
         return rung.training, _records(rung, state, True)
 
     top, lower, records, counted = settled(config, context.store), list[Training](), [], 0
+    doubts = (
+        [] if widest_phase(top) == widest_phase(config).including(widest_phase(top)) else [_LESS_SYMMETRY]
+    )
     for index in count():
         if index > counted + _MOST_SKIPPED:
             raise RunError(
@@ -48,7 +57,7 @@ def ladder(context: Context, config: Config, state: str = "") -> tuple[Training,
             each for each in lower if each.config.sector == own.sector
         ]  # symmetry keeps it from the rest
         label = f"{name}, level {index}"
-        rung = _climb(context, own, below, label, state, check_suitable(own))
+        rung = _climb(context, own, below, label, state, check_suitable(own) + doubts)
         rung.others.extend([_overlaps(context, rung.training, lower, label)] if lower else [])
         counts = target.total_spin is None or _has_spin(context, rung, target.total_spin, label)
         is_top = counts and counted == target.level
@@ -90,10 +99,15 @@ def _climb(
         return Rung(training, evaluate(context, training, name), [])
 
     warm = train(
-        context, start, f"{name}: warm start", below=below, doubts=check_suitable(start), may_diverge=True
+        context,
+        start,
+        f"{name}: warm start",
+        below=below,
+        doubts=doubts or check_suitable(start),
+        may_diverge=True,
     )
     warmed = try_evaluate(context, warm, name, "evaluate")
-    if isinstance(warmed, str):
+    if isinstance(warmed, str) or _leaks(context, warm):
         training = cold(f"{name}, afresh")
         return Rung(training, evaluate(context, training, f"{name}, afresh"), [])
     if _is_proven(warm.config, len(below), warmed.result):
@@ -101,9 +115,15 @@ def _climb(
 
     fresh = cold(f"{name}, afresh", may_diverge=True)
     found = try_evaluate(context, fresh, f"{name}, afresh", "evaluate")
-    if not isinstance(found, str) and _is_lower(found.result, warmed.result):
+    if not isinstance(found, str) and not _leaks(context, fresh) and _is_lower(found.result, warmed.result):
         return Rung(fresh, found, [warm.record("outdone")])
     return Rung(warm, warmed, [] if fresh.failure else [fresh.record("check")])
+
+
+def _leaks(context: Context, training: Training) -> bool:
+    """Whether it ended partly in the levels below, which would lower its energy."""
+    last = context.store.info(training.run_id).metrics
+    return sum(value for key, value in last.items() if key.startswith("overlap/")) > _LEAKING
 
 
 def _is_proven(config: Config, rank: int, endpoint: Endpoint) -> bool:
@@ -111,7 +131,7 @@ def _is_proven(config: Config, rank: int, endpoint: Endpoint) -> bool:
     if endpoint.exact_energy is None or endpoint.summed_energy is None:
         return False
     following = next_in_sector(config, rank)
-    return endpoint.summed_energy - endpoint.exact_energy < _NEAR * (following - endpoint.exact_energy)
+    return abs(endpoint.summed_energy - endpoint.exact_energy) < _NEAR * (following - endpoint.exact_energy)
 
 
 def _is_lower(one: Endpoint, other: Endpoint) -> bool:
@@ -126,6 +146,7 @@ def _warm_start(context: Context, config: Config, rank: int, state: str) -> Conf
     config = with_sector(context, config)
     manifest = map(Record.read, (Run(context.store, context.previous).load() or {})["records"])
     trained = [r for r in manifest if r.role in ("train", "level") and r.labels.get("state", "") == state]
+    trained.sort(key=lambda record: int(record.labels.get("level") or 0))
     alike = [r for r in trained if Saved(context.store, r.run_id).config.sector == config.sector]
     if rank >= len(alike):
         return None

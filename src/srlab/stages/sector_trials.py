@@ -79,7 +79,7 @@ def by_trials(context: Context, config: Config, identity: Identity, train: Calla
 
 
 def _is_tried(group: Group, generators: Generators) -> bool:
-    """Real characters. An open shell or an odd spin may have any momentum, of which k and -k are level."""
+    """Real characters. An open shell or a magnetised state may have any momentum, of which k and -k are level."""
     system = group.system
     turns = [turn for _, turn in generators if turn.denominator > 2]
-    return not turns or ((system.has_fermions or system.n_sites % 2 == 1) and turns[0] < 0.5)
+    return not turns or ((system.has_fermions or 2 * system.n_up != system.n_sites) and turns[0] < 0.5)

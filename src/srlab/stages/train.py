@@ -18,7 +18,8 @@ from srlab.errors import NumericalError
 from srlab.physics.characters import PLAIN
 from srlab.physics.operators import holds
 from srlab.sampling.batch import MAIN, derive_seed
-from srlab.sampling.chains import Chains, Layout
+from srlab.sampling.chains import Layout
+from srlab.sampling.jumping_chains import JumpingChains
 from srlab.sampling.moves import metropolis
 from srlab.sampling.overlap import SAMPLES, Reference
 from srlab.sampling.wavefunction import Wavefunction
@@ -73,7 +74,7 @@ class Training:
             SAMPLES // _LENGTH, _LENGTH, burn_in=config.sampling.burn_in, moves=moves_of(config.sampling)
         )
         seed = derive_seed(config.seed, stream, config.target.level)
-        chains = Chains(setup_for(config).system, layout, seed, last.positions.get(str(MAIN)))
+        chains = JumpingChains(setup_for(config).system, layout, seed, last.positions.get(str(MAIN)))
         return Reference.of(self.wavefunction(last), chains)
 
     def wavefunction(self, checkpoint: Checkpoint) -> Wavefunction:

@@ -36,9 +36,7 @@ _NAME_THEIR_STEPS = (
 
 @dataclass
 class Garbage:
-    runs: list[tuple[RunInfo, int]] = field(
-        default_factory=list
-    )  # deleted ones, with the bytes of their files
+    runs: list[tuple[RunInfo, Path]] = field(default_factory=list)  # deleted ones, with their folders
     checkpoints: list[tuple[RunInfo, list[Path]]] = field(default_factory=list)
     spared: list[tuple[RunInfo, str]] = field(default_factory=list)  # deleted ones that stay, and why
     orphans: int = 0  # runs that are not deleted, though their parent is
@@ -59,6 +57,10 @@ def find(store: Store, checkpoints: bool) -> Garbage:
         for run in runs.values()
         if not run.deleted or (found.is_live and (deleted_at[run.id] >= began or run.status == "RUNNING"))
     }
+    folders = {run_id: store.folder_of(run_id) for run_id in runs}
+    kept |= {
+        run_id: "its files are outside this store" for run_id, folder in folders.items() if folder is None
+    }
     waiting = list(kept)
     while waiting:
         user = runs[waiting.pop()]
@@ -74,23 +76,20 @@ def find(store: Store, checkpoints: bool) -> Garbage:
         run.tags.get(PARENT) in freed and not run.deleted and run.id not in needs for run in runs.values()
     )
     for run in runs.values():
-        if run.id in freed:
-            found.runs.append(
-                (run, sum(p.stat().st_size for p in store.folder_of(run.id).rglob("*") if p.is_file()))
-            )
-        elif run.deleted:
+        folder, users = folders[run.id], needs.get(run.id, {})
+        if run.deleted and run.id in kept:
             found.spared.append((run, kept[run.id]))
-        elif checkpoints and run.finished and not found.is_live:
-            users = needs.get(run.id, {})
-            if all(runs[user].tags[STAGE] in _NAME_THEIR_STEPS for user in users):
-                spare = _between(store.folder_of(run.id) / "checkpoints", set().union(*users.values()))
-                found.checkpoints += [(run, spare)] if spare else []
+        elif folder and run.deleted:
+            found.runs.append((run, folder))
+        elif folder and checkpoints and not found.is_live and _has_ended(run, runs):
+            is_known = all(runs[user].tags[STAGE] in _NAME_THEIR_STEPS for user in users)
+            spare = _between(folder / "checkpoints", set().union(*users.values())) if is_known else []
+            found.checkpoints += [(run, spare)] if spare else []
     return found
 
 
 def free(store: Store, garbage: Garbage) -> None:
     """Rows go before files, so that a kill leaves no run that could be restored without them."""
-    folders = [store.folder_of(run.id) for run, _ in garbage.runs]
     with closing(_connect(store)) as connection:
         tables = connection.execute(
             "SELECT m.name FROM sqlite_master m, pragma_table_info(m.name) c WHERE m.type = 'table' AND c.name = 'run_uuid'"
@@ -100,7 +99,7 @@ def free(store: Store, garbage: Garbage) -> None:
                 connection.executemany(
                     f'DELETE FROM "{table}" WHERE run_uuid = ?', [(run.id,) for run, _ in garbage.runs]
                 )
-        for folder in folders:
+        for _, folder in garbage.runs:
             shutil.rmtree(folder, ignore_errors=True)
             with suppress(OSError):
                 folder.parent.rmdir()
@@ -131,6 +130,12 @@ def _embedded(store: Store) -> EmbeddedStore:
 
 def _connect(store: Store) -> sqlite3.Connection:
     return sqlite3.connect(_embedded(store).database, timeout=60)
+
+
+def _has_ended(run: RunInfo, runs: dict[str, RunInfo]) -> bool:
+    """With all that it runs under. An unfinished experiment has not said yet which checkpoints it needs."""
+    parent = runs.get(run.tags.get(PARENT, ""))
+    return run.finished and (parent is None or parent.deleted or _has_ended(parent, runs))
 
 
 def _own_runs(store: Store) -> dict[str, int]:
@@ -182,7 +187,8 @@ def _between(folder: Path, needed: set[int]) -> list[Path]:
 def listing(garbage: Garbage) -> Iterator[str]:
     """What would go, and what stays although it might be expected to."""
     sizes = [sum(path.stat().st_size for path in paths) for _, paths in garbage.checkpoints]
-    for run, size in garbage.runs:
+    of_runs = [sum(p.stat().st_size for p in folder.rglob("*") if p.is_file()) for _, folder in garbage.runs]
+    for (run, _), size in zip(garbage.runs, of_runs, strict=True):
         yield f"{run.id}  {size / 1e6:9.2f} MB  deleted run '{run.name}'"
     for (run, paths), size in zip(garbage.checkpoints, sizes, strict=True):
         steps = ", ".join(str(int(path.stem.rpartition("_")[2])) for path in paths)
@@ -193,6 +199,6 @@ def listing(garbage: Garbage) -> Iterator[str]:
         yield f"{garbage.orphans} runs under deleted ones are not deleted themselves, and stay."
     if garbage.is_live:
         yield "A run is working, so no checkpoint is taken and the database is not shrunk."
-    total = sum(sizes) + sum(size for _, size in garbage.runs)
+    total = sum(sizes) + sum(of_runs)
     n_checkpoints = sum(len(paths) for _, paths in garbage.checkpoints)
     yield f"In all: {len(garbage.runs)} runs and {n_checkpoints} checkpoints, with {total / 1e6:.2f} MB of files."

@@ -188,14 +188,18 @@ class Store:
     def files(self, run_id: str, parent: str) -> list[str]:
         return self._artifacts_of(run_id).files(parent)
 
-    def folder_of(self, run_id: str) -> Path:
-        """Of its files alone. The database may name any place, and this one gets deleted."""
-        files = self._artifacts_of(run_id)
-        if not isinstance(files, LocalFiles) or files.path.parts[-2:] != (run_id, "artifacts"):
-            raise InputError(
-                f"the files of run {run_id} are not in a folder of their own; use `mlflow gc` for it"
-            )
-        return files.path
+    def folder_of(self, run_id: str) -> Path | None:
+        """Of its files, if that lies in this store. The database may name any place, such as a copy's original."""
+        files, embedded = self._artifacts_of(run_id), self._embedded
+        if not (
+            embedded and isinstance(files, LocalFiles) and files.path.parts[-2:] == (run_id, "artifacts")
+        ):
+            return None
+        is_inside = any(
+            files.path.resolve().is_relative_to(home.resolve())
+            for home in (embedded.root, embedded.artifacts)
+        )
+        return files.path if is_inside else None
 
     def beside(self, run: RunInfo) -> "Store":
         """One whose new runs go into that run's MLflow experiment."""

@@ -1,6 +1,6 @@
 """MLflow's server as `srlab ui` runs it: a browser that has never seen it starts on training runs.
 
-The UI keeps these choices in the browser alone. tests/cli/test_browser.py fails if it renames them.
+The UI keeps these choices in the browser alone. tests/cli/test_dashboards.py fails if it renames them.
 """
 
 from flask import Response, request

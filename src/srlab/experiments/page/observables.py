@@ -14,6 +14,8 @@ from srlab.experiments.page.plots import panels
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.page.wording import measured, number
 from srlab.stages.results import MEASURES, OBSERVE, Observed
+from srlab.store.journal import Journal
+from srlab.store.run import Run
 
 SYMBOLS = {
     "structure_factor": "$S^{zz}(q)$",
@@ -34,9 +36,10 @@ def observed_in(tracked: Tracked) -> Observed | None:
 
 
 def added_to(tracked: Tracked, run_id: str, step: int | None) -> list[Observed]:
-    """By `measure`, oldest first. Without a step, those of the latest one."""
+    """By `measure`, oldest first. Without a step, a script's at its last checkpoint."""
     runs = [run for run in tracked.store.tagged(MEASURES, run_id) if run.finished]
-    step = max((int(run.params["step"]) for run in runs), default=0) if step is None else step
+    if runs and step is None:
+        step = max((point.step for point in Journal(Run(tracked.store, run_id)).points()), default=None)
     return [tracked.result(OBSERVE, run.id) for run in runs if run.params["step"] == str(step)]
 
 

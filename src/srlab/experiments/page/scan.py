@@ -12,8 +12,10 @@ from srlab.experiments.page.levels import Gap, gaps
 from srlab.experiments.page.observables import SYMBOLS, observed_in
 from srlab.experiments.page.plots import literal, panels
 from srlab.experiments.page.trainings import TrainingRun
+from srlab.stages.results import Endpoint
 
 _FEW = 6  # labels that all fit into one panel
+_MOST_KEYS = 4  # runs that differ in more are no scan
 _OTHER_STATE = ("system.sector", "target.")
 _LABELS = SYMBOLS | {"energy": "energy", "gap": "gap", "total_spin": r"$\langle S^2 \rangle$"}
 
@@ -37,9 +39,11 @@ def axis_of(runs: Sequence[TrainingRun], keys: Sequence[str]) -> str | None:
     return next(reversed(couplings or numbers), None)
 
 
-def _values(run: TrainingRun) -> list[dict[str, object]]:
-    end = run.endpoint
-    assert end is not None
+def _sound(run: TrainingRun) -> Endpoint | None:
+    return run.endpoint if run.endpoint and run.endpoint.ranked(run.objection) else None
+
+
+def _values(run: TrainingRun, end: Endpoint) -> list[dict[str, object]]:
     rows: list[dict[str, object]] = [
         {
             "name": "energy",
@@ -61,24 +65,20 @@ def _gap_row(gap: Gap) -> dict[str, object]:
 
 def section(runs: Sequence[TrainingRun], keys: Sequence[str], document: Document) -> None:
     """`keys` are the settings that differ."""
-    if (axis := axis_of(runs, keys)) is None:
+    if (axis := axis_of(runs, keys)) is None or len(keys) > _MOST_KEYS:
         return
-    runs = [run for run in runs if run.endpoint and run.endpoint.ranked(run.objection)]
-    others = [key for key in keys if key != axis and (len(keys) <= 4 or key == "seed")]
+    others = [key for key in keys if key != axis]
     rows, first = [], dict[tuple[object, ...], TrainingRun]()
     for run in runs:
         x, line = _number(run.settings[axis]), ", ".join(f"{k}={run.settings.get(k)}" for k in others)
-        values = _values(run)
         # Runs that differ only in their sector or target have a gap between them.
         base = first.setdefault(
             (x, *(run.settings.get(k) for k in others if not k.startswith(_OTHER_STATE))), run
         )
-        if (
-            run.endpoint
-            and base.endpoint
-            and any(run.settings.get(k) != base.settings.get(k) for k in others)
-        ):
-            values.append(_gap_row(Gap.between("above the first", run.endpoint, base.endpoint)))
+        own, lowest = _sound(run), _sound(base)
+        values = _values(run, own) if own else []
+        if own and lowest and any(run.settings.get(k) != base.settings.get(k) for k in others):
+            values.append(_gap_row(Gap.between("above the first", own, lowest)))
         rows += [{axis: x, "line": line} | row for row in values]
     if len({row[axis] for row in rows}) < 2:
         return

@@ -54,7 +54,14 @@ class Tracked:
     def _so_far(self, children: list[RunInfo]) -> list[Record]:
         if self.kind == "sweep":
             return [Record("member", child.id) for child in children]
-        return [Record("train", child.id) for child in children if child.tags.get(STAGE) == TRAIN.name][:1]
+        found = [Record("train", child.id) for child in children if child.tags.get(STAGE) == TRAIN.name]
+        return found[-1:] if self.is_climbing else found[:1]
+
+    @property
+    def is_climbing(self) -> bool:
+        """Whether it stopped on the way to an excited state, so that what it has trained may be a lower one."""
+        target = self.stored_config.get("target", {})
+        return not self.is_complete and (bool(target.get("level")) or target.get("total_spin") is not None)
 
     @cached_property
     def members(self) -> list["Tracked"]:

@@ -49,7 +49,7 @@ class TrainingRun:
     def status(self) -> str:
         if self.record.steps or self.endpoint:  # an experiment goes on only after a numerical failure
             return "diverged" if self.record.failure else "finished"
-        return condition(self._failed or self.info)
+        return condition(self._failed or (self.tracked.info if self.tracked.is_climbing else self.info))
 
     @property
     def _failed(self) -> RunInfo | None:
@@ -110,7 +110,7 @@ def trainings(tracked: Tracked) -> list[TrainingRun]:
     records = [
         record for record in records if record.role not in ("level", "check", "outdone")
     ]  # they led to its state
-    others = list(tracked.runs.values())
+    others = [] if tracked.is_climbing else list(tracked.runs.values())
     if not records or tracked.info.tags[STAGE] == TRAIN.name:  # no manifest lists their evaluations
         records, others = records or _best_trials(tracked), tracked.store.tagged(STAGE, EVALUATE.name)
     runs = [_training(tracked, record, others) for record in records]
