@@ -14,6 +14,7 @@ gaps:
   - {name: triplet, system: {sector: 1}}
 evaluation:
   n_samples: 32768
+  observable_samples: 524288  # the Neel peak is tiny in the stripe phase
   observables: [structure_factor, spin_correlations, total_spin, dimer_order]
 
 scales:
@@ -21,9 +22,10 @@ scales:
     system: {size: [4, 2]}
     sampling: {n_samples: 256}
     train: {steps: 40, ramp: [{start: 0, symmetry: translations, spin_inversion: true}]}
-    evaluation: {n_samples: 2048}
+    evaluation: {n_samples: 2048, observable_samples: null}
   paper:
     system: {size: [6, 6]}
+    evaluation: {observable_samples: null}
     gaps:  # beyond exact diagonalisation, a state needs all of its quantum numbers to be as accurate as the ground state
       - {name: B1 singlet, target: {momentum: [0, 0], irrep: B1, spin_inversion: 1}}
       - {name: triplet, system: {sector: 1}}

@@ -88,7 +88,7 @@ class Config:
             replace(phase, spin_inversion=phase.spin_inversion and can_invert) for phase in self.train.ramp
         )
         evaluation, train = (
-            replace(self.evaluation, observables=()),
+            self.evaluation.of_energy,
             replace(self.train, ramp=ramp, init=None),
         )
         return replace(self, system=system, target=gap.target, gaps=(), train=train, evaluation=evaluation)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, NamedTuple
 
 from srlab.config.coercion import Bound, Count, NonNegative, Positive, Several, Whole, build
@@ -74,12 +74,21 @@ class Evaluation:
     burn_in: Whole = 50
     lanczos_samples: Whole = 0
     observables: tuple[Observable, ...] = ()
+    observable_samples: Count | None = None  # they scatter far more than the energy of a good state
 
     def __post_init__(self) -> None:
         names = [each.name for each in self.observables]
         require(len(set(names)) == len(names), "observables", "names one twice")
         is_valid = self.lanczos_samples == 0 or self.lanczos_samples >= 64
         require(is_valid, "lanczos_samples", "must be 0 for no Lanczos step, or at least 64")
+
+    @property
+    def of_energy(self) -> "Evaluation":
+        return replace(self, observables=(), observable_samples=None)
+
+    @property
+    def of_observables(self) -> "Evaluation":
+        return replace(self.of_energy, n_samples=self.observable_samples or self.n_samples, lanczos_samples=0)
 
 
 @dataclass(frozen=True)

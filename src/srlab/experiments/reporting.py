@@ -142,7 +142,9 @@ def _facts(tracked: Tracked) -> str:
 def _dashboards(tracked: Tracked, document: Document) -> None:
     info, ui = tracked.info, ui_address(tracked.store.location)
     document.heading("In the dashboards")
-    document.text("These links work while `srlab ui`, and for a study `srlab studies`, serves this store.")
+    document.text(
+        "These links work while 'srlab ui' serves this store, and those to a study while 'srlab studies' does."
+    )
     own = ("This run in MLflow", run_page(info.experiment_id, info.id))
     links: list[Link] = [(label, ui + page, "") for label, page in (own, *places(tracked))]
     links += [

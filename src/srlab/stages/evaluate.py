@@ -73,7 +73,7 @@ def evaluate(
     identity = {
         "train": training.run_id,
         "step": config.train.steps,
-        "evaluation": essence(replace(settings, observables=())),
+        "evaluation": essence(settings.of_energy),
     } | resolved(reference=reference > 1 and reference, level=_own_level(config))
     return context.stage(EVALUATE, f"{name or context.label}: endpoint", identity, compute)
 

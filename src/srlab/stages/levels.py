@@ -156,7 +156,8 @@ def _warm_start(context: Context, config: Config, rank: int, state: str) -> Conf
 
 def _has_spin(context: Context, rung: Rung, spin: float, name: str) -> bool:
     """Whether <S^2> is nearer to S (S + 1) than to that of a neighbouring spin."""
-    observed = observe(context, rung.training, (Observable("total_spin"),), name)
+    settings = replace(rung.training.config.evaluation.of_energy, observables=(Observable("total_spin"),))
+    observed = observe(context, rung.training, settings, name)
     rung.others.append(observed.record("spin"))
     found = observed.result.values[0].value
     return found < (spin + 1) ** 2 and (spin < 1 or found > spin**2)

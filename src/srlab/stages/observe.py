@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import netket as nk
 import numpy as np
@@ -92,15 +92,17 @@ def _operators(made: object, system: System, key: str) -> Operators:
 
 def observed(context: Context, training: Training) -> list[Record]:
     """Those that its config lists, if any."""
-    listed = training.config.evaluation.observables
-    return [observe(context, training, listed, context.label).record("observe")] if listed else []
+    settings = training.config.evaluation
+    return (
+        [observe(context, training, settings, context.label).record("observe")]
+        if settings.observables
+        else []
+    )
 
 
-def observe(
-    context: Context, training: Training, observables: Sequence[Observable], name: str
-) -> Done[Observed]:
+def observe(context: Context, training: Training, settings: Evaluation, name: str) -> Done[Observed]:
     config, system = training.config, setup_for(training.config).system
-    request, settings = Request.by_config(observables, system), config.evaluation
+    request, settings = Request.by_config(settings.observables, system), settings.of_observables
 
     def compute(run: Run) -> Observed:
         last, exact = training.checkpoint(context), None
@@ -118,10 +120,10 @@ def observe(
     identity = {
         "train": training.run_id,
         "step": config.train.steps,
-        "evaluation": essence(replace(settings, observables=(), lanczos_samples=0)),
+        "evaluation": essence(settings),
         "observables": json.dumps(request.identity),
     }
-    what = next(iter(request.identity)).replace("_", " ") if len(observables) == 1 else "observables"
+    what = next(iter(request.identity)).replace("_", " ") if len(request.identity) == 1 else "observables"
     return context.stage(OBSERVE, f"{name}: {what}", identity, compute)
 
 

@@ -21,10 +21,10 @@ class State:
 
     @property
     def title(self) -> str:
-        name, level = self.place
-        return (
-            ", ".join(filter(None, [name, f"level {level}" if "level" in self.training.labels else ""]))
-            or "level 0"
+        (name, level), labels = self.place, self.training.labels
+        own = f"level {level}" if "level" in labels or not name else ""
+        return ", ".join(filter(None, [name, own])) + (
+            " (another spin)" if labels.get("rank", 0) is None else ""
         )
 
 

@@ -12,6 +12,7 @@ from srlab.experiments.page.levels import Gap, gaps
 from srlab.experiments.page.observables import SYMBOLS, observed_in
 from srlab.experiments.page.plots import literal, panels
 from srlab.experiments.page.trainings import TrainingRun
+from srlab.experiments.page.wording import number
 from srlab.stages.results import Endpoint
 
 _FEW = 6  # labels that all fit into one panel
@@ -87,6 +88,7 @@ def section(runs: Sequence[TrainingRun], keys: Sequence[str], document: Document
     figure, axes = panels(len(quantities), 3, height=3.4)
     for ax, (name, own) in zip(axes, quantities, strict=True):
         _draw(ax, str(name), own, axis)
+    document.found(f"The scan is over {table[axis].nunique()} values of {axis}.{_against_exact(table)}")
     document.heading(f"Against {axis}")
     caption = "Each point has one standard error. Energies and gaps are totals, in the system's units."
     caption += " Hollow squares are from exact diagonalisation." if table["exact"].notna().any() else ""
@@ -102,6 +104,12 @@ def section(runs: Sequence[TrainingRun], keys: Sequence[str], document: Document
         errors={"value": "error"},
         settings=[axis],
     )
+
+
+def _against_exact(table: pd.DataFrame) -> str:
+    misses = (table["value"] - table["exact"]).abs().groupby(table["name"]).max().dropna()
+    parts = [f"{number(misses[name], 2)} in the {name}" for name in ("energy", "gap") if name in misses]
+    return f" It is off the exact values by at most {' and '.join(parts)}." if parts else ""
 
 
 def _shown(name: str, rows: pd.DataFrame, axis: str) -> list[str]:
