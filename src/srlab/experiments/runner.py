@@ -142,7 +142,7 @@ def _claimed(
 def _unfinished(run: Run) -> str:
     """The description until there is a report."""
     stages = runs_page(run.store.last_seen(run.id).experiment_id, f"tags.{PARENT} = '{run.id}'")
-    return f"It has no report yet: see {link('its runs so far', stages)}. The same command resumes it."
+    return f"It has no report yet: see {link('its runs so far', stages)}. If it was stopped, the same command resumes it."
 
 
 def _perform(context: Context, sizes: dict[str, float]) -> None:

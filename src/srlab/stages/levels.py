@@ -37,9 +37,9 @@ class Rung:
 
 def ladder(context: Context, config: Config, state: str = "") -> tuple[Training, list[Record]]:
     """The target's state, and the records of all that led to it. `state` is the name of a gap, or empty."""
-    name, target = f"{context.label}{state and ', '}{state}", config.target
+    prefix, target = state and f"{state}, ", config.target
     if not target.is_excited:
-        rung = _climb(context, config, [], name, state)
+        rung = _climb(context, config, [], prefix + context.label, state)
         return rung.training, _records(rung, state, True)
 
     top, lower, records, counted = settled(config, context.store), list[Training](), [], 0
@@ -56,7 +56,7 @@ def ladder(context: Context, config: Config, state: str = "") -> tuple[Training,
         below = [
             each for each in lower if each.config.sector == own.sector
         ]  # symmetry keeps it from the rest
-        label = f"{name}, level {index}"
+        label = f"{prefix}level {index}, {context.label}"
         rung = _climb(context, own, below, label, state, check_suitable(own) + doubts)
         rung.others.extend([_overlaps(context, rung.training, lower, label)] if lower else [])
         counts = target.total_spin is None or _has_spin(context, rung, target.total_spin, label)

@@ -11,6 +11,7 @@ from srlab.sampling.chains import Chains, Layout
 from srlab.sampling.sampler import falling_back
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.stages.context import Context
+from srlab.stages.factories import training_shift
 from srlab.stages.launch.progress import progress
 from srlab.stages.results import Effort, MethodScore, ShiftScore
 from srlab.stages.setup import setup_for
@@ -25,6 +26,13 @@ class Offline:
     def __init__(self, context: Context, training: Training, step: int) -> None:
         self.context, self.training, self.step = context, training, step
         self.settings = training.config.diagnostics
+
+    @property
+    def name(self) -> str:
+        """An experiment may also study runs that it trained at other shifts."""
+        update = self.training.config.update
+        other = "" if update == self.context.config.update else f", trained at {training_shift(update):g}"
+        return f"step {self.step}{other}"
 
     @property
     def identity(self) -> dict[str, object]:

@@ -48,7 +48,7 @@ def sweep(offline: Offline, beyond: Side | None = None) -> Done[Swept]:
     """On the config's grid, or on the decades `beyond` one of its ends."""
     settings = offline.settings
     shifts = sorted(ladder(settings.shifts, beyond) if beyond else settings.shifts)
-    name = f"step {offline.step}: {f'{beyond} decades' if beyond else 'shift sweep'}"
+    name = f"{offline.name}: {f'{beyond} decades' if beyond else 'shift sweep'}"
 
     def compute(run: Run) -> Swept:
         curve = rows = offline.sweep(shifts, settings.k, "sweep")
@@ -64,7 +64,7 @@ def sweep(offline: Offline, beyond: Side | None = None) -> Done[Swept]:
 def tune(offline: Offline, swept: Done[Swept], settings: Tune) -> Done[Tuned]:
     context, config, grid = offline.context, offline.training.config, sorted(offline.settings.shifts)
     on_grid = settings.sampler == "grid"
-    name = f"step {offline.step}: {'grid oracle' if on_grid else 'continuous search'}"
+    name = f"{offline.name}: {'grid oracle' if on_grid else 'continuous search'}"
     about = (
         f"The best shift for bagged SR at step {offline.step}, {_ON_GRID if on_grid else _CONTINUOUS}. It is an oracle: "
         "it is chosen on the held-out samples that score it."
@@ -156,7 +156,7 @@ def ablate(offline: Offline, tuned: Done[Tuned]) -> Done[Ablated]:
         "extra": [rule_identity(section, _KEY) for section in settings.extra],
     }
     extra = [rule_of(section, _KEY) for section in settings.extra]
-    return offline.context.stage(ABLATE, f"step {offline.step}: methods", identity, compute, rules=extra)
+    return offline.context.stage(ABLATE, f"{offline.name}: methods", identity, compute, rules=extra)
 
 
 def _papers_methods(offline: Offline, tuned: Tuned) -> dict[str, Rule | None]:

@@ -122,11 +122,12 @@ def endpoint(tracked: Tracked, document: Document) -> None:
         )
     caption += " A family's figures are means over fields." if end.by_field else ""
     row = {key: getattr(end, key) for key in _ENDPOINT if getattr(end, key) is not None}
-    figures = {key: row[key] for key in (*_LOGGED, "v_score") if key in row}
+    figures = {key: row[key] for key in ("energy_variance", "v_score") if not objection}
+    if end.ranked(objection):
+        figures |= {"energy": end.best_energy, "energy_error": end.best_error}
+        figures |= {"relative_error": row["relative_error"]} if "relative_error" in row else {}
     if objection:
         caption += f" The sampled figures are not sound, as {objection}."
-        summed = {"energy": end.summed_energy, "relative_error": end.relative_error}
-        figures = {key: value for key, value in summed.items() if None not in (end.summed_energy, value)}
     document.figures |= {f"result/{key}": value for key, value in figures.items()}
     document.table("endpoint", [row], caption, headline=document.headline is None and not objection)
     if end.mean_energy is None and tracked.stored_config["system"]["name"] == "hubbard":
