@@ -119,11 +119,12 @@ class Trained:
         return state
 
     def subject(self, step: int) -> Subject:
-        """As it was trained: under its sign rule, and with its model's local updates."""
+        """As it was trained: under its sign rule, at its precision, and with its model's local updates."""
         config, checkpoint = self._saved.in_steps(step), self._saved.checkpoints.load(step)
         require(not config.system.facts.is_family, "observables", "need one Hamiltonian, not a family")
         setup = self._setup(checkpoint)
         psi = setup.template(self._saved.projection(step)).at(checkpoint.coordinates)
+        psi = psi.replace(mixed=config.compute.precision == "mixed")
         return Subject(psi, self._system, self._moves(), checkpoint.positions.get(str(MAIN)))
 
     @cached_property
