@@ -13,7 +13,7 @@ import srlab
 pytestmark = pytest.mark.slow
 CASES = {
     "projected": [
-        "system={name: j1j2, size: [4, 2], sign_rule: marshall, field: 0}",
+        "system={name: j1j2, size: [4, 2], sign_rule: marshall}",
         "target={momentum: [1, 1], spin_inversion: -1}",
     ],
     "fermions": [

@@ -71,7 +71,7 @@ def test_the_new_terms_have_the_energies_of_free_fermions():
     assert spectrum(hubbard((3, 3), (2, 1), u=0.0, t_prime=0.2))[0] == pytest.approx(band[:2].sum() + band[0])
     # The XX ring is free fermions, and the field counts the excess of up spins.
     free = np.sort(np.cos(2 * np.pi * np.arange(8) / 8))[:5].sum()
-    xx = heisenberg((8,), "chain", units="spin", sector=1, anisotropy=0.0, field=0.7)
+    xx = heisenberg((8,), "chain", units="spin", sector=1, anisotropy=0.0, field_z=0.7)
     assert spectrum(xx)[0] == pytest.approx(free - 0.7)
 
 
@@ -171,7 +171,7 @@ def test_a_row_of_a_users_character_table_is_netkets_sector(config):
     [
         (["system.sector=4"], "runs from -3 to 3"),
         (["system.sector=1", "target.spin_inversion=1"], "target.spin_inversion: spin inversion needs"),
-        (["system={sector: full, field: 1}", "target.spin_inversion=1"], "no field"),
+        (["system={sector: full, field_z: 1}", "target.spin_inversion=1"], "no field"),
         (["system.periodic=false", "target.momentum=[1]"], "lacks translations"),
         (["system.size=[4]", "target={momentum: [1], spin_inversion: 1}"], "no state has"),
         (["system.size=[4]", "target.level=6"], "end at level 5"),
@@ -298,7 +298,7 @@ def test_a_chain_resumes_starts_warm_and_follows_the_ground_state_into_another_s
 def test_a_warm_start_that_is_left_in_an_excited_state_gives_way_to_a_fresh_one(config):
     system = "system={name: heisenberg, lattice: chain, size: [4], sector: full, sign_rule: marshall}"
     command(
-        "run", "-m", "--chain", config, system, "model.complex=false", "train.steps=60", "system.field=-9,9"
+        "run", "-m", "--chain", config, system, "model.complex=false", "train.steps=60", "system.field_z=-9,9"
     )
-    assert srlab.load("levels system.field=9").energy == pytest.approx(4 - 36, rel=1e-2)
-    assert "A fresh start ended lower" in command("report", "levels system.field=9")
+    assert srlab.load("levels system.field_z=9").energy == pytest.approx(4 - 36, rel=1e-2)
+    assert "A fresh start ended lower" in command("report", "levels system.field_z=9")

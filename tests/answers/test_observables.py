@@ -197,7 +197,7 @@ def test_adding_an_observable_does_not_retrain_and_its_frame_is_the_physical_one
         "run",
         TINY,
         "experiment=train",
-        "system={name: heisenberg, size: [4, 2], sign_rule: marshall, field: 0}",
+        "system={name: heisenberg, size: [4, 2], sign_rule: marshall}",
     ]
     line += ["train.steps=20", "update=auto", "sampling.n_samples=128", "evaluation.n_samples=4096"]
     command(*line)

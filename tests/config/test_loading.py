@@ -186,3 +186,9 @@ def test_importing_srlab_and_checking_a_config_load_nothing_heavy():
 @pytest.mark.parametrize("name", ["نیم\u200cفاصله", "👩\u200d🔬", "=1+1", "${oc.env:HOME}", "a: [b"])
 def test_a_name_is_any_line_of_text(name):
     assert load("tfim-train", [f"name={name}"]).name == name
+
+
+@pytest.mark.parametrize("name", ["j1j2", "heisenberg", "shastry_sutherland"])
+def test_no_other_system_inherits_a_transverse_field(name):
+    system = f"system={{name: {name}, size: [4, 4]}}"
+    assert load("tfim-train", ["system.field=0.7", system]).system == load("tfim-train", [system]).system

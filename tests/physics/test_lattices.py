@@ -153,7 +153,7 @@ def test_projecting_commutes_with_the_hamiltonian(keys):
             "lacks translations",
         ),
         ("factory, factory: 'a:b'", "cnn", "", "built-in system's lattice"),
-        ("factory, factory: 'a:b'", "rbm", "{spin_inversion: true}", "symmetries are not known"),
+        ("factory, factory: 'a:b'", "rbm", "{symmetry: translations_c4}", "built-in square lattice"),
         ("hubbard, size: [4], electrons: 2", "rbm", "", "up, down"),
         ("hubbard, size: [4], electrons: [2, 1]", "rbm", "{spin_inversion: true}", "as many spins up"),
     ],

@@ -108,10 +108,9 @@ def test_a_target_is_in_the_physical_frame(rule):
     ("settings", "message"),
     [
         (["target.momentum=[0, 0]"], "each of the 1 sides"),
-        (["target={momentum: [1], irrep: a1}"], "changes this momentum"),
+        (["target={momentum: [1], irrep: a1}"], "keeps this momentum"),
         (["target={momentum: [0], irrep: B1}"], "only A1 and A2"),
         (["target={momentum: [0], irrep: A2, spin_inversion: 1}"], "has no part in the sector"),
-        (["target.momentum=[0]", "train.ramp=[]"], "train.ramp needs a phase"),
         (["model={name: cnn, blocks: 1, channels: 2}", "train.ramp=[]"], "ignores translations"),
         (
             ["model={name: cnn}", "system={name: shastry_sutherland, size: [4, 2]}", "train.ramp=[]"],

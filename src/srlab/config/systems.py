@@ -101,7 +101,7 @@ class _Spins(SystemSettings):
     units: Literal["pauli", "spin"] = "pauli"
     sector: Literal["zero", "full"] | int | float = "zero"  # a number is the total Sz
     anisotropy: float = 1.0
-    field: float = 0.0
+    field_z: float = 0.0  # not `field`, which a config would inherit from a TFIM that it extends
 
     def _check(self, *n_sides: int) -> None:
         forms = [("[L]", "[Lx, Ly]")[n - 1] for n in n_sides]
@@ -127,7 +127,7 @@ class _Spins(SystemSettings):
     @property
     def facts(self) -> Facts:
         is_zero, is_full = self.sector == "zero", self.sector == "full"
-        can_invert = is_zero or (is_full and self.n_spins % 2 == 0 and not self.field)
+        can_invert = is_zero or (is_full and self.n_spins % 2 == 0 and not self.field_z)
         facts = Facts(self.size, self.periodic, is_grid=True, can_invert_spins=can_invert)
         least = self.n_spins % 2 / 2 if isinstance(self.sector, str) else abs(self.sector)
         lowest_spin = least if self.anisotropy == 1 else None

@@ -23,7 +23,7 @@ class _Spins:
     units: str = "pauli"
     sector: str | float = "zero"
     anisotropy: float = 1.0  # a factor on each ZZ term
-    field: float = 0.0  # along z
+    field_z: float = 0.0
 
 
 def heisenberg(
@@ -88,7 +88,7 @@ def _with_marshalls_sector(system: System, spins: _Spins) -> System:
     """His signs give the sector only with the number of up spins."""
     assert system.shape is not None
     is_bipartite = all(side % 2 == 0 for side in system.shape)
-    is_counted = spins.sector != "full" or (spins.anisotropy > -1 and not spins.field)
+    is_counted = spins.sector != "full" or (spins.anisotropy > -1 and not spins.field_z)
     return replace(system, ground_angles=_marshall(system.shape)) if is_bipartite and is_counted else system
 
 
@@ -102,8 +102,8 @@ def _with_couplings(n: int, couplings: dict[Bond, float], angles: Angles | None,
         for c, phase in zip(couplings.values(), phases, strict=True)
     ]
     sites = [list(bond) for bond in couplings]
-    if spins.field:
-        terms += [-spins.field * unit**0.5 * np.diag(hilbert.local_states)] * n
+    if spins.field_z:
+        terms += [-spins.field_z * unit**0.5 * np.diag(hilbert.local_states)] * n
         sites += [[site] for site in range(n)]
     operator = nk.operator.LocalOperatorJax(hilbert, terms, sites, dtype=phases.dtype)
     return System(operator, frame=angles, inversion_sign=(-1) ** (n // 2), mean_energy=0.0)

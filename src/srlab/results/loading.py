@@ -15,7 +15,7 @@ from srlab.config.interpolation import frozen
 from srlab.config.stages import Evaluation
 from srlab.config.text import Section
 from srlab.errors import InputError, RunError, require
-from srlab.experiments.page.observables import added_to, merged
+from srlab.experiments.page.measured import added_to, merged
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.page.trainings import trainings
 from srlab.experiments.sources import SourceRun, only, same_trajectory, sources
@@ -194,7 +194,11 @@ class Result:
         )
 
     def export(self, folder: str | Path) -> Path:
-        """Writes `folder/load.py`, which [defines `state`](results.md#export) with NetKet alone, and returns its path."""
+        """Writes `folder/load.py`, which [defines `state`](results.md#export) with NetKet alone, and returns its path.
+
+        Args:
+            folder: where to write. It is made if need be.
+        """
         from srlab.results.export import export
 
         return export(

@@ -27,13 +27,10 @@ def check_suitable(config: Config) -> list[str]:
     if config.target == Target():
         _check_momentum(config)
     if last.projection != UNPROJECTED and setup_for(config).vanishes(last):
-        require(
-            setup_for(config).invariances(UNPROJECTED) is not None,
-            "target",
-            f"no state has {sector.description}",
+        cause = f"has no part in the sector {sector.description}: no state has these quantum numbers, or the model's "
+        raise SettingError(
+            "model", f"{cause}symmetry excludes them. Use another target, or a model with less symmetry"
         )
-        cause = f"has no part in the sector {sector.description}; use a model with less symmetry, or another target"
-        raise SettingError("model", cause)
     if config.target.level:
         _check_level(config, last)
     return _check_signs(config, last) + _check_inherited(config, sector)

@@ -10,12 +10,11 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from srlab.experiments.page.document import Document
+from srlab.experiments.page.measured import observed_in
 from srlab.experiments.page.plots import panels
 from srlab.experiments.page.tracked import Tracked
 from srlab.experiments.page.wording import measured, number
-from srlab.stages.results import MEASURES, OBSERVE, Observed
-from srlab.store.journal import Journal
-from srlab.store.run import Run
+from srlab.stages.results import Observed
 
 SYMBOLS = {
     "structure_factor": "$S^{zz}(q)$",
@@ -26,29 +25,6 @@ SYMBOLS = {
 }
 _IN_THE_ZONE = ("structure_factor", "momentum_distribution")
 _PIXELS = 241
-
-
-def observed_in(tracked: Tracked) -> Observed | None:
-    """Those of its config, and any that `measure` has added for the state in which it ended."""
-    training = next(iter(tracked.records("train", required=False)), None)
-    listed = [found.result for found in tracked.results(OBSERVE, required=False)]
-    return merged([*listed, *added_to(tracked, training.run_id, training.steps)] if training else listed)
-
-
-def added_to(tracked: Tracked, run_id: str, step: int | None) -> list[Observed]:
-    """By `measure`, oldest first. Without a step, a script's at its last checkpoint."""
-    runs = [run for run in tracked.store.tagged(MEASURES, run_id) if run.finished]
-    if runs and step is None:
-        step = max((point.step for point in Journal(Run(tracked.store, run_id)).points()), default=None)
-    return [tracked.result(OBSERVE, run.id) for run in runs if run.params["step"] == str(step)]
-
-
-def merged(parts: list[Observed]) -> Observed | None:
-    """An observable that was measured twice has its later values."""
-    by_name = {each.name: part for part in parts for each in part.values}
-    values = [each for name, part in by_name.items() for each in part.values if each.name == name]
-    basis = next((part.basis for part in reversed(parts) if part.basis), None)
-    return Observed(values, min(part.n_samples for part in by_name.values()), basis) if values else None
 
 
 def table_of(observed: Observed) -> pd.DataFrame:

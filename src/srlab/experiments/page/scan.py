@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 
 from srlab.experiments.page.document import Document
 from srlab.experiments.page.levels import Gap, gaps
-from srlab.experiments.page.observables import SYMBOLS, observed_in
+from srlab.experiments.page.measured import observed_in
+from srlab.experiments.page.observables import SYMBOLS
 from srlab.experiments.page.plots import literal, panels
 from srlab.experiments.page.trainings import TrainingRun
 from srlab.experiments.page.wording import number

@@ -35,7 +35,7 @@ _USUAL = [
     ("sign_rule", "none"),
     ("sector", "zero"),
 ]
-_USUAL += [("j", 1.0), ("t", 1.0), ("anisotropy", 1.0), ("field", 0.0), ("t_prime", 0.0)]
+_USUAL += [("j", 1.0), ("t", 1.0), ("anisotropy", 1.0), ("field_z", 0.0), ("t_prime", 0.0)]
 _HEADERS = {
     "residual": "Held-out residual",
     "energy_variance": "Energy variance",
