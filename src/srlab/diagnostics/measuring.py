@@ -78,9 +78,8 @@ def summed(
     states = to_host(system.hilbert.all_states())
     vector = vector if system.frame is None else vector * np.exp(1j * (states > 0) @ system.frame)
     local = np.unique(states)
-    digits = np.random.default_rng(0).integers(
-        2**63, size=states.shape[1], dtype=np.uint64
-    )  # a hash, for any width
+    # A hash, for any width.
+    digits = np.random.default_rng(0).integers(2**63, size=states.shape[1], dtype=np.uint64)
 
     def codes(x: np.ndarray) -> np.ndarray:
         return np.searchsorted(local, x).astype(np.uint64) @ digits

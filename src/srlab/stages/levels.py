@@ -1,7 +1,6 @@
 """The states that a target asks for: each level from the lowest upwards, and in a chain each from the point before."""
 
 from dataclasses import dataclass, replace
-from itertools import count
 
 from srlab.config.checks import widest_phase
 from srlab.config.schema import Config
@@ -20,7 +19,7 @@ from srlab.store.run import Run
 
 _SAME = 1e-4  # of the energy: a fresh start must gain more than this to replace a warm one
 _NEAR = 0.1  # of the gap to the next level, which bounds the infidelity
-_LEAKING = 0.02
+_LEAKING = 0.02  # of a state, in those below it
 _LESS_SYMMETRY = (
     "The levels are projected only on what the target names, as the system is too large to tell the rest of their sectors. "
     "They are then less accurate than a state with the whole ramp, and a gap to that is too large."
@@ -43,19 +42,13 @@ def ladder(context: Context, config: Config, state: str = "") -> tuple[Training,
         return rung.training, _records(rung, state, True)
 
     top, lower, records, counted = settled(config, context.store), list[Training](), [], 0
-    doubts = (
-        [] if widest_phase(top) == widest_phase(config).including(widest_phase(top)) else [_LESS_SYMMETRY]
-    )
-    for index in count():
-        if index > counted + _MOST_SKIPPED:
-            raise RunError(
-                f"{_MOST_SKIPPED} levels have another total spin; name more quantum numbers in target"
-            )
+    kept = widest_phase(top)
+    doubts = [] if kept.including(widest_phase(config)) == kept else [_LESS_SYMMETRY]
+    for index in range(target.level + _MOST_SKIPPED + 1):
         own = at_level(top, index)
         own = own if index == target.level else replace(own, train=replace(own.train, init=None))
-        below = [
-            each for each in lower if each.config.sector == own.sector
-        ]  # symmetry keeps it from the rest
+        # Symmetry keeps it from the rest.
+        below = [each for each in lower if each.config.sector == own.sector]
         label = f"{prefix}level {index}, {context.label}"
         rung = _climb(context, own, below, label, state, check_suitable(own) + doubts)
         rung.others.extend([_overlaps(context, rung.training, lower, label)] if lower else [])
@@ -68,7 +61,9 @@ def ladder(context: Context, config: Config, state: str = "") -> tuple[Training,
             return rung.training, records
         lower.append(rung.training)
         counted += counts
-    raise AssertionError
+    raise RunError(
+        f"over {_MOST_SKIPPED} levels have another total spin; name more quantum numbers in target"
+    )
 
 
 def _records(rung: Rung, state: str, is_top: bool, **labels: Label) -> list[Record]:

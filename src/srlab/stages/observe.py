@@ -131,9 +131,8 @@ def chains_for(
     system: System, settings: Evaluation, moves: Moves, seed: int, start: Positions | None
 ) -> JumpingChains:
     """They go on from training's: from random configurations, the domains of an ordered state take long to heal."""
-    n_chains = max(
-        _FEWEST_CHAINS, 2 * -(-settings.n_samples // (2 * settings.length))
-    )  # an entropy takes pairs
+    # An entropy takes pairs.
+    n_chains = max(_FEWEST_CHAINS, 2 * -(-settings.n_samples // (2 * settings.length)))
     layout = Layout(n_chains, settings.length, None, settings.sweeps, settings.burn_in, moves)
     if start is not None:  # neighbours, which an entropy pairs, start apart
         start = start[np.arange(n_chains) % len(start)]

@@ -53,9 +53,8 @@ def at_level(config: Config, index: int) -> Config:
     phase = widest_phase(config) if is_small else target.projection
     spectrum, sampling = spectrum_of(config.system, phase, target), config.sampling
     if not (build_system(config.system).hilbert.constrained or sampling.sampler or sampling.guided_passes):
-        config = replace(
-            config, sampling=replace(sampling, global_flips=True)
-        )  # an ordered pair of levels differs by one sign
+        # An ordered pair of levels differs by one sign.
+        config = replace(config, sampling=replace(sampling, global_flips=True))
     if is_small:
         sector = spectrum.group.sector(
             spectrum[index].generators, f"that of level {index}, by exact diagonalisation"

@@ -41,9 +41,8 @@ def fitted(x: Values, y: Values, errors: Values, drift: float) -> Line:
 
     That is the most of: leaving out the farthest point, allowing a curve, and `drift` of the step beyond the best point.
     """
-    sigma = np.hypot(
-        errors, 1e-3 * np.ptp(y) * x / x.max() + 1e-12 * abs(y)
-    )  # sums over all states have no error
+    # Sums over all states have no error.
+    sigma = np.hypot(errors, 1e-3 * np.ptp(y) * x / x.max() + 1e-12 * abs(y))
     (slope, value), covariance = np.polyfit(x, y, 1, w=1 / sigma, cov="unscaled")
     freedom = len(x) - 2
     scatter = np.sqrt((((y - value - slope * x) / sigma) ** 2).sum() / freedom)

@@ -107,9 +107,8 @@ def trainings(tracked: Tracked) -> list[TrainingRun]:
     if tracked.info.tags[STAGE] == "script":
         return [TrainingRun(tracked.info.name, tracked, tracked.manifest[0], _settings(tracked.info.params))]
     records = [r for r in tracked.manifest if tracked.runs[r.run_id].tags.get(STAGE) == TRAIN.name]
-    records = [
-        record for record in records if record.role not in ("level", "check", "outdone")
-    ]  # they led to its state
+    # They led to its state.
+    records = [record for record in records if record.role not in ("level", "check", "outdone")]
     others = [] if tracked.is_climbing else list(tracked.runs.values())
     if not records or tracked.info.tags[STAGE] == TRAIN.name:  # no manifest lists their evaluations
         records, others = records or _best_trials(tracked), tracked.store.tagged(STAGE, EVALUATE.name)
