@@ -84,8 +84,9 @@ def summed(
     def codes(x: np.ndarray) -> np.ndarray:
         return np.searchsorted(local, x).astype(np.uint64) @ digits
 
-    order = np.argsort(codes(states))
-    known, born = codes(states)[order], abs(vector) ** 2
+    hashed = codes(states)
+    order = np.argsort(hashed)
+    known, born = hashed[order], abs(vector) ** 2
     kept = born > 1e-24
 
     def terms(_: Rows, moved: Moved, elements: Elements) -> Elements:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from scipy.stats import t
 
 from srlab.errors import InputError
+from srlab.experiments.page.comparison import differing
 from srlab.experiments.page.document import Document
 from srlab.experiments.page.plots import ORANGE, panels
 from srlab.experiments.page.trainings import TrainingRun
@@ -137,8 +138,7 @@ def _drawn(x: Values, y: Values, errors: Values, line: Line, labels: tuple[str, 
 
 
 def _differing(runs: Sequence[TrainingRun], *prefixes: str) -> list[str]:
-    keys = dict.fromkeys(key for run in runs for key in run.settings if key.startswith(prefixes))
-    return [key for key in keys if len({run.settings[key] for run in runs if key in run.settings}) > 1]
+    return [key for key in differing(runs) if key.startswith(prefixes)]
 
 
 def _require_one_state(runs: Sequence[TrainingRun]) -> None:
