@@ -115,7 +115,8 @@ def build(annotation: Any, value: Any, key: str = "") -> Any:
         name = choice.name_in(section)
         require(name, f"{key}.name", f"is missing; choose from {', '.join(choice.kinds)}")
         kind = choice.kinds[_choose(name, choice.kinds, f"{key}.name")]
-        return _section(kind, {k: v for k, v in section.items() if k != "name"}, key, ("name",))
+        made = _section(kind, {k: v for k, v in section.items() if k != "name"}, key, ("name",))
+        return build(annotation, made.stands_for(), key) if hasattr(made, "stands_for") else made
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         result, bound = build(arguments[0], value, key), arguments[1]

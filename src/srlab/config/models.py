@@ -11,16 +11,15 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 
-from srlab.config.coercion import Choice, Count, Positive, Several
+from srlab.config.coercion import Choice, Count, NonNegative, Positive, Several, Whole
 from srlab.config.factory import Factory
 from srlab.config.physics import Target
 from srlab.config.systems import Facts
 from srlab.errors import require
 
 if TYPE_CHECKING:
-    from netket.hilbert import DiscreteHilbert
-
     from srlab.physics.networks.adapters import Model
+    from srlab.physics.system import System
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,8 @@ class ModelSettings(ABC):
         return replace(self, complex=True) if is_complex else self  # type: ignore[call-arg]
 
     @abstractmethod
-    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
-        """A built-in model takes only the number of sites from `hilbert`."""
+    def build(self, facts: Facts, system: "System") -> "Model":
+        """Only `pairs` reads the Hamiltonian, for its start."""
 
 
 def _network(name: str, *arguments: object, **keywords: object) -> "Model":
@@ -68,7 +67,7 @@ class Rbm(ModelSettings):
     alpha: Count = 2
     complex: bool | None = None
 
-    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
+    def build(self, facts: Facts, system: "System") -> "Model":
         is_complex = _keywords(self, facts)["is_complex"]
         return resolve_name("netket.models:RBM")(
             alpha=self.alpha, param_dtype=complex if is_complex else float
@@ -113,8 +112,8 @@ class Vit(ModelSettings):
             repeats = False  # it may have any momentum
         return own if repeats else replace(own, positions=True)
 
-    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
-        shape = facts.grid or (hilbert.size,)
+    def build(self, facts: Facts, system: "System") -> "Model":
+        shape = facts.grid or (system.hilbert.size,)
         require(shape[0] % self.patch == 0, "model.patch", f"must divide the {shape[0]} sites")
         return _network("vit:ViT", shape, **_keywords(self, facts))
 
@@ -134,8 +133,8 @@ class Cnn(ModelSettings):
         require(facts.size, "model.name", "cnn needs a built-in system's lattice")
         _check_translations(facts)
 
-    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
-        sites, cells = np.arange(hilbert.size), math.prod(facts.size)
+    def build(self, facts: Facts, system: "System") -> "Model":
+        sites, cells = np.arange(system.hilbert.size), math.prod(facts.size)
         by_cell = sites.reshape(-1, cells).T if facts.electrons else sites.reshape(cells, -1)
         members = tuple(map(tuple, by_cell.tolist()))
         return _network("cnn:CNN", facts.size, members, facts.periodic, **_keywords(self, facts))
@@ -155,7 +154,7 @@ class Gcnn(ModelSettings):
         _check_translations(facts)
         _check_square(facts, "gcnn")
 
-    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
+    def build(self, facts: Facts, system: "System") -> "Model":
         return _network("gcnn:GCNN", facts.size[0], self.features, self.kernels)
 
 
@@ -169,8 +168,29 @@ class Rvb(ModelSettings):
         side = facts.size[0]
         require(side % self.period == 0, "model.period", f"must divide the side, {side}")
 
-    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
+    def build(self, facts: Facts, system: "System") -> "Model":
         return _network("rvb:RVB", facts.size[0], self.period, facts.sign_rule == "marshall")
+
+
+@dataclass(frozen=True)
+class Pairs(ModelSettings):
+    determinants: Count = 4
+    jastrow: bool = True
+    hidden: Whole = 0
+    order: NonNegative = 0.0
+
+    def __post_init__(self) -> None:
+        require(self.order <= 1, "order", "must be from 0 to 1")
+
+    def check(self, facts: Facts) -> None:
+        is_counted = facts.has_fixed_sz or facts.electrons or not facts.size
+        require(is_counted, "model.name", "pairs needs fermions, or spins with a fixed total Sz")
+        require(
+            facts.sign_rule != "120", "system.sign_rule", "pairs has the signs already, so set it to none"
+        )
+
+    def build(self, facts: Facts, system: "System") -> "Model":
+        return resolve_name("srlab.physics.pairs.model:unprojected")(system.hamiltonian, **asdict(self))
 
 
 @dataclass(frozen=True)
@@ -181,15 +201,15 @@ class Backflow(ModelSettings):
     def check(self, facts: Facts) -> None:
         require(facts.electrons, "model.name", "backflow is for system.name=hubbard or tv")
 
-    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
+    def build(self, facts: Facts, system: "System") -> "Model":
         hopping = facts.size, facts.electrons[::-1], facts.hopping, facts.periodic
         return _network("backflow:BackflowDeterminant", *hopping, **asdict(self))
 
 
 @dataclass(frozen=True)
 class ModelFactory(Factory, ModelSettings):
-    def build(self, facts: Facts, hilbert: "DiscreteHilbert") -> "Model":
-        return self.call("model", hilbert)
+    def build(self, facts: Facts, system: "System") -> "Model":
+        return self.call("model", system.hilbert)
 
 
 _MODELS: dict[str, type] = {
@@ -197,6 +217,7 @@ _MODELS: dict[str, type] = {
     "vit": Vit,
     "cnn": Cnn,
     "gcnn": Gcnn,
+    "pairs": Pairs,
     "rvb": Rvb,
     "backflow": Backflow,
     "factory": ModelFactory,

@@ -6,10 +6,12 @@ Builders are imported by name when they are called, so that checking a config lo
 import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, replace
+from functools import cache
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
-from srlab.config.coercion import Choice, Count, Several
+from srlab.config import varbench
+from srlab.config.coercion import Choice, Count, Several, build
 from srlab.config.factory import Factory
 from srlab.errors import SettingError, require
 
@@ -213,22 +215,33 @@ class Hubbard(SystemSettings):
     t: float = 1.0
     periodic: bool = True
     t_prime: float = 0.0
+    v: float = 0.0
+    v_prime: float = 0.0
+    last_side: Literal["same", "open", "antiperiodic"] = "same"  # as `periodic` makes the others
 
     def __post_init__(self) -> None:
         require(len(self.size) in (1, 2), "size", "must be [L] or [Lx, Ly]")
         require(len(self.electrons) == 2, "electrons", "must be [up, down]")
         sites = math.prod(self.size)
         require(max(self.electrons) < sites, "electrons", f"each spin needs fewer than the {sites} sites")
+        require(self.periodic or self.last_side == "same", "last_side", "is for a periodic lattice")
+        is_long = self.last_side != "antiperiodic" or self.size[-1] > 4 - 2 * (len(self.size) == 2)
+        require(is_long, "last_side", "is too short to tell the bonds across it from the others")
 
     @property
     def facts(self) -> Facts:
         up, down = self.electrons
-        facts = Facts(self.size, self.periodic, can_invert_spins=up == down, reference_revision=2)
+        facts = Facts(
+            self.size,
+            self.periodic and self.last_side == "same",
+            can_invert_spins=up == down,
+            reference_revision=2,
+        )
         return facts._replace(electrons=self.electrons, hopping=self.t, lowest_spin=abs(up - down) / 2)
 
     def build(self) -> "System":
-        hubbard = resolve_name("srlab.physics.fermions:hubbard")
-        return hubbard(self.size, self.electrons, self.u, self.t, self.periodic, self.t_prime)
+        keys = asdict(self)
+        return resolve_name("srlab.physics.fermions:hubbard")(keys.pop("size"), **keys)
 
 
 @dataclass(frozen=True)
@@ -268,6 +281,36 @@ class SystemFactory(Factory, SystemSettings):
             raise SettingError("system.factory", f"the operator of '{self.factory}' {cause}")
 
 
+@dataclass(frozen=True)
+class Varbench:
+    """It becomes the built-in system that it names, so nothing that runs can depend on the name."""
+
+    problem: str
+    sector: Literal["zero", "full"] | int | float | None = None
+
+    def __post_init__(self) -> None:
+        self.stands_for()
+
+    def stands_for(self) -> dict[str, Any]:
+        return varbench.section_of(self.problem, "problem") | (
+            {} if self.sector is None else {"sector": self.sector}
+        )
+
+
+def problem_of(system: SystemSettings) -> varbench.Problem | None:
+    """The problem of VarBench's that has this Hamiltonian, in a space that holds its ground state."""
+    is_whole = getattr(system, "sector", "zero") in ("zero", "full")
+    return _by_operator().get(system.operator()) if is_whole else None
+
+
+@cache
+def _by_operator() -> dict[SystemSettings, varbench.Problem]:
+    return {
+        build(SystemSection, {"name": "varbench", "problem": name}).operator(): varbench.problems()[name]
+        for name in varbench.buildable()
+    }
+
+
 _SYSTEMS: dict[str, type] = {
     "tfim": Tfim,
     "heisenberg": Heisenberg,
@@ -275,6 +318,7 @@ _SYSTEMS: dict[str, type] = {
     "shastry_sutherland": ShastrySutherland,
     "hubbard": Hubbard,
     "tv": Tv,
+    "varbench": Varbench,
     "factory": SystemFactory,
 }
 SystemSection = Annotated[SystemSettings, Choice(_SYSTEMS)]

@@ -13,7 +13,7 @@ from srlab.physics.system import System
 from srlab.sampling.batch import Batch, pool
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.statistics import check_chains, energy, split_r_hat, spread
-from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.sampling.wavefunction import Wavefunction, log_amplitudes
 
 _SIGMAS = 5.0
 _ROUND_OFF = 1e-5  # of the energy, in single precision
@@ -96,6 +96,6 @@ def _evaluated(psi: Wavefunction, system: System, x: Real[np.ndarray, "n sites"]
     distinct, places = np.unique(x, axis=0, return_inverse=True)
     size = min(_BLOCK, len(distinct))
     blocks = [pad_rows(distinct[start : start + size], size) for start in range(0, len(distinct), size)]
-    logs = np.concatenate([to_host(log_psi(psi, block)) for block in blocks])
+    logs = np.concatenate([log_amplitudes(psi, block) for block in blocks])
     energies = np.concatenate([local_energies(psi, block, system.hamiltonian) for block in blocks])
     return logs[places], energies[places]

@@ -12,7 +12,7 @@ from srlab.regression.backends import Host
 from srlab.regression.centring import centred, channels
 from srlab.regression.ridge import Regression, Resources
 from srlab.sampling.statistics import standard_error
-from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.sampling.wavefunction import Wavefunction, log_amplitudes
 
 CUTOFF = 1e-12  # of the largest eigenvalue of S
 
@@ -21,7 +21,7 @@ def state_vector(
     psi: Wavefunction, states: Real[np.ndarray, "states sites"]
 ) -> Inexact[np.ndarray, "states"]:
     """Normalised, in double precision."""
-    logs = to_host(log_psi(psi.in_double().tabulated(len(states)), states))
+    logs = log_amplitudes(psi.in_double().tabulated(len(states)), states)
     vector = np.exp(logs - logs.real.max())
     return vector / np.linalg.norm(vector)
 

@@ -20,7 +20,7 @@ def in_bases(psi: Wavefunction, bases: Bases) -> Wavefunction:
     """The same state, at zero parameters Z that would move each block by left Z right^T."""
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), psi.variables["params"])
     variables = {"params": zeros, "origin": psi.variables, "bases": list(bases)}
-    return psi.replace(apply=_Moved(psi.apply), variables=variables)
+    return psi.replace(apply=_Moved(psi.apply), variables=variables, kernel=None)
 
 
 @dataclass(frozen=True)

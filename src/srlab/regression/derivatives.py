@@ -23,6 +23,7 @@ from srlab.regression.centring import contrasts
 from srlab.regression.factors import Factors
 from srlab.sampling.wavefunction import Wavefunction, flatten, to_single, unflatten
 
+_KERNEL_GRADIENTS = 2**19  # numbers in a piece, which stays in the cache
 _JVP_UPDATES = 4  # up to here forward derivatives are cheaper than forming the Jacobian
 _ACCELERATOR_GRADIENTS = 2**24  # numbers in a chunk of gradients: 128 MiB
 
@@ -111,6 +112,22 @@ def device_rows(
     return map_chunks(rows, (psi, column), x, max(1, _chunk(psi) // n))
 
 
+def _by_kernel(
+    psi: Wavefunction, x: Real[np.ndarray, "n inputs"]
+) -> Iterator[tuple[slice, Float[np.ndarray, "rows channels P"]]]:
+    """`_gradients`, for consecutive rows."""
+    kernel, size = psi.on_kernel(), max(8, _KERNEL_GRADIENTS // psi.n_parameters)
+    for start in range(0, len(x), size):
+        rows = slice(start, start + size)
+        found = kernel.gradients(x[rows])[:, : psi.n_channels]
+        if found.shape[1] < psi.n_channels:  # it has only signs
+            found = np.concatenate([found, np.zeros_like(found)], axis=1)
+        yield (
+            rows,
+            found if psi.tangent_scales is None else found * np.multiply(*_scales(psi), dtype=found.dtype),
+        )
+
+
 def host_rows(
     psi: Wavefunction,
     x: Real[np.ndarray, "units n inputs"],
@@ -119,9 +136,14 @@ def host_rows(
     empty: Callable[[tuple[int, ...], type], np.ndarray],
 ) -> Float[np.ndarray, "units rows channels*width"]:
     """`device_rows` as one array from `empty`, filled piece by piece so that it is never held twice."""
-    rows, n = bound(device_rows, psi.cores, psi.bare()), x.shape[1]
-    size = psi.n_shares * 4 * max(1, _chunk(psi) // n)
+    n = x.shape[1]
     out = empty((len(x), max(1, n - 1), psi.n_channels * width), psi.jacobian_type)
+    if psi.kernel:
+        for some, found in _by_kernel(psi, x[:, 0]):
+            own, part = out[some].reshape(len(found), -1, width), found[..., column : column + width]
+            own[..., : part.shape[-1]], own[..., part.shape[-1] :] = part, 0
+        return out
+    rows, size = bound(device_rows, psi.cores, psi.bare()), psi.n_shares * 4 * max(1, _chunk(psi) // n)
     for i, piece in enumerate(_pieces(lambda part: rows(part, column, width), x, size)):
         out[i * size : (i + 1) * size] = piece
     return out
@@ -188,6 +210,8 @@ def predictions(
     psi: Wavefunction, x: Real[np.ndarray, "n inputs"], updates: Float[np.ndarray, "m P"]
 ) -> Float[np.ndarray, "n channels m"]:
     """Uncentred O(x) . update."""
+    if psi.kernel:
+        return np.concatenate([found @ updates.T for _, found in _by_kernel(psi, x)])
     predict = bound(_predict, psi.cores, psi.bare(), jnp.asarray(updates))
     size = psi.n_shares * chunk_rows(128)
     return np.concatenate(list(_pieces(predict, x, size)), dtype=float)
@@ -206,8 +230,13 @@ def pull_back(
     psi: Wavefunction, x: Real[np.ndarray, "n inputs"], coefficients: Float[np.ndarray, "n channels m"]
 ) -> Float[np.ndarray, "m P"]:
     """The transpose of `predictions`."""
-    pull, size = bound(_pull_back, psi.cores, psi.bare()), _pull_back_rows(psi)
     total = np.zeros((coefficients.shape[-1], psi.n_parameters))
+    if psi.kernel:
+        return sum(
+            (np.tensordot(coefficients[some], found, ((0, 1), (0, 1))) for some, found in _by_kernel(psi, x)),
+            total,
+        )
+    pull, size = bound(_pull_back, psi.cores, psi.bare()), _pull_back_rows(psi)
     for start in range(0, len(x), size):
         part = coefficients[start : start + size]
         part = np.pad(part, ((0, size - len(part)), (0, 0), (0, 0)))

@@ -43,7 +43,7 @@ class Layer:
 def factored_layers(psi: Wavefunction, n_rows: int) -> tuple[Layer, ...]:
     """None in parameter space, where there is no kernel to form."""
     n = psi.n_parameters
-    if n_rows > n or n_rows**2 * n < _LEAST_WORK:
+    if psi.kernel or n_rows > n or n_rows**2 * n < _LEAST_WORK:
         return ()
     layers = _layers(psi.differentiable, *psi.variable_types, psi.sample_type)
     cheaper = tuple(layer for layer in layers if layer.saving(psi.n_channels) > 0)
@@ -85,7 +85,7 @@ def _layers(
 
 
 def lacks_phase(psi: Wavefunction) -> bool:
-    return psi.is_complex and _is_steady(psi.apply, *psi.variable_types, psi.sample_type)
+    return psi.is_complex and not psi.kernel and _is_steady(psi.apply, *psi.variable_types, psi.sample_type)
 
 
 @lru_cache(maxsize=32)

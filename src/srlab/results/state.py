@@ -146,7 +146,7 @@ class Trained:
         config, system, model = self._config, self._system, self._options.model
         is_built = model is None and isinstance(config.model, Factory)
         with self._permitted("model") if is_built else nullcontext(config.model) as section:
-            model = section.build(config.system.facts, system.hilbert) if model is None else model
+            model = section.build(config.system.facts, system) if model is None else model
             setup = Setup(system, model, mixed=False, sector=config.sector or PLAIN)
             check_parameters(self._saved, checkpoint, setup)
             if is_built:

@@ -19,7 +19,7 @@ from srlab.sampling.local_energy import local_energies
 from srlab.sampling.metropolis import Density, Machine, advance
 from srlab.sampling.moves import USUAL, Moves, metropolis
 from srlab.sampling.sampler import Sampler, Samples
-from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.sampling.wavefunction import Wavefunction, log_amplitudes
 
 Positions = Real[np.ndarray, "chains sites"]
 _LEAST_LOG_WEIGHT = -100.0  # centring divides by the weights
@@ -47,6 +47,8 @@ class Chains(Sampler):
 
     A new stream begins at `start`, configurations from a nearby state, or else at random ones.
     """
+
+    has_energies = True  # whether the local energy of each sample that `_advance` gives will be asked for
 
     def __init__(self, system: System, layout: Layout, seed: int, start: Positions | None = None) -> None:
         require_x64()  # the seeds have 63 bits
@@ -91,6 +93,9 @@ class Chains(Sampler):
     ) -> tuple[Real[np.ndarray, "chains length sites"], float]:
         """One sample after each count in `sweeps`, and the share of the moves that was accepted."""
         n, fields = self.layout.n_chains, self.layout.chain_fields
+        if psi.kernel and not self.layout.moves.sampler:
+            measured = self.hamiltonian if self.has_energies else None
+            return psi.on_kernel().sample(positions, sweeps, seed, self.layout.power, measured)
         # NetKet wants the same number of chains on every device; the extra ones are dropped.
         padded = n + -n % n_devices()
         samples, accepted = _sample(
@@ -110,16 +115,10 @@ class Chains(Sampler):
         return self.start[np.arange(n) * len(self.start) // n]
 
 
-@jax.jit
-@true_float32()
-def log_amplitude(psi: Wavefunction, x: Positions) -> Float[jax.Array, " chains"]:
-    return log_psi(psi, x).real.astype(float)
-
-
 def _weights(
     psi: Wavefunction, samples: Real[np.ndarray, "chains length sites"], power: float
 ) -> Float[np.ndarray, " samples"]:
-    logs = (2 - power) * to_host(log_amplitude(psi, samples.reshape(-1, samples.shape[-1])))
+    logs = (2 - power) * log_amplitudes(psi, samples.reshape(-1, samples.shape[-1])).real.astype(float)
     weights = np.exp(np.maximum(logs - logs.max(), _LEAST_LOG_WEIGHT))
     return weights / weights.sum()
 

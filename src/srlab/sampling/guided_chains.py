@@ -16,10 +16,10 @@ from srlab.compute.hardware import n_devices
 from srlab.errors import require
 from srlab.physics.symmetries import symmetries
 from srlab.physics.system import System
-from srlab.sampling.chains import Chains, Positions, log_amplitude
+from srlab.sampling.chains import Chains, Positions
 from srlab.sampling.guide import Guide, PerChain, Signs, Weights
 from srlab.sampling.moves import Moves, is_crossed_by_exchanges, metropolis
-from srlab.sampling.wavefunction import Wavefunction
+from srlab.sampling.wavefunction import Wavefunction, log_psi
 
 _LEARNING_RATE = 0.3
 
@@ -48,10 +48,10 @@ class GuidedChains(Chains):
         self, psi: Wavefunction, positions: Positions, seed: int, sweeps: Int[np.ndarray, " length"]
     ) -> tuple[Real[np.ndarray, "chains length sites"], float]:
         up, down = np.asarray(self.system.hilbert.local_states, positions.dtype)
-        amplitude = bound(log_amplitude, psi.cores, psi)
+        logs_of = psi.on_kernel().logs if psi.kernel else bound(log_psi, psi.cores, psi)
 
         def log_density(signs: Signs) -> PerChain:
-            return self.layout.power * to_host(amplitude(np.where(signs > 0, up, down)))
+            return self.layout.power * to_host(logs_of(np.where(signs > 0, up, down))).real.astype(float)
 
         signs, rng = np.where(positions == up, 1, -1).astype(np.int8), np.random.default_rng(seed)
         logs, samples, acceptances = log_density(signs), [], []

@@ -8,16 +8,17 @@ import netket as nk
 import numpy as np
 from jaxtyping import Int, Real
 
-from srlab.compute.devices import to_host
 from srlab.physics.geometry import geometry_of
 from srlab.physics.operators import inside
 from srlab.physics.system import System
-from srlab.sampling.chains import Chains, Layout, Positions, log_amplitude
-from srlab.sampling.wavefunction import Wavefunction
+from srlab.sampling.chains import Chains, Layout, Positions
+from srlab.sampling.wavefunction import Wavefunction, log_amplitudes
 
 
 class JumpingChains(Chains):
     """After each sweep, one element of the group, drawn evenly. It need be no symmetry of psi or of H."""
+
+    has_energies = False
 
     def __init__(self, system: System, layout: Layout, seed: int, start: Positions | None = None) -> None:
         super().__init__(system, layout, seed, start)
@@ -43,7 +44,7 @@ class JumpingChains(Chains):
             x.dtype
         )
         images = np.where(np.asarray(inside(self.system.hilbert, images))[:, None], images, x)
-        before, after = (to_host(log_amplitude(psi, each)) for each in (x, images))
+        before, after = (log_amplitudes(psi, each).real.astype(float) for each in (x, images))
         with np.errstate(invalid="ignore"):  # from one node to another
             is_accepted = 2 * (after - before) > -rng.standard_exponential(len(x))
         return np.where(is_accepted[:, None], images, x)

@@ -31,6 +31,9 @@ def local_energies(
     field_term: nk.operator.DiscreteOperator | None = None,
 ) -> Inexact[np.ndarray, " n"]:
     """With a `field_term`, H = hamiltonian + (last input) * field_term."""
+    if psi.kernel:
+        energies = psi.on_kernel().local_energies(inputs, hamiltonian)
+        return energies if psi.is_complex or np.dtype(hamiltonian.dtype).kind == "c" else energies.real
     operators = (hamiltonian,) if field_term is None else (hamiltonian, field_term)
     n_blocks = -(-len(inputs) // _block_rows(psi))
     size = -(-len(inputs) // n_blocks)
@@ -48,6 +51,8 @@ def local_terms(
     psi: Wavefunction, inputs: np.ndarray, connected: np.ndarray, elements: np.ndarray
 ) -> np.ndarray:
     """Each element times psi(x') / psi(x), before any sum. Every x' with an element must lie in the space."""
+    if psi.kernel:
+        return psi.on_kernel().local_terms(inputs, connected, elements)
     n_blocks = -(-len(inputs) // _block_rows(psi))
     padded = [pad_rows(rows, len(rows) + -len(rows) % n_blocks) for rows in (inputs, connected, elements)]
     compute = bound(_terms_of, psi.cores, psi)

@@ -4,22 +4,17 @@ from dataclasses import dataclass
 
 import netket as nk
 import numpy as np
-from jaxtyping import Complex, Float, Real
+from jaxtyping import Complex, Float, Inexact, Real
 
-from srlab.compute.cores import bound
 from srlab.compute.devices import to_host
 from srlab.sampling.batch import Stream
 from srlab.sampling.sampler import Sampler, finite
 from srlab.sampling.statistics import EnergyEstimate, energy, spread
-from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.sampling.wavefunction import Wavefunction, log_amplitudes
 
 SAMPLES = 16_384  # their noise leaves an overlap of about 1 in this many
 STREAM = Stream("reference")
 _NODE = 1e-24  # of the largest probability: round-off, where a projection cancels psi
-
-
-def log_amplitudes(psi: Wavefunction, x: Real[np.ndarray, "n sites"]) -> Complex[np.ndarray, " n"]:
-    return to_host(bound(log_psi, psi.cores, psi)(x)).astype(complex)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +24,7 @@ class Reference:
     psi: Wavefunction
     inputs: Real[np.ndarray, "samples sites"]
     weights: Float[np.ndarray, "chains length"]
-    logs: Complex[np.ndarray, " samples"]
+    logs: Inexact[np.ndarray, " samples"]
     energy: EnergyEstimate
 
     @classmethod

@@ -11,6 +11,7 @@ from srlab.errors import InputError
 from srlab.physics.networks.adapters import apply_function, model_of
 from srlab.physics.networks.local_updates import updater_of
 from srlab.sampling.enumeration import enumerate_space
+from srlab.sampling.pairs.kernel import kernel_of
 from srlab.sampling.wavefunction import Wavefunction
 
 VariationalState: TypeAlias = nk.vqs.MCState | nk.vqs.FullSumState
@@ -28,7 +29,9 @@ def template_of(vstate: VariationalState, mixed: bool = False) -> Wavefunction:
         mixed=mixed,
         enumeration=None if sums else enumerate_space(hilbert, getattr(model, "invariances", None)),
         updates=None if sums else updater_of(model),
+        kernel=None if sums else kernel_of(model),
     )
+    psi = psi.replace(is_complex=psi.kernel.is_complex) if psi.kernel else psi
     return psi.replace(chunk=psi.cpu_chunk()) if on_cpu() else psi
 
 
@@ -43,6 +46,7 @@ def wavefunction_of(
     return template.with_variables(vstate.variables).replace(
         mixed=template.mixed and is_discrete,
         updates=template.updates if is_discrete else None,
+        kernel=template.kernel if is_discrete else None,
         chunk=min(chunk, template.chunk) if on_cpu() else chunk,
         cores=cores.n_spare() if is_large else 1,
     )

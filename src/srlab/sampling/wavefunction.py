@@ -6,6 +6,7 @@ import numpy as np
 from flax import struct
 from jaxtyping import Float, Inexact, PyTree, Real
 
+from srlab.compute.cores import bound
 from srlab.compute.devices import Array, chunk_rows, map_chunks, shard, to_host
 from srlab.compute.hardware import n_devices, on_cpu
 from srlab.compute.programs.convolution import is_plain
@@ -14,6 +15,7 @@ from srlab.compute.programs.tracing import Program
 from srlab.physics.networks.adapters import Apply, Inputs, Logs, Variables
 from srlab.physics.networks.local_updates import Updater
 from srlab.sampling.enumeration import Enumeration
+from srlab.sampling.pairs.kernel import Bound, Kernel
 
 _SINGLE = {np.dtype(np.float64): np.float32, np.dtype(np.complex128): np.complex64}
 _WIDE_BYTES = 640 * 2**10
@@ -42,6 +44,7 @@ class Wavefunction(struct.PyTreeNode):
     cores: int = struct.field(pytree_node=False, default=1)
     is_single: bool = struct.field(pytree_node=False, default=False)
     updates: Updater | None = struct.field(pytree_node=False, default=None)
+    kernel: Kernel | None = struct.field(pytree_node=False, default=None)  # serves in JAX's place
     enumeration: Enumeration | None = None
     table: Inexact[jax.Array, " orbits"] | None = None  # log psi on each orbit
     # Factors on derivatives.
@@ -58,6 +61,7 @@ class Wavefunction(struct.PyTreeNode):
         mixed: bool = False,
         enumeration: Enumeration | None = None,
         updates: Updater | None = None,
+        kernel: Kernel | None = None,
     ) -> "Wavefunction":
         """`example` is any batch of inputs; it shows whether log psi is complex."""
         traced, logs = jax.make_jaxpr(apply, return_shape=True)(variables, example)
@@ -68,9 +72,10 @@ class Wavefunction(struct.PyTreeNode):
             chunk=chunk or default_chunk(),
             mixed=mixed,
             sample_type=jax.ShapeDtypeStruct(example.shape[1:], jnp.result_type(example.dtype)),
-            is_rewritten=on_cpu() and has_slow_operations(traced.jaxpr),
+            is_rewritten=on_cpu() and not kernel and has_slow_operations(traced.jaxpr),
             enumeration=enumeration,
             updates=updates,
+            kernel=kernel,
         )
 
     @property
@@ -163,11 +168,15 @@ class Wavefunction(struct.PyTreeNode):
 
     def tabulated(self, n_evaluations: int) -> "Wavefunction":
         """With a table of the whole wave function, if that is cheaper than so many forward passes."""
-        if self.enumeration is None or self.table is not None:
+        if self.enumeration is None or self.table is not None or self.kernel:
             return self
         if len(self.enumeration.representatives) > n_evaluations:
             return self
         return self.replace(table=_tabulate(self))
+
+    def on_kernel(self) -> Bound:
+        assert self.kernel is not None
+        return self.kernel.at(self.variables["params"], self.mixed)
 
     def forward(self, x: Inputs) -> Logs:
         """Inside jit: one unchunked pass at the sampling precision."""
@@ -186,6 +195,11 @@ class Wavefunction(struct.PyTreeNode):
 def log_psi(psi: Wavefunction, x: Real[jax.Array, "n inputs"]) -> Inexact[jax.Array, " n"]:
     """From the table or in chunks over all devices."""
     return map_chunks(Wavefunction.forward, psi, x, psi.chunk) if psi.table is None else psi.look_up(x)
+
+
+def log_amplitudes(psi: Wavefunction, x: Real[np.ndarray, "n inputs"]) -> Inexact[np.ndarray, " n"]:
+    """log psi, outside jit."""
+    return psi.on_kernel().logs(x) if psi.kernel else to_host(bound(log_psi, psi.cores, psi)(x))
 
 
 @jax.jit

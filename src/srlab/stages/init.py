@@ -5,6 +5,7 @@ import netket as nk
 from srlab.config.factory import Factory
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError
+from srlab.physics.system import System
 from srlab.sampling.batch import MAIN
 from srlab.stages.saved import Saved
 from srlab.stages.setup import Setup, setup_for, shapes_of
@@ -49,5 +50,7 @@ def _stored_shapes(saved: Saved, checkpoint: Checkpoint) -> str | None:
     if SHAPES in saved.info.tags or isinstance(config.model, Factory) or positions is None:
         return saved.info.tags.get(SHAPES)
     sites = positions.shape[1]
-    model = config.model.build(config.system.facts, nk.hilbert.Spin(0.5, sites))
+    model = config.model.build(
+        config.system.facts, System(nk.operator.LocalOperatorJax(nk.hilbert.Spin(0.5, sites)))
+    )
     return shapes_of(model, sites + config.system.facts.is_family)

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from srlab.compute.devices import to_host
 from srlab.config.models import ModelSection
 from srlab.config.physics import Phase
 from srlab.config.schema import Config
@@ -15,8 +14,9 @@ from srlab.errors import SettingError, require
 from srlab.physics.characters import PLAIN, Sector
 from srlab.physics.networks.adapters import Model, apply_function, initial_variables
 from srlab.physics.networks.local_updates import updater_of
-from srlab.physics.networks.projection import Projected, coset_representatives, n_passes
+from srlab.physics.networks.projection import Projected, coset_representatives
 from srlab.physics.operators import some_states
+from srlab.physics.pairs.model import Pairs
 from srlab.physics.sectors import in_sector
 from srlab.physics.symmetries import Symmetry, symmetries
 from srlab.physics.system import System
@@ -25,7 +25,8 @@ from srlab.sampling.chains import Layout
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.guide import Guide
 from srlab.sampling.guided_chains import guide_for
-from srlab.sampling.wavefunction import Wavefunction, log_psi
+from srlab.sampling.pairs.kernel import kernel_of
+from srlab.sampling.wavefunction import Wavefunction, log_amplitudes
 from srlab.stages.factories import moves_of
 from srlab.store.digests import digest
 from srlab.store.formats import fingerprint
@@ -115,9 +116,7 @@ class Setup:
             return False
         rows = some_states(self.system.hilbert, 64)
         rows = np.c_[rows, np.ones(len(rows))] if self.system.is_family else rows
-        projected, plain = (
-            to_host(log_psi(self.at_random(each), rows)).real for each in (phase, UNPROJECTED)
-        )
+        projected, plain = (log_amplitudes(self.at_random(each), rows).real for each in (phase, UNPROJECTED))
         return not np.any(projected - plain.max() > np.log(self.template().eps) / 2)  # only round-off is left
 
     @cached_property
@@ -131,22 +130,32 @@ class Setup:
     def _group(self, phase: Phase) -> list[Symmetry]:
         return in_sector(symmetries(self.system, phase.symmetry, phase.spin_inversion), self._sector)
 
+    def model_under(self, phase: Phase) -> Model:
+        """`pairs` sums over the group itself. Any other model is left as it is."""
+        is_own = (
+            isinstance(self.model, Pairs) and phase.projection != UNPROJECTED and not self.model.symmetries
+        )
+        return self.model.projected(self._group(phase)) if is_own else self.model
+
     def _projected(self, phase: Phase) -> Wavefunction:
-        variables, system, apply = self._layout_of_variables, self.system, apply_function(self.model)
+        variables, system = self._layout_of_variables, self.system
         own = None if system.has_fermions else self.invariances(UNPROJECTED)
         passes = coset_representatives(self._group(phase), own)
-        updates = None if system.is_family else updater_of(self.model)
-        if phase != UNPROJECTED:
+        model = self.model_under(phase)
+        apply, updates = apply_function(model), None if system.is_family else updater_of(model)
+        if phase != UNPROJECTED and model is self.model:
             apply = projected = Projected(apply, passes, system.has_fermions)
             updates = updates and projected.updater(updates)
-        psi = Wavefunction.create(apply, variables, self._example, mixed=self._mixed, updates=updates)
+        psi = Wavefunction.create(
+            apply, variables, self._example, mixed=self._mixed, updates=updates, kernel=kernel_of(model)
+        )
         enumeration = None if system.is_family else enumerate_space(system.hilbert, self.invariances(phase))
         if enumeration and phase != UNPROJECTED:
             enumeration = enumeration.under(self._group(phase))
         has_real_characters = all(abs(np.sin(symmetry.phase)) < 1e-9 for symmetry in passes)
         if getattr(self.model, "has_only_signs", False) and has_real_characters:
             psi = psi.replace(is_complex=False)
-        return psi.replace(chunk=max(8, self._passes_at_once // n_passes(apply)), enumeration=enumeration)
+        return psi.replace(chunk=max(8, self._passes_at_once // len(passes)), enumeration=enumeration)
 
     @cached_property
     def _passes_at_once(self) -> int:
@@ -180,7 +189,7 @@ def _setup(system: SystemSection, model: ModelSection, mixed: bool, sector: Sect
     built = build_system(system)
     if sector != PLAIN:  # a factory is called once
         return Setup(built, _setup(system, model, mixed, PLAIN).model, mixed, sector)
-    return Setup(built, model.build(system.facts, built.hilbert), mixed)
+    return Setup(built, model.build(system.facts, built), mixed)
 
 
 def setup_for(config: Config) -> Setup:

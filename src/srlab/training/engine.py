@@ -104,7 +104,7 @@ class Engine:
             if is_checked:
                 with stopwatch("local_energies"):
                     sampler.check_precision(batches.psi, batch)
-            if is_new and psi.updates:
+            if is_new and psi.updates and not psi.kernel:
                 check_local_updates(psi, batch.flat_inputs, sampler.hamiltonian)
             work = Workspace(self.budget, self.backend, self.rule.diagonalises, stopwatch, self.solver)
             step = step_on(batches, work, self.objective, state.step, displacement)

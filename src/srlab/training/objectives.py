@@ -11,9 +11,9 @@ from jaxtyping import Float, Inexact
 from srlab.physics.system import System
 from srlab.rules.rule import ObjectiveKind
 from srlab.sampling.batch import Batch
-from srlab.sampling.overlap import Reference, log_amplitudes
+from srlab.sampling.overlap import Reference
 from srlab.sampling.statistics import energy
-from srlab.sampling.wavefunction import Wavefunction
+from srlab.sampling.wavefunction import Wavefunction, log_amplitudes
 
 TARGET_SCALE = 2.0  # so that A^T y is the energy's gradient, as in NetKet
 _MOST_OVERLAP = 0.9

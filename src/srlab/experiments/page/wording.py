@@ -36,6 +36,7 @@ _USUAL = [
     ("sector", "zero"),
 ]
 _USUAL += [("j", 1.0), ("t", 1.0), ("anisotropy", 1.0), ("field_z", 0.0), ("t_prime", 0.0)]
+_USUAL += [("v", 0.0), ("v_prime", 0.0), ("last_side", "same")]
 _HEADERS = {
     "residual": "Held-out residual",
     "energy_variance": "Energy variance",

@@ -1,0 +1,148 @@
+"""Mean-field states of a Hamiltonian, as pair amplitudes. They are found from its matrix elements alone."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from operator import itemgetter
+
+import jax
+import netket as nk
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import null_space
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+
+from srlab.physics.pairs.moves import classified, connections, move_elements
+from srlab.physics.pairs.pairing import SPINLESS, SPINS, Pairing
+
+Square = Float[np.ndarray, "n n"]
+Found = tuple[float, Square]  # an energy, and the amplitudes
+_ITERATIONS, _GAUGES, _GAUGE_STEPS = 120, 6, 100
+_MOST_TRIES, _WORK = 12, 2e6  # the tries times the cube of the sites, but there are two at least
+
+
+@dataclass(frozen=True, eq=False)
+class MeanField:
+    """`order` is how far the state may break the lattice's symmetries, from 0 to 1."""
+
+    hamiltonian: nk.operator.DiscreteOperator
+    pairing: Pairing
+    order: float = 0.0
+
+    def __call__(self) -> Square:
+        with jax.core.eval_context():  # Flax asks while it traces
+            return self._lowest
+
+    @cached_property
+    def _lowest(self) -> Square:
+        pairing, rng = self.pairing, np.random.default_rng(0)
+        moves = move_elements(self.hamiltonian, pairing)
+        unit = abs(moves).max() or 1
+        if pairing.kind == SPINS:
+            attempt = partial(_partons, moves / unit, pairing, self.order, rng)
+        else:
+            repulsion = self.order * _interactions(self.hamiltonian, pairing, moves != 0)
+            attempt = partial(_hartree, moves / unit, repulsion / unit, pairing, rng)
+        n_tries = int(np.clip(_WORK / pairing.n_sites**3, 2, _MOST_TRIES))
+        f = min((attempt() for _ in range(n_tries)), key=itemgetter(0))[1]
+        return f / abs(f).max()
+
+
+def _temperatures(highest: float) -> Float[np.ndarray, " iterations"]:
+    return highest * np.geomspace(1, 0.02, _ITERATIONS)
+
+
+def _partons(exchange: Square, pairing: Pairing, order: float, rng: np.random.Generator) -> Found:
+    """The spins as fermions that hop and form singlet pairs along the bonds, with one on each site on average.
+
+    Z = hopping + i pairing has the energy minus the sum of its singular values, and its unitary factor U holds the
+    bonds' expectations. The usual Z = J U ends in separate dimers, so the power `order` of |U| takes its place.
+    """
+    n, turns, sizes = pairing.n_sites, _turns(exchange), abs(exchange)
+    angles = rng.uniform(0, np.pi, (n, n))
+    bonds, on_site = sizes * np.exp(1j * (angles + angles.T)), np.zeros(n, complex)
+    for temperature in _temperatures(1.0):
+        matrix = bonds + np.diag(on_site)
+        squares, vectors = np.linalg.eigh(matrix.conj().T @ matrix)
+        levels = np.sqrt(np.maximum(squares, 1e-12))
+        unitary = matrix @ (vectors * np.tanh(levels / temperature) / levels) @ vectors.conj().T
+        unitary = (unitary + unitary.T) / 2
+        bonds = sizes * abs(unitary) ** order * np.exp(1j * np.angle(unitary))
+        bonds /= abs(bonds).max() or 1
+        on_site -= 0.5 * np.diag(unitary)
+    energy = -float((sizes * abs(unitary) ** (1 + order)).sum())
+    # A phase on each site leaves the spins' state as it is, but not how well its amplitudes are conditioned.
+    charts = [_paired(np.outer(gauge, gauge) * matrix, pairing) for gauge in _gauges(unitary, rng)]
+    best = min(charts, key=lambda f: np.linalg.cond(f[:n, :n]))
+    return energy, best * np.r_[turns, np.ones(len(best) - n)][:, None]
+
+
+def _gauges(unitary: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Phases that leave little hopping. With pairing alone, the amplitudes would be an orthogonal matrix."""
+    doubled = np.exp(2j * np.pi * rng.random((_GAUGES, len(unitary))))
+    for _ in range(_GAUGE_STEPS):
+        doubled = np.exp(1j * np.angle(doubled - (doubled @ unitary**2).conj()))
+    return np.sqrt(doubled)
+
+
+def _turns(exchange: Square) -> Float[np.ndarray, " sites"]:
+    """A sign for each up spin that makes the strongest exchanges positive, which undoes a sign rule."""
+    tree, turns = minimum_spanning_tree(-abs(exchange)), np.zeros(len(exchange))
+    while not turns.all():
+        sites, parents = breadth_first_order(tree, int(np.argmin(abs(turns))), directed=False)
+        turns[sites[0]] = 1
+        for site in sites[1:]:
+            turns[site] = turns[parents[site]] * np.sign(exchange[site, parents[site]])
+    return turns
+
+
+def _paired(matrix: np.ndarray, pairing: Pairing) -> Square:
+    """Bogoliubov and de Gennes's ground state. The spins without a partner fill the lowest quasiparticles."""
+    n, f = pairing.n_sites, np.zeros((pairing.n_places,) * 2)
+    orbitals = np.linalg.eigh(np.block([[matrix.real, matrix.imag], [matrix.imag, -matrix.real]]))[1]
+    particles, holes = np.split(orbitals[:, : len(f)], 2)
+    f[:n, :n] = particles @ np.linalg.pinv(holes)
+    f[:n, n:] = particles @ null_space(holes)[:, : len(f) - n] * abs(f).max()
+    return f if pairing.counts[0] >= pairing.counts[1] else f.T
+
+
+def _interactions(operator: nk.operator.DiscreteOperator, pairing: Pairing, is_bond: np.ndarray) -> Square:
+    """The diagonal elements, fitted as a sum over the pairs of fermions on a site or a bond, and over single ones."""
+    sites = np.arange(pairing.width) % pairing.n_sites
+    is_near = is_bond[np.ix_(sites, sites)] | (sites[:, None] == sites)
+    first, second = np.nonzero(np.triu(is_near))
+    x, diagonal = pairing.random_states(2 * len(first)), []
+    for rows, connected, elements in connections(operator, x):
+        stays = classified(x[rows], connected, elements != 0, pairing.n_sites) == -1
+        diagonal.append((elements.real * stays).sum(axis=1))
+    fitted = np.zeros(is_near.shape)
+    fitted[first, second] = np.linalg.lstsq(1.0 * x[:, first] * x[:, second], np.concatenate(diagonal))[0]
+    return fitted + np.triu(fitted, 1).T
+
+
+def _hartree(hopping: Square, interactions: Square, pairing: Pairing, rng: np.random.Generator) -> Found:
+    """Each species fills the lowest orbitals in the others' mean density. Faint disorder decides an open shell."""
+    n, fields = pairing.n_sites, np.diag(interactions)
+    halves = [slice(first, first + n) for first in range(0, pairing.width, n)]
+    mutual, disorder = interactions - np.diag(fields), 1e-3 * np.tile(rng.normal(size=n), len(halves))
+    density = rng.random(pairing.width)
+    for _ in range(_ITERATIONS if interactions.any() else 1):
+        matrix = hopping + np.diag(fields + disorder + mutual @ density)
+        orbitals = [np.linalg.eigh(matrix[half, half])[1] for half in halves]
+        filled = [each[:, :count] for each, count in zip(orbitals, pairing.counts, strict=False)]
+        found = np.concatenate([(each**2).sum(axis=1) for each in filled])
+        density += (found - density) / 3
+    kinetic = sum(
+        np.vdot(each, hopping[half, half] @ each) for each, half in zip(filled, halves, strict=True)
+    )
+    energy = float(kinetic + fields @ found + found @ mutual @ found / 2)
+
+    spare = np.eye(pairing.n_places)[:, n:]
+    rows, columns = (
+        np.c_[np.pad(each, ((0, len(spare) - n), (0, 0))), spare][:, : pairing.side]
+        for each in (filled[0], filled[-1])
+    )
+    if pairing.kind == SPINLESS:
+        return energy, rows @ np.kron(np.eye(pairing.side // 2), [[0, 1], [-1, 0]]) @ rows.T
+    # Any partners give the same state. The nearest ones give the most local amplitudes.
+    left, _, right = np.linalg.svd(rows.T @ columns)
+    return energy, rows @ left @ right @ columns.T
