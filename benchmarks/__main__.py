@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import overheads, paired, peers, sizes, users
+from benchmarks import overheads, paired, pairs, peers, sizes, users
 from benchmarks.harness import CORES, DOUBLE, say
 
 
@@ -20,6 +20,8 @@ def _configured(function: str) -> None:
 PARTS: dict[str, Callable[[int], object]] = {  # each takes the number of repetitions
     **{name: partial(peers.against_peer, name) for name in ("family", "6x6", "4x4")},
     **{name: lambda n, name=name: users.against_peers(name, 2 * n - 1) for name in users.NETWORKS},
+    "pairs": pairs.against_peers,
+    "pairs-sizes": pairs.at_size,
     "million": lambda _: users.million(),
     "mssr": lambda n: overheads.rule("mssr", "bagged", 8 * n),
     "mssr-double": lambda n: overheads.rule("mssr", "bagged", 4 * n, DOUBLE),

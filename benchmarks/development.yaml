@@ -62,8 +62,8 @@ shootout:
       model: {name: vit, depth: 1, width: 12, heads: 2, expansion: 2, head_scale: 0.3}
       sampling: *few
       train: *slower_cosine
-    - label: j1j2-rvb
+    - label: j1j2-pairs
       system: {name: j1j2, size: [4, 4], sign_rule: marshall}
-      model: {name: rvb, period: 4}
+      model: {name: pairs, determinants: 1}
       sampling: *few
       train: *constant

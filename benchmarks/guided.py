@@ -28,7 +28,7 @@ _STEPS, _SWEEPS = 150, 40
 
 def against_plain() -> None:
     race = load("varbench", [])
-    for problem in race.section(Race).problems:
+    for problem in (each for each in race.section(Race).problems if each.sampling.guided_passes):
         config = problem.host(race)
         config = replace(config, train=replace(config.train, steps=_STEPS, minutes=None))
         psi, last = _trained(config)

@@ -13,8 +13,8 @@ varbench:
         - {label: "DMRG, D = 2,048", relative_error: 2.4e-3}
         - {label: projected RBM, relative_error: 9.9e-5}
         - {label: RBM+PP, relative_error: 1.9e-5}
-      model: {name: rvb, period: 6}
-      sampling: {n_samples: 128, burn_in: 4, guided_passes: 6}
+      model: {name: pairs, determinants: 1, jastrow: false}
+      sampling: {n_samples: 128, burn_in: 4}
       update: {name: auto}
       train:
         learning_rate: 0.02

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from srlab.diagnostics.check_rule import check_rule
     from srlab.diagnostics.diagnose import diagnose
     from srlab.physics.networks.local_updates import LocalUpdates
+    from srlab.physics.pairs.for_scripts import pairs
     from srlab.regression.step import Step
     from srlab.results.listing import runs
     from srlab.results.loading import load
@@ -35,12 +36,14 @@ __all__ = [
     "check_rule",
     "diagnose",
     "load",
+    "pairs",
     "runs",
 ]
 
 # Loaded on first use: importing NetKet takes seconds and reconfigures JAX.
 _HOMES = {
     "LocalUpdates": "physics.networks.local_updates",
+    "pairs": "physics.pairs.for_scripts",
     "load": "results.loading",
     "runs": "results.listing",
     "VMC": "training.vmc",

@@ -17,6 +17,7 @@ from srlab.redaction import conceal, guarded
 
 if TYPE_CHECKING:
     from srlab.config.compute import Compute
+    from srlab.config.schema import Config
     from srlab.experiments.page.document import Document
     from srlab.stages.context import Context
 
@@ -75,12 +76,26 @@ def _publish(context: "Context", members: Sequence[str] = ()) -> None:
 def run(config: str, overrides: tuple[str, ...], multirun: bool, chain: bool) -> None:
     """Run an experiment and write its report. Finished stages are reused, unfinished ones resumed."""
     from srlab.experiments.catalog import load
-    from srlab.stages.launch.process import stop_on_signals
 
     if multirun or chain:
         return _run_sweep(config, overrides, chain)
-    settings = load(config, overrides)
-    _prepare(config, settings.compute)
+    _run_one(config, load(config, overrides))
+
+
+@_srlab.command()
+@click.argument("system")
+@click.argument("overrides", nargs=-1, metavar="[KEY=VALUE]...")
+def solve(system: str, overrides: tuple[str, ...]) -> None:
+    """Find the lowest energy in minutes=15, with nothing to choose. SYSTEM is a VarBench name, or a config."""
+    from srlab.experiments.catalog import load_question
+
+    _run_one(system, load_question(system, overrides))
+
+
+def _run_one(source: str, settings: "Config") -> None:
+    from srlab.stages.launch.process import stop_on_signals
+
+    _prepare(source, settings.compute)
     from srlab.experiments.runner import experiment
 
     stop_on_signals()

@@ -4,7 +4,7 @@ import netket as nk
 import numpy as np
 import pytest
 
-from srlab.diagnostics.endpoint import lanczos_step, local_powers, lowest
+from srlab.diagnostics.endpoint import Estimate, gain, lanczos_step, local_powers
 from srlab.diagnostics.population import state_vector
 from srlab.physics.heisenberg import heisenberg
 from srlab.stages.setup import Setup
@@ -21,11 +21,13 @@ def test_the_step_and_its_error_bar():
     basis = np.linalg.qr(np.column_stack([vector, matrix @ vector]))[0]
     expected = np.linalg.eigvalsh(basis.conj().T @ matrix @ basis)[0]
     draws = [rng.choice(states, 300, p=abs(vector) ** 2) for _ in range(40)]
-    energies, errors = np.transpose([lanczos_step(psi, system, samples) for samples in draws])
+    mean = np.vdot(vector, matrix @ vector).real
+    known = Estimate(mean, 0.0), np.linalg.norm(matrix @ vector - mean * vector) ** 2
+    energies, errors = np.transpose([lanczos_step(psi, system, samples, *known) for samples in draws])
     assert np.vdot(vector, matrix @ vector).real - expected > 10 * errors.mean()
     assert energies.mean() == pytest.approx(expected, abs=3 * errors.mean() / len(draws) ** 0.5)
     assert energies.std() == pytest.approx(errors.mean(), rel=0.3)
 
 
 def test_an_eigenstate_keeps_its_energy():
-    assert lowest(np.array([-3.1, 3.1**2, -(3.1**3)])) == -3.1
+    assert gain(np.zeros(2), 0.0) == 0

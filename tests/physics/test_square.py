@@ -3,7 +3,6 @@
 import itertools
 
 import jax
-import netket as nk
 import numpy as np
 import pytest
 from commands import command
@@ -14,7 +13,6 @@ from srlab.physics.networks.gcnn import GCNN
 from srlab.physics.networks.jastrow import Jastrow
 from srlab.physics.networks.rvb import RVB
 from srlab.physics.symmetries import symmetries
-from srlab.sampling.local_energy import local_energies
 from srlab.stages.setup import Setup
 
 
@@ -102,39 +100,7 @@ def rvb_and_samples(sign_rule, phase):
     setup = setup_of(f"{{name: j1j2, size: [4, 4], sign_rule: {sign_rule}}}", "{name: rvb}")
     psi, rng = setup.template(phase), np.random.default_rng(0)
     x = rng.permuted(np.tile(np.int8([-1, 1]), (4, 8)), axis=1)
-    assert psi.updates
     return setup, psi.at(psi.coordinates + 0.05 * rng.normal(size=psi.n_parameters)), x
-
-
-def by_full_passes(psi, x, operator):
-    connected, elements = operator.get_conn_padded(x)
-    logs = np.asarray(jax.jit(psi.apply)(psi.variables, np.hstack([x[:, None], connected])))
-    return (elements * np.exp(logs[:, 1:] - logs[:, :1])).sum(axis=1)
-
-
-@pytest.mark.parametrize(
-    ("sign_rule", "phase"),
-    [("none", Phase()), ("marshall", Phase(symmetry="space_group", spin_inversion=True))],
-)
-def test_an_rvbs_local_energies_need_no_pass_for_an_exchange(sign_rule, phase):
-    setup, psi, x = rvb_and_samples(sign_rule, phase)
-    found = local_energies(psi.replace(apply=None), x, setup.system.hamiltonian)
-    np.testing.assert_allclose(found, by_full_passes(psi, x, setup.system.hamiltonian), rtol=1e-9)
-
-
-def test_an_rvb_takes_full_passes_for_other_moves_and_at_a_node():
-    setup, psi, x = rvb_and_samples("none", Phase())
-    swap = np.eye(4)[[0, 2, 1, 3]]
-    x[0, :4] = [1, -1, 1, -1]
-    two_swaps = nk.operator.LocalOperatorJax(setup.system.hilbert, np.kron(swap, swap), [0, 1, 2, 3])
-    np.testing.assert_allclose(local_energies(psi, x, two_swaps), by_full_passes(psi, x, two_swaps))
-
-    pairs = psi.variables["params"]["pairs"]
-    nearly_singular = (
-        np.zeros((4, 4, 4)) + np.array([1, 0, 0, 0]) + 1e-13 * np.asarray(pairs).reshape(4, 4, 4)
-    )
-    variables = {"params": psi.variables["params"] | {"pairs": nearly_singular.reshape(4, 16)}}
-    assert np.isnan(jax.jit(psi.updates.remember)(variables, x[:1])[1].inverse).all()
 
 
 @pytest.mark.parametrize(

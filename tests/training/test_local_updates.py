@@ -10,7 +10,6 @@ from flax import nnx
 from states import GRAPH, ISING, LOCAL, SGD, SPINS, flat, run, state
 
 import srlab
-from srlab.physics.networks.rvb import RVB
 
 pytestmark = pytest.mark.slow
 SECTOR = nk.hilbert.Spin(0.5, 6, total_sz=0)
@@ -99,14 +98,6 @@ def assert_as_in_netket(make, hamiltonian, sampler):
 def test_a_script_gives_netkets_result(make, hamiltonian, sampler):
     assert_as_in_netket(make, hamiltonian, sampler)
     assert any(n % sampler.n_chains == 0 for n in MOVES)
-
-
-def test_an_rvbs_chains_are_those_of_whole_passes():
-    lattice, spins = nk.graph.Square(4), nk.hilbert.Spin(0.5, 16, total_sz=0)
-    hamiltonian = nk.operator.Heisenberg(spins, lattice, sign_rule=True)
-    assert_as_in_netket(
-        lambda: RVB(4, 2, True), hamiltonian, nk.sampler.MetropolisExchange(spins, graph=lattice)
-    )
 
 
 class Edited(Linen):

@@ -17,7 +17,7 @@ def check_training(config: Config) -> None:
     _check_target(config)
     for phase in config.train.ramp:
         if phase.start < config.train.steps:
-            _check_projection(facts, phase)
+            check_projection(facts, phase)
     cause = "several processes have no common clock; give train.steps alone"
     require(not (config.train.minutes and config.compute.distributed), "train.minutes", cause)
     if facts.is_family:
@@ -34,6 +34,26 @@ def check_training(config: Config) -> None:
         require(
             not config.evaluation.lanczos_samples, "evaluation.lanczos_samples", f"a Lanczos step {cause}"
         )
+
+
+def check_gaps(config: Config) -> list[Config]:
+    """The config itself, and that of each state under `gaps`."""
+    require(len({gap.name for gap in config.gaps}) == len(config.gaps), "gaps", "two have the same name")
+    check_training(config)
+    found = [config]
+    for index, gap in enumerate(config.gaps):
+        try:
+            found.append(config.of_gap(gap))
+            check_training(found[-1])
+        except SettingError as error:
+            raise SettingError(f"gaps.{index}.{error.key}", error.cause) from None
+        is_other = (found[-1].system, gap.target) != (config.system, config.target)
+        require(
+            is_other,
+            f"gaps.{index}",
+            "is the run's own state; give it another target, or other keys of system",
+        )
+    return found
 
 
 def check_sample_count(config: Config, n: int) -> None:
@@ -75,7 +95,7 @@ def widest_phase(config: Config) -> Phase:
     allowed = [Phase()]
     for phase in config.train.ramp:
         with suppress(SettingError):
-            _check_projection(config.system.facts, phase)
+            check_projection(config.system.facts, phase)
             allowed.append(phase)
     return reduce(Phase.including, allowed)
 
@@ -108,7 +128,7 @@ def _check_target(config: Config) -> None:
         )
 
 
-def _check_projection(facts: Facts, phase: Phase) -> None:
+def check_projection(facts: Facts, phase: Phase) -> None:
     if cause := _lacking(facts, phase):
         raise SettingError("train.ramp", f"{cause}; set train.ramp=[] to train without projection")
 

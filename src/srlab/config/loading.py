@@ -30,9 +30,9 @@ def presets() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_PRESETS.glob("*.yaml"))}
 
 
-def load(schema: type[C], source: str, overrides: Sequence[str] = ()) -> C:
-    """Raises `InputError` with the file and line, the key and the cause."""
-    with _merged(schema, source, overrides) as merged:
+def load(schema: type[C], source: str, overrides: Sequence[str] = (), name: str = "") -> C:
+    """`name` is the default, in place of the file's. Raises `InputError` with the file and line, the key and the cause."""
+    with _merged(schema, source, overrides, name) as merged:
         config = resolved_config(schema, merged)
         config = replace(config, name=redact(config.name))
         config.check()
@@ -47,7 +47,7 @@ def load_system(schema: type[Config], source: str, overrides: Sequence[str] = ()
 
 
 @contextmanager
-def _merged(schema: type[Config], source: str, overrides: Sequence[str]) -> Iterator[Section]:
+def _merged(schema: type[Config], source: str, overrides: Sequence[str], name: str = "") -> Iterator[Section]:
     """All layers as one. A `SettingError`, here or in the caller's block, gains the place of its key."""
     path = _locate(source, Path())
     files, typed = _lineage(path, []), as_layer(map(_override, overrides))
@@ -56,7 +56,7 @@ def _merged(schema: type[Config], source: str, overrides: Sequence[str]) -> Iter
         scale = _scale(schema, layers)
         layers = [layer for file in files for layer in _at_scale(file, scale)] + [typed]
         is_named = "name" in files[-1] or "name" in typed
-        name = path.stem if scale == "desk" else f"{path.stem}-{scale}"
+        name = (name or path.stem) + ("" if scale == "desk" else f"-{scale}")
         yield combine(schema, layers if is_named else [*layers, {"name": name}])
     except SettingError as error:
         place = origin(layers, error.key) or str(path)

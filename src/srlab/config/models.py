@@ -178,6 +178,7 @@ class Pairs(ModelSettings):
     jastrow: bool = True
     hidden: Whole = 0
     order: NonNegative = 0.0
+    period: Several | None = None
 
     def __post_init__(self) -> None:
         require(self.order <= 1, "order", "must be from 0 to 1")
@@ -189,8 +190,18 @@ class Pairs(ModelSettings):
             facts.sign_rule != "120", "system.sign_rule", "pairs has the signs already, so set it to none"
         )
 
+        if self.period:
+            divides = facts.has_translations and not any(side % self.period for side in facts.size)
+            require(
+                divides, "model.period", "must divide every side of a built-in lattice that has translations"
+            )
+            is_paired = facts.has_zero_sz or (
+                facts.electrons and sum(facts.electrons) % 2 == 0 and len(set(facts.electrons)) == 1
+            )
+            require(is_paired, "model.period", "needs a partner for every particle")
+
     def build(self, facts: Facts, system: "System") -> "Model":
-        return resolve_name("srlab.physics.pairs.model:unprojected")(system.hamiltonian, **asdict(self))
+        return resolve_name("srlab.physics.pairs.model:unprojected")(system, **asdict(self))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Literal, NamedTuple, Self, TypeVar
 
-from srlab.config.coercion import DERIVED, Whole, build, dump
+from srlab.config.coercion import DERIVED, Positive, Whole, build, dump
 from srlab.config.compute import Compute, Jobs
 from srlab.config.models import ModelSection, Vit
 from srlab.config.physics import GapState, Phase, Sampling, Target, Train, UpdateSection
@@ -20,6 +20,7 @@ from srlab.rules import SR
 Scale = Literal["smoke", "desk", "paper"]
 Kind = TypeVar("Kind")
 MAX_NAME = 200
+MINUTES = 15.0  # of `solve`, by default
 
 
 class Link(NamedTuple):
@@ -46,6 +47,7 @@ class Config:
     experiment: str = "train"
     scale: Scale = "desk"
     seed: Whole = 0
+    minutes: Positive | None = None
     system: SystemSection
     model: ModelSection = Vit()
     sampling: Sampling = Sampling()

@@ -60,22 +60,25 @@ class Estimate(NamedTuple):
     error: float
 
 
-def lanczos_step(psi: Wavefunction, system: System, samples: Real[np.ndarray, "n sites"]) -> Estimate:
-    """From independent samples, with the jackknife's error. Its correction of the bias explodes near a node."""
+def lanczos_step(
+    psi: Wavefunction, system: System, samples: Real[np.ndarray, "n sites"], known: Estimate, variance: float
+) -> Estimate:
+    """The lowest energy in the span of psi and H psi. The independent `samples` give only the third moment.
+
+    Their share of the error is the jackknife's. Its correction of the bias explodes near a node.
+    """
     first, second = local_powers(psi, system, samples)
-    terms = np.stack([first.real, abs(first) ** 2, (first.conj() * second).real], axis=-1)
-    n = len(terms)
-    whole, without = lowest(terms.mean(axis=0)), lowest((terms.sum(axis=0) - terms) / (n - 1))
-    return Estimate(float(whole), float(np.sqrt(n - 1) * without.std()))
+    once, twice = first - known.energy, second - 2 * known.energy * first + known.energy**2
+    terms, n = np.stack([abs(once) ** 2, (once.conj() * twice).real], axis=-1), len(samples)
+    whole, without = gain(terms.sum(axis=0), variance), gain(terms.sum(axis=0) - terms, variance)
+    return Estimate(known.energy - float(whole), float(np.hypot(known.error, np.sqrt(n - 1) * without.std())))
 
 
-def lowest(moments: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*batch"]:
-    """The lowest energy in the span of psi and H psi, from the means of H, H^2 and H^3. An eigenstate keeps its energy."""
-    mean, square, cube = np.moveaxis(moments, -1, 0)
-    variance, third = square - mean**2, cube - 3 * mean * square + 2 * mean**3
-    is_spread = variance > 1e-12 * square
-    half_gap = np.where(is_spread, third, 0) / np.where(is_spread, 2 * variance, 1)
-    return mean + half_gap - np.sqrt(half_gap**2 + np.where(is_spread, variance, 0))
+def gain(moments: Float[np.ndarray, "*batch 2"], variance: float) -> Float[np.ndarray, "*batch"]:
+    """Of the step, from the ratio of H's third and second central moments. An eigenstate gains nothing."""
+    square, cube = np.moveaxis(moments, -1, 0)
+    half_gap = np.divide(cube, 2 * square, out=np.zeros_like(cube), where=square > 0)
+    return np.sqrt(half_gap**2 + variance) - half_gap
 
 
 def local_powers(

@@ -1,7 +1,7 @@
 """The experiments, found by their folders, and the config that has their sections."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import make_dataclass
+from dataclasses import make_dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -11,6 +11,7 @@ from srlab.config import loading
 from srlab.config.checks import check_training
 from srlab.config.schema import Config
 from srlab.config.stored import restored
+from srlab.config.varbench import section_of
 from srlab.errors import require
 from srlab.experiments.definition import Experiment
 from srlab.stages.results import OBSERVE, OVERLAP
@@ -28,6 +29,8 @@ EXPERIMENTS: dict[str, Experiment] = {
 
 def _check(config: Config) -> None:
     experiment = EXPERIMENTS[config.experiment]
+    cause = "is for `srlab solve`; to train by the clock, set train.minutes"
+    require(experiment.has_minutes or config.minutes is None, "minutes", cause)
     for training in experiment.trainings(config):
         cause = f"the experiment '{config.experiment}' counts in steps; only 'train' takes minutes"
         require(experiment.follows_clock or not training.train.minutes, "train.minutes", cause)
@@ -63,6 +66,19 @@ Schema.__module__ = __name__  # where workers find it
 def load(source: str, overrides: Sequence[str] = ()) -> Config:
     """A preset or a file. Raises `InputError` with the file and line, the key and the cause."""
     return loading.load(Schema, source, overrides)
+
+
+def load_question(system: str, overrides: Sequence[str]) -> Config:
+    """For `srlab solve`: one of VarBench's names, or a config of which it keeps all that it does not choose."""
+    chosen = part("solve", "settings").CHOSEN
+    for key in (override.partition("=")[0].strip() for override in overrides):
+        cause = "solve chooses this; to change it, run the config that solve writes"
+        require(key.partition(".")[0] not in (*chosen, "experiment"), key, cause)
+    if "/" in system and not (Path(system).suffix.lower() in (".yaml", ".yml") or Path(system).exists()):
+        section_of(system, "SYSTEM")
+        system, overrides = "solve", [f"system.problem={system}", *overrides]
+    config = loading.load(Schema, system, ["experiment=solve", *overrides], "solve")
+    return replace(config, **{key: getattr(Config, key) for key in chosen})
 
 
 def restore(stored: Mapping[str, object]) -> Config:

@@ -20,6 +20,7 @@ class Experiment:
         rules: those it applies besides the config's `update` and the stages' own.
         check: raises `SettingError` for a config that it cannot run.
         follows_clock: whether it can train under `train.minutes`, which leaves the number of steps open.
+        has_minutes: whether it takes the top-level `minutes`, for all that it does.
         revision: raise it when the same config comes to run other stages.
     """
 
@@ -29,6 +30,7 @@ class Experiment:
     rules: Callable[[Config], Sequence[UpdateSection]] = lambda _: ()
     check: Callable[[Config], None] = lambda _: None
     follows_clock: bool = False
+    has_minutes: bool = False
     revision: int = 1
 
     def revisions(self, name: str, rules: Iterable[Rule]) -> Revisions:

@@ -130,7 +130,9 @@ def _facts(tracked: Tracked) -> str:
     info, config = tracked.info, tracked.stored_config
     facts = [f"{key} {info.params[key]}" for key in ("experiment", "scale") if key in info.params]
     subject = ""
-    if info.params.get("experiment") not in _SEVERAL_MODELS:
+    if tracked.kind == "solve":  # its config has no model yet
+        subject = f"{wording.system(config['system'])}; seed {config['seed']}, "
+    elif info.params.get("experiment") not in _SEVERAL_MODELS:
         facts += [f"seed {info.params['seed']}"] if "seed" in info.params else []
         for label, key in (("P", "n_parameters"), ("N_s", "n_samples")):
             facts += [f"{label} = {int(info.params[key]):,}"] if info.params.get(key, "").isdigit() else []

@@ -71,6 +71,7 @@ def identify(config: Config) -> tuple[Identity, Revisions]:
     listed = config.evaluation.observables
     identity |= resolved(
         built=[training_identity(_settled(each)) for each in _searched(config) if _has_factory(each)],
+        lanczos=bool(config.evaluation.lanczos_samples),
         links=SEARCH in definition.stages and followers(config),
         observables=any(each.source for each in listed)
         and Request.by_config(listed, build_system(config.system)).identity,

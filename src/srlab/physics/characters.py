@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
+
+Irrep = Literal["A1", "A2", "B1", "B2", "E", "E1", "E2"]
+IRREPS = get_args(Irrep)
 
 
 class Element(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Inexact, Real
 
 Rows = Real[np.ndarray, "rows sites"]
-_ROWS, _ROWS_FOR_A_MEAN = 1024, 2**15
+_ROWS, _ROWS_FOR_A_MEAN, _ROWS_FOR_A_WIDTH = 1024, 2**15, 128
 _PAIRS = 8192  # elements whose mirror images are looked up
 _ROUND_OFF = 1e-6  # of the largest element; an operator may be in single precision
 
@@ -71,6 +71,16 @@ def mean_diagonal(operator: nk.operator.DiscreteOperator) -> float:
     states = some_states(hilbert, _ROWS_FOR_A_MEAN)
     blocks = np.array_split(states, -(-len(states) // _ROWS))
     return float(np.concatenate([between(operator, block, block) for block in blocks]).real.mean())
+
+
+def width_at_infinite_temperature(operator: nk.operator.DiscreteOperator) -> float:
+    """The standard deviation of its spectrum, roughly."""
+    states = some_states(operator.hilbert, _ROWS_FOR_A_WIDTH)
+    columns, elements = map(np.asarray, operator.get_conn_padded(states))
+    stays = (columns == states[:, None]).all(axis=-1)
+    return float(
+        np.sqrt((abs(elements * ~stays) ** 2).sum(axis=1).mean() + (elements * stays).sum(axis=1).var())
+    )
 
 
 def elements_of(

@@ -1,6 +1,7 @@
 """A system's symmetries, as they act on its configurations."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -66,6 +67,7 @@ def symmetries(system: System, name: str, spin_inversion: bool) -> list[Symmetry
     )
 
 
+@lru_cache(maxsize=16)
 def _on_sites(system: System, name: str) -> Int[np.ndarray, "elements sites"]:
     if name == "identity":
         return np.arange(system.n_sites)[None]

@@ -93,9 +93,9 @@ class Trained:
         cause = f"the run's configurations are not in {system.hilbert}"
         require(positions is None or holds(system.hilbert, positions), "hamiltonian", cause)
         setup = self._setup(checkpoint)
-        psi, model = setup.template(phase).at(checkpoint.coordinates), setup.model
+        psi, model = setup.template(phase).at(checkpoint.coordinates), setup.model_under(phase)
         signs = None if system.frame is None else tuple(system.frame.tolist())
-        is_plain = phase == UNPROJECTED and at is None and signs is None
+        is_plain = (phase == UNPROJECTED or model is not setup.model) and at is None and signs is None
         invariances = None if signs else setup.invariances(phase)  # the signs may break them
 
         layout = setup.layout(config, step - 1)

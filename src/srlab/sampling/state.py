@@ -10,6 +10,7 @@ from srlab.compute.hardware import on_cpu
 from srlab.errors import InputError
 from srlab.physics.networks.adapters import apply_function, model_of
 from srlab.physics.networks.local_updates import updater_of
+from srlab.physics.networks.projection import n_passes
 from srlab.sampling.enumeration import enumerate_space
 from srlab.sampling.pairs.kernel import kernel_of
 from srlab.sampling.wavefunction import Wavefunction
@@ -32,7 +33,8 @@ def template_of(vstate: VariationalState, mixed: bool = False) -> Wavefunction:
         kernel=None if sums else kernel_of(model),
     )
     psi = psi.replace(is_complex=psi.kernel.is_complex) if psi.kernel else psi
-    return psi.replace(chunk=psi.cpu_chunk()) if on_cpu() else psi
+    chunk = psi.cpu_chunk() if on_cpu() else psi.chunk
+    return psi.replace(chunk=max(8, chunk // n_passes(psi.apply)))
 
 
 def wavefunction_of(

@@ -16,7 +16,7 @@ from srlab.compute.devices import to_host
 from srlab.compute.precision import true_float32
 from srlab.compute.programs.tracing import contains
 from srlab.errors import require
-from srlab.physics.networks.adapters import Variables
+from srlab.physics.networks.adapters import Variables, model_of
 from srlab.physics.system import System
 from srlab.sampling.batch import MAIN, Batch, Stream
 from srlab.sampling.chain_states import (
@@ -33,6 +33,7 @@ from srlab.sampling.guided_chains import GuidedChains, guide_for
 from srlab.sampling.local_energy import local_energies
 from srlab.sampling.metropolis import Machine, advance
 from srlab.sampling.moves import USUAL, Moves
+from srlab.sampling.pairs.kernel import kernel_of
 from srlab.sampling.sampler import Sampler, Samples
 from srlab.sampling.state import VariationalState, check_sampled
 from srlab.sampling.wavefunction import Wavefunction
@@ -184,7 +185,10 @@ class StateChains(StateSampler):
 
 
 class ReseededChains(StateSampler):
-    """A config's chains, guided or flatter, with the state's moves. The state's own chains follow the main stream."""
+    """A config's chains, guided, flatter or a kernel's, with the state's moves unless the kernel has its own.
+
+    The state's own chains follow the main stream.
+    """
 
     def __init__(
         self,
@@ -226,14 +230,10 @@ class ReseededChains(StateSampler):
 
     def _begin(self) -> None:
         vstate, key = self.vstate, "guided_passes" if self._passes else "power"
-        is_plain = type(getattr(vstate, "sampler", None)) is nk.sampler.MetropolisSampler
-        require(is_plain, key, "needs an MCState with a plain Metropolis sampler")
-        require(
-            not vstate.sampler.reset_chains, key, "keeps its chains, so the sampler cannot have reset_chains"
-        )
-        require(isinstance(self.hamiltonian, nk.operator.DiscreteOperator), key, "needs a discrete operator")
+        require(not (cause := against_reseeding(vstate, self.hamiltonian)), key, cause)
         sampler, system = vstate.sampler, System(self.hamiltonian)
         self._shape, moves = (sampler, self.n_samples), Moves(sampler=lambda *_: sampler)
+        moves = USUAL if kernel_of(model_of(vstate)) and not self._passes else moves
         layout = Layout(
             sampler.n_chains, vstate.chain_length, burn_in=_BURN_IN, moves=moves, power=self._power
         )
@@ -249,6 +249,15 @@ class ReseededChains(StateSampler):
             return inputs[:, -1]
         chosen = np.searchsorted(np.cumsum(weights), (np.arange(len(inputs)) + 0.5) / len(inputs))
         return inputs.reshape(-1, inputs.shape[-1])[np.minimum(chosen, len(weights) - 1)]
+
+
+def against_reseeding(vstate: VariationalState, hamiltonian: nk.operator.AbstractOperator) -> str:
+    """Why `ReseededChains` cannot stand in for the state's own. Empty if they can."""
+    if type(getattr(vstate, "sampler", None)) is not nk.sampler.MetropolisSampler:
+        return "needs an MCState with a plain Metropolis sampler"
+    if vstate.sampler.reset_chains:
+        return "keeps its chains, so the sampler cannot have reset_chains"
+    return "" if isinstance(hamiltonian, nk.operator.DiscreteOperator) else "needs a discrete operator"
 
 
 @true_float32()  # NetKet's other samplers call the model themselves

@@ -62,7 +62,7 @@ def evaluate(
             excess = found.get("summed_energy", found["energy"]) - exact.mean()
             found["relative_error"] = excess / abs(exact.mean())
         if settings.lanczos_samples:
-            found["lanczos_energy"], found["lanczos_energy_error"] = _lanczos(config, psi, stream)
+            found["lanczos_energy"], found["lanczos_energy_error"] = _lanczos(config, psi, stream, found)
         by_field = None if fields is None else _by_field(replicas, fields, exact)
         about_system = {"n_sites": system.n_sites, "mean_energy": system.infinite_temperature_energy}
         endpoint = EVALUATE.read(found | about_system | {"by_field": by_field}, run.id)
@@ -74,7 +74,11 @@ def evaluate(
         "train": training.run_id,
         "step": config.train.steps,
         "evaluation": essence(settings.of_energy),
-    } | resolved(reference=reference > 1 and reference, level=_own_level(config))
+    } | resolved(
+        reference=reference > 1 and reference,
+        level=_own_level(config),
+        lanczos=bool(settings.lanczos_samples),
+    )
     return context.stage(EVALUATE, f"{name or context.label}: endpoint", identity, compute)
 
 
@@ -134,13 +138,18 @@ def _compare_with_training(
         check_agreement(continued, found["summed_energy"], 0.0, "a sum over all states")
 
 
-def _lanczos(config: Config, psi: Wavefunction, stream: str) -> Estimate:
+def _lanczos(config: Config, psi: Wavefunction, stream: str, found: dict[str, float]) -> Estimate:
     """With a chain for each sample, and in double precision, as the third moment cancels many digits."""
     settings, system = config.evaluation, setup_for(config).system
     layout = Layout(settings.lanczos_samples, burn_in=settings.burn_in, moves=moves_of(config.sampling))
     batch = Chains(system, layout, derive_seed(config.seed, stream)).draw(psi, Stream("lanczos"))
     exact = psi.in_double().tabulated(batch.n_samples * system.hilbert.size**2)
-    return lanczos_step(exact, system, batch.flat_inputs)
+    known = (
+        Estimate(found["summed_energy"], 0.0)
+        if "summed_energy" in found
+        else Estimate(found["energy"], found["energy_error"])
+    )
+    return lanczos_step(exact, system, batch.flat_inputs, known, found["energy_variance"])
 
 
 def _by_field(replicas: list[Batch], fields: Fields, exact: Fields | None) -> ByField:

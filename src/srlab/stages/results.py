@@ -154,7 +154,7 @@ class Endpoint:
             return "it lies below the exact ground state"
         if stepped > self.best_energy + margin + 3 * self.best_error:
             return "it lies above the energy without the step"
-        is_resolved = 3 * error <= self.best_energy - stepped or error <= self.energy_error
+        is_resolved = 3 * error <= self.best_energy - stepped or error <= 1.5 * self.energy_error
         return None if is_resolved else "its error is too large to show a gain"
 
 

@@ -22,6 +22,7 @@ _NEW_DEFAULTS = ("min_shift", "allow_for_correlation", "positions")
 _UNLIKE = {
     "built": "was not shown to come from what the factories build now",
     "sector": "was projected on another sector",
+    "lanczos": "took a Lanczos step from that step's own samples alone",
     "layout": "had another graph or group",
     "level": "was compared with the ground state, and not with its own level",
     "links": "kept interpolations fixed over its trials",

@@ -14,7 +14,7 @@ from srlab.errors import SettingError, require
 from srlab.physics.characters import PLAIN, Sector
 from srlab.physics.networks.adapters import Model, apply_function, initial_variables
 from srlab.physics.networks.local_updates import updater_of
-from srlab.physics.networks.projection import Projected, coset_representatives
+from srlab.physics.networks.projection import Projected, coset_representatives, n_passes
 from srlab.physics.operators import some_states
 from srlab.physics.pairs.model import Pairs
 from srlab.physics.sectors import in_sector
@@ -155,7 +155,7 @@ class Setup:
         has_real_characters = all(abs(np.sin(symmetry.phase)) < 1e-9 for symmetry in passes)
         if getattr(self.model, "has_only_signs", False) and has_real_characters:
             psi = psi.replace(is_complex=False)
-        return psi.replace(chunk=max(8, self._passes_at_once // len(passes)), enumeration=enumeration)
+        return psi.replace(chunk=max(8, self._passes_at_once // n_passes(apply)), enumeration=enumeration)
 
     @cached_property
     def _passes_at_once(self) -> int:

@@ -11,12 +11,20 @@ import optax
 from srlab.compute.compiled import release_if_crowded
 from srlab.compute.memory import budget_bytes
 from srlab.errors import require
+from srlab.physics.networks.adapters import model_of
 from srlab.regression.own_solver import LinearSolver
 from srlab.rules.contract import check_instance, first_state
 from srlab.rules.rule import Rule
 from srlab.rules.settings import Shift, check_count, check_positive, check_shift
+from srlab.sampling.pairs.kernel import kernel_of
 from srlab.sampling.state import VariationalState, check_operator, check_sampled, check_state, template_of
-from srlab.sampling.state_samplers import FullSum, ReseededChains, StateChains, StateSampler
+from srlab.sampling.state_samplers import (
+    FullSum,
+    ReseededChains,
+    StateChains,
+    StateSampler,
+    against_reseeding,
+)
 from srlab.training import keywords
 from srlab.training.engine import Engine
 from srlab.training.orthogonal import frozen_copies, objective_above
@@ -203,7 +211,8 @@ def _sampler_for(
     require(power <= 2, "power", f"must be at most 2, not {power:g}")
     if guided_passes is not None:
         check_count(guided_passes, "guided_passes", 1)
-    if guided_passes or power != 2:
+    has_kernel = kernel_of(model_of(vstate)) and not against_reseeding(vstate, hamiltonian)
+    if guided_passes or power != 2 or has_kernel:
         return ReseededChains(vstate, hamiltonian, guided_passes, float(power))
     return (FullSum if isinstance(vstate, nk.vqs.FullSumState) else StateChains)(vstate, hamiltonian)
 

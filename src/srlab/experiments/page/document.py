@@ -62,6 +62,10 @@ class Document:
     def code(self, title: str, text: str) -> None:
         self.blocks.append(Block("code", title, content=text))
 
+    def attach(self, name: str, title: str, text: str) -> None:
+        """Shown as code, and written as a file."""
+        self.blocks.append(Block("code", f"{title}: {name}", name, text))
+
     def table(
         self,
         name: str,
@@ -91,6 +95,8 @@ class Document:
                 files |= {
                     f"{block.name}.{suffix}": rendered(block.content, suffix) for suffix in ("png", "pdf")
                 }
+            elif block.name and isinstance(block.content, str):
+                files[block.name] = block.content.encode()
         return files | {"index.html": self.page(files)}
 
     def page(self, files: Mapping[str, bytes], links: bool = True) -> bytes:

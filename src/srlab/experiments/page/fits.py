@@ -21,7 +21,7 @@ from srlab.experiments.page.wording import count, measured
 Kind = Literal["variance", "size"]
 Values = Float[np.ndarray, " runs"]
 _FEWEST = 3
-_DRIFT = {"variance": 0.5, "size": 0.05}  # of the step from the best point to the limit
+DRIFT = {"variance": 0.5, "size": 0.05}  # of the step from the best point to the limit
 _TWO_SIGMAS = 0.97725
 
 
@@ -95,7 +95,7 @@ def section(runs: Sequence[TrainingRun], kind: Kind, document: Document) -> None
         raise InputError(
             f"--fit {kind}: needs sound energies at {_FEWEST} {kind}s or more, and these runs have {len(np.unique(x))}"
         )
-    line = fitted(x, y, errors, _DRIFT[kind])
+    line = fitted(x, y, errors, DRIFT[kind])
     if kind == "variance" and line.slope <= 0:
         raise InputError(
             "--fit variance: the energy does not fall with the variance in these runs, so they are not near one state"

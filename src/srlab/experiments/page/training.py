@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from srlab.config.schema import MINUTES
 from srlab.experiments.page.document import Document
 from srlab.experiments.page.plots import GREY, log_if_positive, panels
 from srlab.experiments.page.tracked import Tracked
@@ -74,10 +75,12 @@ def last_step(tracked: Tracked, document: Document) -> None:
 
 
 def endpoint_findings(tracked: Tracked, document: Document) -> None:
-    (end, objection), train = _endpoint(tracked), tracked.config.train
-    length = count(train.steps, "step")
-    if train.minutes:
-        length = f"{count(tracked.records('train')[0].steps or 0, 'step')} in {train.minutes:g} min"
+    (end, objection), config = endpoint_of(tracked), tracked.config
+    length = count(tracked.records("train")[0].steps or config.train.steps, "step")
+    if config.experiment == "solve":
+        length = f"{config.minutes or MINUTES:g} min"
+    elif config.train.minutes:
+        length += f" in {config.train.minutes:g} min"
     over = ", averaged over the fields" if end.by_field else ""
     if end.summed_energy is not None:
         energy = number(end.summed_energy, 8)
@@ -107,14 +110,14 @@ def _sector(tracked: Tracked) -> str | None:
     return tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG)
 
 
-def _endpoint(tracked: Tracked) -> tuple[Endpoint, str | None]:
+def endpoint_of(tracked: Tracked) -> tuple[Endpoint, str | None]:
     """With any objection to its sampled energy."""
     found = tracked.results(EVALUATE)[0]
     return found.result, found.result.objection(tracked.runs[found.run_id].tags.get(WARNINGS, ""))
 
 
 def endpoint(tracked: Tracked, document: Document) -> None:
-    end, objection = _endpoint(tracked)
+    end, objection = endpoint_of(tracked)
     caption = f"The final state, from {end.n_samples:,} samples of fresh chains, in {tracked.units}."
     if end.summed_energy is not None:
         caption += (

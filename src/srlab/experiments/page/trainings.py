@@ -121,7 +121,10 @@ def trainings(tracked: Tracked) -> list[TrainingRun]:
     if not runs and not tracked.is_complete:
         return [TrainingRun(tracked.info.name, tracked, Record("train", tracked.info.id), whole)]
     # Its own config says more than a run's params. For a search it also keeps the seeds together, whatever won.
-    return [replace(run, settings=whole or run.settings) for run in runs]
+    return [
+        replace(run, settings=whole | run.settings if tracked.kind == "solve" else whole or run.settings)
+        for run in runs
+    ]
 
 
 def _best_trials(tracked: Tracked) -> list[Record]:

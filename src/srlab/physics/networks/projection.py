@@ -46,7 +46,9 @@ class Projected:
 
 def n_passes(apply: Apply) -> int:
     """Through the network, for one configuration."""
-    return len(apply.symmetries) if isinstance(apply, Projected) else 1
+    if isinstance(apply, Projected):
+        return len(apply.symmetries) * n_passes(apply.base)
+    return getattr(getattr(apply, "module", None), "n_terms", 1)
 
 
 def coset_representatives(

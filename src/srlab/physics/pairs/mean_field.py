@@ -13,10 +13,12 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from srlab.physics.pairs.moves import classified, connections, move_elements
 from srlab.physics.pairs.pairing import SPINLESS, SPINS, Pairing
+from srlab.physics.pairs.ties import Tie, Ties
 
 Square = Float[np.ndarray, "n n"]
 Found = tuple[float, Square]  # an energy, and the amplitudes
 _ITERATIONS, _GAUGES, _GAUGE_STEPS = 120, 6, 100
+_ROOT = 0.5
 _MOST_TRIES, _WORK = 12, 2e6  # the tries times the cube of the sites, but there are two at least
 
 
@@ -25,7 +27,7 @@ class MeanField:
     """`order` is how far the state may break the lattice's symmetries, from 0 to 1."""
 
     hamiltonian: nk.operator.DiscreteOperator
-    pairing: Pairing
+    ties: Ties
     order: float = 0.0
 
     def __call__(self) -> Square:
@@ -34,11 +36,11 @@ class MeanField:
 
     @cached_property
     def _lowest(self) -> Square:
-        pairing, rng = self.pairing, np.random.default_rng(0)
+        pairing, rng = self.ties.pairing, np.random.default_rng(0)
         moves = move_elements(self.hamiltonian, pairing)
         unit = abs(moves).max() or 1
         if pairing.kind == SPINS:
-            attempt = partial(_partons, moves / unit, pairing, self.order, rng)
+            attempt = partial(_partons, moves / unit, self.ties, self.order, rng)
         else:
             repulsion = self.order * _interactions(self.hamiltonian, pairing, moves != 0)
             attempt = partial(_hartree, moves / unit, repulsion / unit, pairing, rng)
@@ -47,41 +49,51 @@ class MeanField:
         return f / abs(f).max()
 
 
-def _temperatures(highest: float) -> Float[np.ndarray, " iterations"]:
-    return highest * np.geomspace(1, 0.02, _ITERATIONS)
-
-
-def _partons(exchange: Square, pairing: Pairing, order: float, rng: np.random.Generator) -> Found:
+def _partons(exchange: Square, ties: Ties, order: float, rng: np.random.Generator) -> Found:
     """The spins as fermions that hop and form singlet pairs along the bonds, with one on each site on average.
 
-    Z = hopping + i pairing has the energy minus the sum of its singular values, and its unitary factor U holds the
-    bonds' expectations. The usual Z = J U ends in separate dimers, so the power `order` of |U| takes its place.
+    A bond is hopping + i pairing. Making it proportional to its expectation, as usual, ends in separate dimers, so it
+    follows only the root. A field along z has the pattern of the classical Ising ground state.
     """
+    pairing = ties.pairing
     n, turns, sizes = pairing.n_sites, _turns(exchange), abs(exchange)
-    angles = rng.uniform(0, np.pi, (n, n))
-    bonds, on_site = sizes * np.exp(1j * (angles + angles.T)), np.zeros(n, complex)
-    for temperature in _temperatures(1.0):
-        matrix = bonds + np.diag(on_site)
-        squares, vectors = np.linalg.eigh(matrix.conj().T @ matrix)
-        levels = np.sqrt(np.maximum(squares, 1e-12))
-        unitary = matrix @ (vectors * np.tanh(levels / temperature) / levels) @ vectors.conj().T
-        unitary = (unitary + unitary.T) / 2
-        bonds = sizes * abs(unitary) ** order * np.exp(1j * np.angle(unitary))
+    angles, on_site, pattern = rng.uniform(0, np.pi, (n, n)), np.zeros(n, complex), 1e-3 * rng.normal(size=n)
+    phases = np.angle(ties.bonds.imposed(np.exp(1j * (angles + angles.T))))
+    bonds, cooling = sizes * np.exp(1j * phases), np.geomspace(1, 0.02, _ITERATIONS)
+    for temperature in np.repeat(cooling, 10) * sizes.sum(axis=1).max():
+        pattern -= (pattern + np.tanh(sizes @ ties.sites.imposed(pattern) / temperature)) / 5
+    fields = order * ties.sites.imposed(pattern)
+    for temperature in cooling:
+        matrix = ties.bonds.imposed(bonds + np.diag(on_site))
+        levels, orbitals = np.linalg.eigh(_nambu(matrix, fields))
+        (a, b), (c, d) = (
+            ((orbitals * np.tanh(levels / temperature)) @ orbitals.T).reshape(2, n, 2, n).swapaxes(1, 2)
+        )
+        means, spins = (a - d + 1j * (b + c)) / 2, np.diag(a + d) / 2
+        bonds = sizes * abs(means) ** _ROOT * np.exp(1j * np.angle(means))
         bonds /= abs(bonds).max() or 1
-        on_site -= 0.5 * np.diag(unitary)
-    energy = -float((sizes * abs(unitary) ** (1 + order)).sum())
+        on_site -= 0.5 * np.diag(means)
+    energy = float(spins @ sizes @ spins / 3 - (sizes * abs(means) ** (1 + _ROOT)).sum())
     # A phase on each site leaves the spins' state as it is, but not how well its amplitudes are conditioned.
-    charts = [_paired(np.outer(gauge, gauge) * matrix, pairing) for gauge in _gauges(unitary, rng)]
+    charts = [
+        _paired(_nambu(np.outer(gauge, gauge) * matrix, fields), pairing)
+        for gauge in _gauges(means, ties.sites, rng)
+    ]
     best = min(charts, key=lambda f: np.linalg.cond(f[:n, :n]))
     return energy, best * np.r_[turns, np.ones(len(best) - n)][:, None]
 
 
-def _gauges(unitary: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _nambu(matrix: np.ndarray, fields: Float[np.ndarray, " sites"]) -> Square:
+    """On the up particles and the down holes."""
+    return np.block([[matrix.real, matrix.imag], [matrix.imag, -matrix.real]]) + np.diag(np.tile(fields, 2))
+
+
+def _gauges(means: np.ndarray, sites: Tie, rng: np.random.Generator) -> np.ndarray:
     """Phases that leave little hopping. With pairing alone, the amplitudes would be an orthogonal matrix."""
-    doubled = np.exp(2j * np.pi * rng.random((_GAUGES, len(unitary))))
+    doubled, first = np.exp(2j * np.pi * rng.random((_GAUGES, sites.size))), np.unique(sites.index, True)[1]
     for _ in range(_GAUGE_STEPS):
-        doubled = np.exp(1j * np.angle(doubled - (doubled @ unitary**2).conj()))
-    return np.sqrt(doubled)
+        doubled = np.exp(1j * np.angle(doubled - (sites.spread(doubled) @ means[:, first] ** 2).conj()))
+    return sites.spread(np.sqrt(doubled))
 
 
 def _turns(exchange: Square) -> Float[np.ndarray, " sites"]:
@@ -95,11 +107,10 @@ def _turns(exchange: Square) -> Float[np.ndarray, " sites"]:
     return turns
 
 
-def _paired(matrix: np.ndarray, pairing: Pairing) -> Square:
+def _paired(nambu: Square, pairing: Pairing) -> Square:
     """Bogoliubov and de Gennes's ground state. The spins without a partner fill the lowest quasiparticles."""
     n, f = pairing.n_sites, np.zeros((pairing.n_places,) * 2)
-    orbitals = np.linalg.eigh(np.block([[matrix.real, matrix.imag], [matrix.imag, -matrix.real]]))[1]
-    particles, holes = np.split(orbitals[:, : len(f)], 2)
+    particles, holes = np.split(np.linalg.eigh(nambu)[1][:, : len(f)], 2)
     f[:n, :n] = particles @ np.linalg.pinv(holes)
     f[:n, n:] = particles @ null_space(holes)[:, : len(f) - n] * abs(f).max()
     return f if pairing.counts[0] >= pairing.counts[1] else f.T

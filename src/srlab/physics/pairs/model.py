@@ -6,19 +6,21 @@ from typing import Any, NamedTuple, Self
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import netket as nk
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from srlab.compute.lapack import in_small_batches
 from srlab.errors import SettingError, require
+from srlab.physics.geometry import geometry_of
 from srlab.physics.networks.adapters import Inputs, Logs, log_sum, occupied
 from srlab.physics.networks.local_updates import LocalUpdates
 from srlab.physics.pairs.determinants import log_determinant, log_pfaffian
 from srlab.physics.pairs.mean_field import MeanField
 from srlab.physics.pairs.moves import is_complex
 from srlab.physics.pairs.pairing import ELECTRONS, NEEDS, SPINLESS, SPINS, Amplitudes, Pairing
+from srlab.physics.pairs.ties import Tie, Ties
 from srlab.physics.symmetries import Symmetry
+from srlab.physics.system import System
 
 Lines = Int[jax.Array, "2 side"]  # the places of the rows, and of the columns
 _NOISE = 0.1  # of the start's typical amplitude; it sets the determinants and their images apart
@@ -37,8 +39,8 @@ class _Memory(NamedTuple):
 class Pairs(nn.Module, LocalUpdates):
     """A sum of determinants of free pair amplitudes, each with a factor of its own, over the images of a group."""
 
-    pairing: Pairing
-    start: Callable[[], Float[np.ndarray, "places places"]]  # found only when it is initialised
+    ties: Ties
+    start: Callable[[], Float[np.ndarray, "places places"]]  # found only when it is first applied
     determinants: int = 1
     jastrow: bool = True
     hidden: int = 0
@@ -46,53 +48,57 @@ class Pairs(nn.Module, LocalUpdates):
 
     has_only_signs = True
 
+    @nn.nowrap
     def projected(self, symmetries: Sequence[Symmetry]) -> Self:
         return self.clone(symmetries=tuple(symmetries))
+
+    @property
+    def pairing(self) -> Pairing:
+        return self.ties.pairing
 
     @property
     def group(self) -> tuple[Symmetry, ...]:
         return self.symmetries or (Symmetry(tuple(range(self.pairing.width))),)
 
     @property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of the parameters, in the order of their coordinates. A symmetric or antisymmetric matrix keeps one triangle."""
-        k, places, width = self.determinants, self.pairing.n_places, self.pairing.width
-        shapes = {
-            "hidden": (k, width, self.hidden),
-            "jastrow": (k, width * (width - 1) // 2 * self.jastrow),
-            "pairs": (k, places * (places - 1) // 2)
-            if self.pairing.kind == SPINLESS
-            else (k, places, places),
-        }
-        return {name: shape for name, shape in shapes.items() if all(shape)}
+    def distinct(self) -> list[Symmetry]:
+        """One image of those that a period makes equal."""
+        return [self.group[i] for i in np.unique(self.ties.cosets(self.group))]
+
+    @property
+    def n_terms(self) -> int:
+        return self.determinants * len(self.distinct)
+
+    @property
+    def layout(self) -> dict[str, Tie]:
+        """Of one determinant's parameters, in the order of their coordinates."""
+        layout = {"hidden": self.ties.weights(self.hidden)} if self.hidden else {}
+        return (
+            layout | ({"jastrow": self.ties.couplings} if self.jastrow else {}) | {"pairs": self.ties.pairs}
+        )
 
     @nn.nowrap
     def amplitudes(self, params: Mapping[str, Any]) -> Amplitudes:
-        """Each entry is one parameter, its negative or zero."""
-        pairs, width = params["pairs"], self.pairing.width
-        nothing = pairs.__array_namespace__().zeros((self.determinants, width, 0), pairs.dtype)
-        return Amplitudes(
-            _unpacked(pairs, self.pairing.n_places, -1) if self.pairing.kind == SPINLESS else pairs,
-            _unpacked(params["jastrow"], width, 1) if self.jastrow else nothing,
-            params.get("hidden", nothing),
-        )
+        spread = {name: tie.spread(params[name]) for name, tie in self.layout.items()}
+        pairs = spread["pairs"]
+        nothing = pairs.__array_namespace__().zeros((self.determinants, self.pairing.width, 0), pairs.dtype)
+        return Amplitudes(pairs, spread.get("jastrow", nothing), spread.get("hidden", nothing))
 
     def setup(self) -> None:
-        initializers = {
-            "hidden": nn.initializers.normal(_WEIGHTS / UNITS["hidden"] / self.pairing.width**0.5),
+        spread = _WEIGHTS / UNITS["hidden"] / self.ties.on_entries.size**0.5
+        first = {
+            "hidden": nn.initializers.normal(spread),
             "jastrow": nn.initializers.zeros,
             "pairs": self._first_pairs,
         }
         self.own = {
-            name: UNITS[name] * self.param(name, initializers[name], shape, float)
-            for name, shape in self.shapes.items()
+            name: UNITS[name] * self.param(name, first[name], (self.determinants, tie.size), float)
+            for name, tie in self.layout.items()
         }
 
     @nn.nowrap
     def _first_pairs(self, key: jax.Array, shape: tuple[int, ...], dtype: type) -> jax.Array:
-        first = self.start()
-        if self.pairing.kind == SPINLESS:
-            first = first[np.triu_indices(self.pairing.n_places, 1)]
+        first = self.ties.pairs.fitted(self.start())
         return first + _NOISE * first.std() * jax.random.normal(key, shape, dtype)
 
     def __call__(self, inputs: Inputs) -> Logs:
@@ -112,19 +118,15 @@ class Pairs(nn.Module, LocalUpdates):
         return jax.vmap(_Terms(self).ratios)(memory, x, sites, values)
 
 
-def unprojected(hamiltonian: nk.operator.DiscreteOperator, order: float, **sizes: Any) -> Pairs:
-    pairing = Pairing.of(hamiltonian.hilbert)
+def unprojected(system: System, order: float, period: int | None = None, **sizes: Any) -> Pairs:
+    pairing, lattice = Pairing.of(system.hilbert), geometry_of(system)
     if pairing is None:
-        raise SettingError("model", f"pairs needs {NEEDS}, not {hamiltonian.hilbert}")
-    require(not is_complex(hamiltonian, pairing), "model", "pairs needs a Hamiltonian with real elements")
-    return Pairs(pairing, MeanField(hamiltonian, pairing, order), **sizes)
-
-
-def _unpacked(triangles: Any, n: int, below: int) -> Any:
-    index = np.zeros((n, n), int)
-    index[np.triu_indices(n, 1)] = np.arange(triangles.shape[-1])
-    above = np.triu(np.ones((n, n), np.int8), 1)
-    return triangles[:, index + index.T] * (above + below * above.T)
+        raise SettingError("model", f"pairs needs {NEEDS}, not {system.hilbert}")
+    require(
+        not is_complex(system.hamiltonian, pairing), "model", "pairs needs a Hamiltonian with real elements"
+    )
+    ties = Ties.periodic(pairing, lattice, period) if period and lattice else Ties.free(pairing)
+    return Pairs(ties, MeanField(system.hamiltonian, ties, order), **sizes)
 
 
 class _Terms:
@@ -133,9 +135,9 @@ class _Terms:
     def __init__(self, model: Pairs) -> None:
         self.pairing = model.pairing
         self.pairs, self.couplings, self.weights = self.pairing.images(
-            model.amplitudes(model.own), model.group
+            model.amplitudes(model.own), model.distinct
         )
-        self.characters = self.pairing.characters(model.group)
+        self.characters = self.pairing.characters(model.distinct)
 
     def logs(self, x: jax.Array) -> Inexact[jax.Array, "determinants images"]:
         matrices, signs = self._matrices(self._lines(x)), self._signs(x)

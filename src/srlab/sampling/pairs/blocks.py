@@ -32,12 +32,11 @@ class Blocks:
     @classmethod
     def of(cls, model: Pairs) -> "Blocks":
         pairing, group, k = model.pairing, model.group, model.determinants
-        ends = np.cumsum([0, *map(np.prod, model.shapes.values())])
+        ends = k * np.cumsum([0, *(tie.size for tie in model.layout.values())])
         numbered = {
-            name: np.arange(*ends[i : i + 2] + 1).reshape(shape)
-            for i, (name, shape) in enumerate(model.shapes.items())
+            name: np.arange(*ends[i : i + 2] + 1).reshape(k, -1) for i, name in enumerate(model.layout)
         }
-        products = _factored(group, [pairing.swaps(each) for each in group], k)
+        products = _factored(group, model.ties.cosets(group), [pairing.swaps(each) for each in group], k)
         subgroup, permutations = ([group[i] for i in line] for line in (products[0], products[:, 0]))
         pairs, couplings, weights = pairing.images(model.amplitudes(numbered), subgroup)
         above = np.triu(np.ones(couplings.shape[2:], bool), 1)
@@ -46,10 +45,10 @@ class Blocks:
         characters = np.pad(characters, ((0, 0), (0, -characters.shape[1] % LANES)))
         characters = characters.reshape(len(products), -1, LANES).swapaxes(0, 1).reshape(-1, LANES)
         channels = [characters.real, characters.imag] if np.iscomplexobj(characters) else [characters]
-        sides = pairing.side, pairing.n_places, pairing.width, couplings.shape[-1], model.hidden
+        sides = pairing.side, pairing.n_places, pairing.width, couplings.shape[-1], weights.shape[-1]
         return cls(
             Sizes(pairing.kind, pairing.n_sites, *pairing.counts, *sides),
-            np.repeat([UNITS[name] for name in model.shapes], np.diff(ends)),
+            np.repeat([UNITS[name] for name in model.layout], np.diff(ends)),
             _in_lanes(pairs, couplings, weights),
             np.array([np.r_[pairing.places(each), np.argsort(each.permutation)] for each in permutations]),
             np.stack(channels, axis=1),
@@ -109,37 +108,33 @@ def _in_lanes(*parts: np.ndarray) -> Int[np.ndarray, "tables entries lanes"]:
     return np.ascontiguousarray(flat.reshape(-1, LANES, flat.shape[1]).swapaxes(1, 2))
 
 
-def _factored(group: Sequence[Symmetry], swaps: Sequence[bool], k: int) -> Int[np.ndarray, "cosets subgroup"]:
-    """Each element, as the image under one of a subgroup of the image under one that swaps no species.
+def _factored(
+    group: Sequence[Symmetry], alike: Int[np.ndarray, " elements"], swaps: Sequence[bool], k: int
+) -> Int[np.ndarray, "cosets subgroup"]:
+    """One of each set of elements that are `alike`, as one that swaps no species followed by one of a subgroup.
 
     The subgroup doubles until k times its order fills whole blocks, or no element doubles it.
     """
     orders = np.array([each.permutation for each in group])
-    known = {
-        (order.tobytes(), each.flips): i for i, (order, each) in enumerate(zip(orders, group, strict=True))
-    }
+    known = {(orders[i].tobytes(), each.flips): i for i, each in enumerate(group)}
 
     def product(first: int, then: int) -> int:
         return known[orders[first][orders[then]].tobytes(), group[first].flips != group[then].flips]
 
+    def doubles(g: int) -> bool:
+        members = set(alike[subgroup])
+        if alike[g] in members or alike[product(g, g)] not in members:
+            return False
+        return {alike[product(g, h)] for h in subgroup} == {alike[product(h, g)] for h in subgroup}
+
     subgroup = [0]
-    while swaps[-1:] and any(swaps) and (power := product(subgroup[-1], swaps.index(True))):
+    while any(swaps) and alike[power := product(subgroup[-1], swaps.index(True))]:
         subgroup.append(power)
-    while k * len(subgroup) % LANES:
-        members = set(subgroup)
-        doubling = (
-            g
-            for g in range(len(group))
-            if g not in members
-            and product(g, g) in members
-            and {product(g, h) for h in members} == {product(h, g) for h in members}
-        )
-        if (element := next(doubling, None)) is None:
-            break
+    while k * len(subgroup) % LANES and (element := next(filter(doubles, range(len(group))), None)):
         subgroup += [product(element, h) for h in subgroup]
     cosets, seen = [], set[int]()
     for element in range(len(group)):
-        if element not in seen and not swaps[element]:
+        if alike[element] not in seen and not swaps[element]:
             cosets.append([product(element, h) for h in subgroup])
-            seen.update(cosets[-1])
+            seen.update(alike[cosets[-1]])
     return np.array(cosets)

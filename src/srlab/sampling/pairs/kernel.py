@@ -22,7 +22,7 @@ Wanted = Int[np.ndarray, "width width"]  # the column of each move among the rat
 _LIMITS = {np.float32: (1e-6, 1e4, 3e-3), np.float64: (1e-10, 1e8, 1e-8)}
 _RATIOS = 2**22  # held at once
 _KEPT_SAMPLES, _KEPT_DERIVATIVES = 4096, 2**27  # more samples are no batch to train on
-_SITES_A_MOVE = 3  # in a sweep
+_SITES_A_MOVE = 6  # in a sweep
 
 
 @dataclass(eq=False)
@@ -51,7 +51,7 @@ class Kernel:
         return self._moves[1]
 
     def at(self, params: Mapping[str, Any], is_single: bool) -> "Bound":
-        leaves, dtype = [params[name] for name in self.model.shapes], np.float32 if is_single else np.float64
+        leaves, dtype = [params[name] for name in sorted(params)], np.float32 if is_single else np.float64
         coordinates = np.concatenate([np.asarray(leaf).ravel() for leaf in leaves], dtype=float)
         if dtype not in self._last or not np.array_equal(self._last[dtype][0], coordinates):
             self._last[dtype] = coordinates, Bound(self, coordinates, dtype)

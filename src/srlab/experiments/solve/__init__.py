@@ -1,0 +1,1 @@
+"""The lowest energy that a given time allows, with nothing for the user to choose."""

@@ -1,0 +1,117 @@
+"""Races of short training runs, in which the worse ones drop out early."""
+
+import io
+import math
+import sys
+import time
+from contextlib import redirect_stderr
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from srlab.config.schema import Config
+from srlab.errors import RunError, SettingError
+from srlab.experiments.page.wording import count
+from srlab.experiments.solve.settings import Trial
+from srlab.sampling.batch import MAIN
+from srlab.sampling.chains import Chains
+from srlab.sampling.statistics import energy
+from srlab.stages.context import Context
+from srlab.stages.setup import setup_for
+from srlab.stages.train import train
+
+_THINNING = 3  # of the field from one round to the next, and the growth of its steps
+_FEWEST_STEPS = 12
+_FIELD = 8
+_EXCITATION = 8.0  # the typical energy of what a state has wrong, over that of a site
+
+
+@dataclass
+class Races:
+    """Once their `limit` in seconds is spent, each is decided by the steps taken so far."""
+
+    context: Context
+    limit: float
+    began: float = field(default_factory=time.monotonic)
+    trials: list[Trial] = field(default_factory=list)
+    _step_seconds: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def seconds(self) -> float:
+        """Trials that a killed command had run count too."""
+        return max(time.monotonic() - self.began, sum(self._step_seconds.values()))
+
+    def winner(self, question: str, entrants: dict[str, Config], n_steps: int) -> tuple[Config, str]:
+        """And its run. `n_steps` are for all together."""
+        alive = _screened(entrants)
+        if not alive:
+            raise SettingError("target", "no state has these quantum numbers")
+        print(f"Choosing the {question} from {count(len(alive), 'trial')}.", file=sys.stderr, flush=True)
+        sizes = [len(alive)]
+        while sizes[-1] > 2:
+            sizes.append(math.ceil(sizes[-1] / _THINNING))
+        shares = (
+            sum(size * _THINNING**index for index, size in enumerate(sizes))
+            * (len(sizes) + 1)
+            / (2 * len(sizes))
+        )
+        steps, results = (
+            max(_FEWEST_STEPS, int(n_steps / shares) if len(alive) > 1 else 0),
+            dict[str, _Result](),
+        )
+        for size in (*sizes[1:], 1):
+            results |= {label: self._tried(question, label, entrants[label], steps) for label in alive}
+            ranked = sorted((results[label] for label in alive), key=lambda each: each.limit)
+            best, steps = ranked[0], steps * _THINNING
+            if best.trial.energy is None:
+                raise RunError(f"every trial of the {question} diverged")
+            alive = [
+                each.trial.label
+                for each in ranked[:size]
+                if each.limit - each.doubt <= best.limit + best.doubt
+            ]
+            if len(alive) < 2 or self.seconds > self.limit:
+                break
+        self.trials += [replace(each.trial, won=each is best) for each in results.values()]
+        return entrants[best.trial.label], best.trial.run_id
+
+    def _tried(self, question: str, label: str, config: Config, steps: int) -> "_Result":
+        config = replace(config, train=replace(config.train, steps=steps, checkpoint_every=steps))
+        with redirect_stderr(io.StringIO()):  # its warnings stay with its run
+            run = train(self.context, config, f"{question}: {label}", may_diverge=True)
+        if run.failure:
+            return _Result(Trial(question, label, run.run_id, steps, None, None), math.inf, 0.0)
+        energies, variances, seconds = (
+            np.array(list(self.context.store.history(run.run_id, key).values())[:steps])
+            for key in ("energy", "energy_variance", "seconds/step")
+        )
+        self._step_seconds[run.run_id], n, system = seconds.sum(), steps // 3, setup_for(config).system
+        mean, error = float(energies[-n:].mean()), float(energies[-n:].std(ddof=1) / n**0.5)
+        excitation = _EXCITATION * abs(mean - system.infinite_temperature_energy) / system.n_sites
+        excess = float(np.median(variances[-n:])) / (excitation or 1)
+        return _Result(
+            Trial(question, label, run.run_id, steps, mean, error), mean - excess, error + excess / 2
+        )
+
+
+class _Result(NamedTuple):
+    trial: Trial
+    limit: (
+        float  # its energy at zero variance, by a rule of thumb: a slow start must not count against a sector
+    )
+    doubt: float
+
+
+def _screened(entrants: dict[str, Config]) -> list[str]:
+    """Of too many, the first and those whose starting states have the lowest energies."""
+    labels = [label for label, each in entrants.items() if not setup_for(each).vanishes(each.train.phase(0))]
+
+    def first_energy(label: str) -> float:
+        config, setup = entrants[label], setup_for(entrants[label])
+        psi = setup.template(config.train.phase(0)).at(setup.initial_coordinates(config.seed))
+        return energy(Chains(setup.system, setup.layout(config, 0), config.seed).draw(psi, MAIN)).mean.real
+
+    return (
+        labels if len(labels) <= _FIELD else [labels[0], *sorted(labels[1:], key=first_energy)[: _FIELD - 1]]
+    )
