@@ -6,8 +6,6 @@ from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 from typing import Annotated, Any, Literal, get_args
 
-import numpy as np
-
 from srlab.config.coercion import Bound, Choice, Count, NonNegative, Positive, Several, Whole, dump
 from srlab.config.factory import Factory
 from srlab.errors import require
@@ -54,7 +52,6 @@ class Phase:
     symmetry: GroupName = "identity"
     n_samples: Annotated[int, Bound(4)] | None = None
     spin_inversion: bool = False
-    progress: Positive | None = None  # of a cosine decay in steps, when the phase begins
 
     @property
     def projection(self) -> "Phase":
@@ -124,10 +121,6 @@ class Train:
     def __post_init__(self) -> None:
         require(self.init != "", "init", "must be a run's name or id")
         require(all(a.start < b.start for a, b in pairwise(self.ramp)), "ramp", "the starts must increase")
-        shares = [phase.progress for phase in self.ramp if phase.progress]
-        require(
-            shares == sorted(shares) and max(shares, default=0) < 1, "ramp", "the progress must rise, below 1"
-        )
 
     def phase(self, step: int) -> Phase:
         """The phase of the update that leaves `step`."""
@@ -168,8 +161,6 @@ class Train:
         if self.decay == "constant":
             return self.learning_rate
         angle = math.pi * (step - self.warmup) / (self.steps - self.warmup)
-        if marks := [(phase.start, phase.progress) for phase in self.ramp if phase.progress]:
-            angle = math.pi * np.interp(step, *zip((0, 0.0), *marks, (self.steps, 1.0), strict=True))
         return self.learning_rate * (1 + math.cos(angle)) / 2
 
     @property

@@ -1,12 +1,17 @@
 """`train.init`: the checkpoint that a run starts from, and whether its weights and chains fit."""
 
+from dataclasses import replace
+
 import netket as nk
+import numpy as np
 
 from srlab.config.factory import Factory
+from srlab.config.models import ModelSettings, Pairs
 from srlab.config.schema import Config
 from srlab.errors import InputError, SettingError
+from srlab.physics.pairs.model import repeated
 from srlab.physics.system import System
-from srlab.sampling.batch import MAIN
+from srlab.sampling.batch import MAIN, derive_seed
 from srlab.stages.saved import Saved
 from srlab.stages.setup import Setup, setup_for, shapes_of
 from srlab.store.checkpoints import Checkpoint
@@ -25,13 +30,27 @@ def source_of(store: Store, config: Config) -> Checkpoint:
     """Refuses a model that does not fit."""
     saved, step = saved_of(store, config)
     checkpoint = saved.checkpoints.load(step)
+    copies = _copies(saved.config.model, config.model)
+    setup = setup_for(replace(config, model=saved.config.model) if copies > 1 else config)
     try:
-        check_parameters(saved, checkpoint, setup_for(config))
+        check_parameters(saved, checkpoint, setup)
     except SettingError:
         raise
     except InputError as error:
         raise SettingError("train.init", str(error)) from None
-    return checkpoint
+    if copies == 1:
+        return checkpoint
+    params = setup.template().at(checkpoint.coordinates).variables["params"]
+    grown = repeated(params, copies, derive_seed(config.seed, "copies"))
+    return replace(checkpoint, coordinates=np.concatenate([grown[name].ravel() for name in sorted(grown)]))
+
+
+def _copies(stored: ModelSettings, own: ModelSettings) -> int:
+    """Of each determinant, where `pairs` goes on with a multiple of them. Otherwise 1."""
+    if not (isinstance(stored, Pairs) and isinstance(own, Pairs)):
+        return 1
+    copies = own.determinants // stored.determinants
+    return copies if copies and own == replace(stored, determinants=copies * stored.determinants) else 1
 
 
 def check_parameters(saved: Saved, checkpoint: Checkpoint, setup: Setup) -> None:

@@ -1,179 +1,183 @@
 """The model, start, sector, samples and schedule, from the Hamiltonian, the time and short trials."""
 
-import math
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import replace
+from typing import cast
 
 from srlab.compute.hardware import n_devices
+from srlab.config.checks import check_training
 from srlab.config.coercion import annotations
-from srlab.config.models import ModelSettings, Pairs, Rbm
-from srlab.config.physics import Phase, Sampling, Train
+from srlab.config.models import Cnn, Gcnn, ModelSettings, Pairs, Rbm
+from srlab.config.physics import Phase, Sampling, Target, Train
 from srlab.config.schema import Config
 from srlab.config.stored import essence
 from srlab.errors import SettingError
+from srlab.experiments.solve.costs import BATCHES, Costs
 from srlab.experiments.solve.sectors import candidates, described, projections
 from srlab.experiments.solve.settings import CHOSEN, Plan
 from srlab.experiments.solve.trials import Races
 from srlab.physics.operators import share_against_positive, width_at_infinite_temperature
+from srlab.physics.pairs.moves import is_complex
 from srlab.physics.pairs.pairing import SPINS, Pairing
-from srlab.sampling.overlap import SAMPLES
+from srlab.physics.system import LANCZOS_STATES
 from srlab.stages.context import Context
-from srlab.stages.settling import group_of
-from srlab.stages.setup import build_system, setup_for
+from srlab.stages.setup import build_system
 from srlab.stages.train import Training
 
-_RATE = 0.055  # over the width of H's spectrum for each site
-_TRIALS, _LONGEST_TRIALS = 0.12, 0.3  # shares of the time: as planned, and on a slow machine
-_MOST_TRIAL_STEPS = 1500
-_SAMPLES, _CHAINS = 128, 4
+_RATE = 0.055  # over the width of H's spectrum, for the root of a site
+_TRIALS, _LONGEST_TRIALS = 0.14, 0.3  # shares of the time: as planned, and on a slow machine
+_MOST_TRIAL_STEPS, _NETWORK_TRIAL_STEPS = 2000, 300  # of one race
 _FEWEST_STEPS = 150  # that a projection must get
-_STEPS = 500  # for one determinant; more take the root of their number times as many
 _ORDERS = (0.0, 0.7)
+_FACTOR_COST = 1.25  # up to which a spin model's Jastrow factor and hidden units pay
+_TOO_FEW = 0.3  # of the samples that free amplitudes need; they then get a period
 _CHECKPOINTS = 30
-
-
-@dataclass(frozen=True)
-class Costs:
-    """Seconds under `pairs`, on a machine that is `slowness` times as slow as the one on which they were fitted."""
-
-    question: Config
-    pairing: Pairing
-    slowness: float = 1.0
-
-    def of_sample(self, model: Pairs, phase: Phase) -> float:
-        n, width = self.pairing.side, self.pairing.width
-        terms = max(16, model.determinants * len(group_of(self.question.system, phase).symmetries))
-        of_term = (
-            0.2 * n**3
-            + 2 * n * width * (self.pairing.kind != SPINS)
-            + 0.15 * width**2 * model.jastrow
-            + 0.6 * width * model.hidden
-            + 30
-        )
-        return self.slowness * 1e-9 * (terms * of_term / n_devices() + 30 * width**2)
-
-    def of_step(self, model: Pairs, phase: Phase, n_samples: int) -> float:
-        places, width = self.pairing.n_places, self.pairing.width
-        n_parameters = model.determinants * (places**2 + model.jastrow * width**2 / 2 + model.hidden * width)
-        solving = 3e-3 + 1e-9 * n_samples * n_parameters * (4 + 0.025 * n_samples / n_devices())
-        overlaps = SAMPLES / 2 * self.question.target.is_excited
-        return (n_samples + overlaps) * self.of_sample(model, phase) + self.slowness * solving
 
 
 def first_plan(context: Context, question: Config, minutes: float) -> Plan:
     system, seconds = build_system(question.system), 60 * minutes
     races, costs = Races(context, _LONGEST_TRIALS * seconds), _costs(question)
-    rate = float(
-        f"{_RATE * system.n_sites**0.5 / (width_at_infinite_temperature(system.hamiltonian) or 1):.2g}"
-    )
-    question = replace(question, train=Train(learning_rate=rate, warmup=5))
-    config, phase, speed = (
-        _with_pairs(races, costs, question, seconds) if costs else _with_network(races, question)
-    )
+    width = width_at_infinite_temperature(system.hamiltonian) / system.n_sites**0.5
+    config = replace(question, train=Train(learning_rate=float(f"{_RATE / (width or 1):.2g}"), warmup=5))
+    if system.has_at_most(LANCZOS_STATES):  # the state can become too exact for single precision
+        config = replace(config, compute=replace(config.compute, precision="double"))
+
+    phases, positive = projections(question), _positive(config)
+    if costs and not (
+        positive and len(system.shape or ()) == 2 and not costs.can_train(Pairs(1), phases[-1], seconds)
+    ):
+        config, phases = _with_pairs(races, costs, config, phases, seconds)
+    else:
+        config, phases, costs = *_with_network(races, positive or config, phases, bool(positive)), None
 
     n_levels = 1 + question.target.level + (question.target.total_spin is not None)
-    left = max(seconds - races.seconds, seconds / 4) / n_levels
-    if isinstance(config.model, Pairs) and costs:
-        costs = replace(costs, slowness=costs.of_sample(config.model, config.train.phase(0)) ** -1 / speed)
-        model, n_samples = _sized(costs, config.model, phase, left)
-        config = replace(config, model=model, sampling=replace(config.sampling, n_samples=n_samples))
-        speed, steps = 1 / costs.of_sample(model, phase), left / costs.of_step(model, phase, n_samples)
-    else:
-        steps = left * speed / config.sampling.n_samples
-    every = max(10, round(steps / _CHECKPOINTS, -1))
-    schedule = Train(100, rate, 10, "cosine", int(every), (phase,), minutes=round(left / 60, 4))
-    return Plan(
-        minutes,
-        _sections(replace(config, train=schedule)),
-        speed,
-        system.n_sites,
-        races.seconds,
-        races.trials,
+    left, speed = max(seconds - races.seconds, seconds / 4) / n_levels, races.samples_per_second
+    config = replace(config, train=Train(100, config.train.learning_rate, 10, "cosine", ramp=(phases[-1],)))
+    plan = Plan(minutes, {}, speed, system.n_sites, races.seconds, races.trials, config.compute.precision)
+    return _sized(plan, config, question, costs, left)
+
+
+def continued(before: Plan, start: Training, question: Config, minutes: float) -> Plan:
+    """The same state for the further minutes, from half the learning rate, and with more determinants if they allow."""
+    own = start.config.train
+    schedule = replace(
+        own, steps=100, learning_rate=own.learning_rate / (1 if own.init else 2), init=start.pin
+    )
+    costs = _costs(question) if isinstance(start.config.model, Pairs) else None
+    plan = replace(before, minutes=minutes, seconds=0.0, trials=[])
+    return _sized(
+        plan, replace(start.config, train=schedule), question, costs, 60 * (minutes - before.minutes)
     )
 
 
-def continued(before: Plan, start: Training, minutes: float) -> Plan:
-    """The same model for the further minutes, from half the learning rate."""
-    own = start.config.train
-    schedule = replace(own, steps=100, minutes=minutes - before.minutes, init=start.pin)
-    schedule = schedule if own.init else replace(schedule, learning_rate=own.learning_rate / 2)
-    sections = _sections(replace(start.config, train=schedule))
-    return replace(before, minutes=minutes, sections=sections, seconds=0.0, trials=[])
-
-
-def _sections(config: Config) -> dict[str, object]:
-    return {key: essence(getattr(config, key), annotations(Config)[key]) for key in (*CHOSEN, "target")}
+def _sized(plan: Plan, config: Config, question: Config, costs: Costs | None, seconds: float) -> Plan:
+    """The plan comes with the speed of the config's model, and leaves with that of its own."""
+    phase, speed = config.train.phase(0), plan.samples_per_second
+    steps = seconds * speed / config.sampling.n_samples
+    if costs:
+        costs = costs.calibrated(small := cast(Pairs, config.model), phase, speed)
+        model, batch = costs.largest(small, phase, seconds)
+        config = replace(config, model=model, sampling=replace(config.sampling, n_samples=batch))
+        speed, steps = 1 / costs.of_sample(model, phase), costs.n_steps(model, phase, seconds, batch)
+    every = int(max(10, round(steps / _CHECKPOINTS, -1)))
+    config = replace(
+        config, train=replace(config.train, checkpoint_every=every, minutes=float(f"{seconds / 60:.4g}"))
+    )
+    keys = (*CHOSEN, "target", *(["system"] if config.system != question.system else []))
+    sections = {key: essence(getattr(config, key), annotations(Config)[key]) for key in keys}
+    return replace(plan, sections=sections, samples_per_second=speed)
 
 
 def _costs(question: Config) -> Costs | None:
     """None where `pairs` does not suit."""
+    system = build_system(question.system)
+    pairing = Pairing.of(system.hilbert)
+    return Costs(question, pairing) if pairing and not is_complex(system.hamiltonian, pairing) else None
+
+
+def _fits(config: Config) -> bool:
     with suppress(SettingError):
-        return Costs(question, setup_for(replace(question, model=Pairs(1))).model.pairing)
-    return None
+        check_training(config)
+        return True
+    return False
 
 
-def _with_pairs(races: Races, costs: Costs, question: Config, seconds: float) -> tuple[Config, Phase, float]:
-    small = Pairs(1, jastrow=costs.pairing.kind != SPINS)
-    allowed = projections(question)
-    phases = [
-        each for each in allowed if seconds / costs.of_step(small, each, _SAMPLES) >= _FEWEST_STEPS
-    ] or allowed[:1]
-    config = replace(question, sampling=Sampling(_SAMPLES, _CHAINS, burn_in=10))
-    models = {f"order {order:g}": replace(small, order=order) for order in _ORDERS}
-    steps = [_TRIALS * seconds / len(phases[-2:]) / costs.of_step(small, each, _SAMPLES) for each in phases]
-    config, speed = _raced(races, config, models, phases, steps)
-    return config, phases[-1], speed
+def _positive(config: Config) -> Config | None:
+    """In a frame in which the state asked for has no signs, if there is one."""
+    if config.target != Target() or build_system(config.system).has_fermions:
+        return None
+    if hasattr(config.system, "sign_rule"):
+        with suppress(SettingError):
+            config = replace(config, system=replace(config.system, sign_rule="marshall"))  # type: ignore[call-arg]
+    return None if share_against_positive(build_system(config.system).hamiltonian) else config
 
 
-def _with_network(races: Races, question: Config) -> tuple[Config, Phase, float]:
-    system, facts = build_system(question.system), question.system.facts
-    is_complex = question.target.is_excited or bool(
-        system.has_fermions or share_against_positive(system.hamiltonian)
+def _with_pairs(
+    races: Races, costs: Costs, config: Config, phases: list[Phase], seconds: float
+) -> tuple[Config, list[Phase]]:
+    pairing, plain = costs.pairing, Pairs(1, jastrow=False)
+    model = Pairs(1, hidden=pairing.n_sites // 4 if pairing.kind == SPINS else 0)
+    if pairing.kind == SPINS and costs.of_term(model) > _FACTOR_COST * costs.of_term(plain):
+        model = plain
+    periodic = replace(model, period=2, hidden=min(model.hidden, 2))
+    if not costs.can_train(model, phases[-1], seconds, _TOO_FEW) and config.target == Target():
+        model = periodic if _fits(replace(config, model=periodic)) else model
+    phases = [each for each in phases if costs.n_steps(model, each, seconds) >= _FEWEST_STEPS] or phases[:1]
+
+    chains = min(BATCHES[0], max(4, 2 ** (n_devices() - 1).bit_length()))
+    power = round(2 - min(0.6, 3 / pairing.n_sites**0.5), 1)  # the weights scatter with the root of the sites
+    config = replace(config, sampling=Sampling(BATCHES[0], chains, power=power))
+    steps = [min(costs.n_steps(model, each, _TRIALS * seconds / 2), _MOST_TRIAL_STEPS) for each in phases]
+    models = {f"order {order:g}": replace(model, order=order) for order in _ORDERS}
+    return _raced(races, config, models, phases, steps), phases
+
+
+def _with_network(
+    races: Races, config: Config, phases: list[Phase], is_positive: bool
+) -> tuple[Config, list[Phase]]:
+    """A convolutional one has its symmetries built in, which costs far less than a projection."""
+    system, size = build_system(config.system), config.system.facts.size
+    passes = round(system.n_sites**0.5) if set(system.hilbert.shape) == {2} and size else None
+    config, model = (
+        replace(config, sampling=Sampling(BATCHES[0], guided_passes=passes)),
+        Rbm(2, not is_positive),
     )
-    model: ModelSettings = Rbm(2, is_complex)
-    config = replace(question, sampling=Sampling(256, _CHAINS))
-    phases = projections(question)[:2]
-    config, speed = _raced(races, config, {"rbm": model}, phases, [300] * len(phases))
-    return config, phases[-1], speed
+    if is_positive and size:
+        reach = min(9, (size[0] - 1) // 2 * 2 + 1)
+        options = [
+            (Gcnn((6, 4, 4), (reach, 3, 3)), Phase()),
+            (Cnn(2, 8, 7 - 2 * len(size), "product", False), phases[0]),
+        ]
+        for network, phase in options if config.system.facts.can_invert_spins else options[1:]:
+            if _fits(replace(config, model=network)):
+                return _raced(races, config, {"": network}, [phase], [0]), [phase]
+    return _raced(races, config, {"": model}, phases[:2], [_NETWORK_TRIAL_STEPS] * 2), phases[:2]
 
 
 def _raced(
-    races: Races, config: Config, models: dict[str, ModelSettings], phases: list[Phase], steps: list[float]
-) -> tuple[Config, float]:
-    """The start and the momentum under the smaller group, and then the rest. With the last winner's samples a second."""
-    asked, run_id = config.target, ""
-    for phase, n_steps in list(zip(phases, steps, strict=True))[1 if len(phases) > 1 else 0 :]:
-        # Levels count over all that the target does not name, so a trial has nothing to decide.
-        targets = (
-            [config.target] if asked.is_excited else candidates(config, phase, phases[-1]) or [config.target]
-        )
-        train = replace(config.train, ramp=(phase,))
+    races: Races,
+    config: Config,
+    models: dict[str, ModelSettings] | dict[str, Pairs],
+    phases: list[Phase],
+    steps: Sequence[float],
+) -> Config:
+    """The start and the momentum under a smaller group, and then the rest of the sector."""
+    asked, question = config.target, "start and sector"
+    for phase, n_steps in list(zip(phases, steps, strict=False))[-2 if len(phases) > 2 else -1 :]:
+        # Levels count over all that the target does not name, so trials have no sector to choose.
+        is_open = not asked.is_excited and phase != Phase()
+        targets = (is_open and candidates(config, phase, phases[-1])) or [config.target]
         entrants = {
-            ", ".join([described(target), label][: 1 + (len(models) > 1)]): replace(
-                config, model=model, target=replace(target, level=0, total_spin=None), train=train
+            ", ".join(filter(None, [described(target), label])): replace(
+                config,
+                model=model,
+                target=replace(target, level=0, total_spin=None),
+                train=replace(config.train, ramp=(phase,)),
             )
             for target in targets
             for label, model in models.items()
         }
-        question = "point group" if run_id else "start and sector"
-        config, run_id = races.winner(question, entrants, int(min(n_steps, _MOST_TRIAL_STEPS)))
-        models = {"": config.model}
-    store = races.context.store
-    seconds = sum(
-        np.median(list(store.history(run_id, f"seconds/{key}").values()))
-        for key in ("sampling", "local_energies")
-    )
-    return replace(
-        config, target=asked if asked.is_excited else config.target
-    ), config.sampling.n_samples / float(seconds)
-
-
-def _sized(costs: Costs, model: Pairs, phase: Phase, seconds: float) -> tuple[Pairs, int]:
-    """As many determinants as still get their steps."""
-    for k in (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2, 1):
-        larger, n_samples = replace(model, determinants=k), _SAMPLES
-        if seconds / costs.of_step(larger, phase, n_samples) >= _STEPS * math.sqrt(k):
-            break
-    return larger, n_samples
+        config = races.winner(question, entrants, int(n_steps))
+        models, question = {"": config.model}, "point group"
+    return replace(config, target=asked) if asked.is_excited else config

@@ -1,15 +1,18 @@
 """The energy with its extrapolations, where it stands in VarBench, and what was chosen."""
 
+import json
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import yaml
 
 from srlab.config.coercion import dump
-from srlab.config.physics import Train
+from srlab.config.physics import Target
 from srlab.config.schema import Config
 from srlab.config.stored import essence
 from srlab.config.systems import problem_of
+from srlab.config.varbench import Problem
 from srlab.experiments.page import levels, observables, training
 from srlab.experiments.page.document import Document
 from srlab.experiments.page.fits import DRIFT, Line, fitted
@@ -18,10 +21,9 @@ from srlab.experiments.page.tracked import Found, Tracked
 from srlab.experiments.page.wording import count, measured, number
 from srlab.experiments.solve.settings import PLAN, Plan, questions
 from srlab.stages.results import CLOCK, Endpoint, Record
-from srlab.stages.saved import Saved
 
 _WINDOWS, _LEAST_STEPS = 6, 10  # of the later training, and in each
-_SIGMAS = 2.0
+_SIGMAS, _DIGITS = 2.0, 1e-9
 _KINDS = {"exact": "exact energy", "qmc": "quantum Monte Carlo energy"}
 
 
@@ -43,7 +45,9 @@ def energies(tracked: Tracked, document: Document) -> None:
     end, objection = training.endpoint_of(tracked)
     if not end.ranked(objection):
         return
-    rows = [{"energy_of": "This state", "energy": end.best_energy, "energy_error": end.best_error}]
+    rows: list[dict[str, Any]] = [
+        {"energy_of": "This state", "energy": end.best_energy, "energy_error": end.best_error}
+    ]
     if end.lanczos_energy is not None and (cause := end.lanczos_objection(objection)):
         document.found(f"There is no estimate for a Lanczos step, as {cause}.")
     elif end.lanczos_energy is not None:
@@ -65,37 +69,47 @@ def energies(tracked: Tracked, document: Document) -> None:
         )
     else:
         document.found("The later steps show no trend from which to extrapolate to zero variance.")
-    rows += _standing(tracked.config, end, document)
     document.heading("Energies")
     caption = f"Total energies in {tracked.units}, with one standard error where it is known."
-    if (problem := problem_of(tracked.config.system)) and len(rows) > 1:
+    if problem := _problem(tracked.config):
+        rows += _standing(problem, end, document)
         caption += " VarBench's are its contributors' (Wu et al., Science, 2024), with no limit on time."
-        for row in rows if problem.reference else ():
-            row["relative_error"] = (row["energy"] - problem.reference) / abs(problem.reference)
+        caption += (
+            f" Its best VMC entry is: {problem.vmc_method.rstrip('.')}."
+            if problem.vmc and problem.vmc_method
+            else ""
+        )
+        if reference := problem.reference:
+            rows = [row | {"relative_error": (row["energy"] - reference) / abs(reference)} for row in rows]
     document.table("energies", rows, caption, headline=True)
 
 
-def _standing(config: Config, end: Endpoint, document: Document) -> list[dict]:
-    """VarBench's entries, if this is the ground state of one of its problems."""
-    problem = problem_of(config.system)
-    if problem is None or config.target != type(config.target)():
-        return []
-    rows, verdicts, energy, error = [], [], end.best_energy, end.best_error
+def _problem(config: Config) -> Problem | None:
+    """If the state asked for is the ground state of one of VarBench's."""
+    return problem_of(config.system) if config.target == Target() else None
+
+
+def _standing(problem: Problem, end: Endpoint, document: Document) -> list[dict[str, Any]]:
+    """VarBench's entries, as rows."""
+    rows, verdicts, energy, error = list[dict[str, Any]](), [], end.best_energy, end.best_error
+    document.found(f"This is VarBench's {problem.name}.")
     if problem.reference:
-        relative, scatter = (
-            (energy - problem.reference) / abs(problem.reference),
-            error / abs(problem.reference),
-        )
-        sentence = f"Against the {_KINDS[problem.kind]} of VarBench's {problem.name}, its relative error is {measured(relative, scatter, 2)}."
+        kind, size = _KINDS[problem.kind], abs(problem.reference)
+        figures = {
+            "relative_error": (energy - problem.reference) / size,
+            "relative_error_error": error / size,
+        }
+        relative = measured(*figures.values())
         document.found(
-            sentence, {"varbench/relative_error": relative, "varbench/relative_error_error": scatter}
+            f"The relative error from its {kind} is {relative}.",
+            {f"varbench/{key}": value for key, value in figures.items()},
         )
-        rows.append({"energy_of": f"VarBench's {_KINDS[problem.kind]}", "energy": problem.reference})
+        rows.append({"energy_of": f"VarBench's {kind}", "energy": problem.reference})
     for method, theirs, their_error in (("VMC", problem.vmc, problem.vmc_error), ("DMRG", problem.dmrg, 0.0)):
         if theirs is not None:
-            is_level = abs(energy - theirs) <= _SIGMAS * np.hypot(error, their_error)
+            is_level = abs(energy - theirs) <= _SIGMAS * np.hypot(error, their_error) + _DIGITS * abs(theirs)
             verdicts.append(
-                f"{'level with' if is_level else 'below' if energy < theirs else 'above'} the best {method} entry"
+                f"{'level with' if is_level else 'below' if energy < theirs else 'above'} its best {method} entry"
             )
             rows.append(
                 {
@@ -105,9 +119,7 @@ def _standing(config: Config, end: Endpoint, document: Document) -> list[dict]:
                 }
             )
     if verdicts:
-        document.found(
-            f"{'There it' if problem.reference else f'In VarBench ({problem.name}) it'} lies {' and '.join(verdicts)}."
-        )
+        document.found(f"The energy lies {' and '.join(verdicts)}.")
     return rows
 
 
@@ -122,62 +134,45 @@ def _legs(tracked: Tracked, found: Found[Plan]) -> list[tuple[Plan, Record]]:
     return legs
 
 
-def _in_steps(tracked: Tracked, config: Config, record: Record) -> Train:
-    """Each phase keeps its place in the decay, which followed the clock."""
-    saved = Saved(tracked.store, record.run_id)
-    starts = saved.checkpoints.load(record.steps or 0).clock.starts
-    ramp = tuple(
-        replace(phase, progress=phase.start / config.train.steps or None) for phase in saved.config.train.ramp
-    )
-    return replace(config, train=replace(config.train, ramp=ramp)).as_run(record.steps or 0, starts).train
+def _in_steps(plan: Plan, question: Config, steps: int, name: str, init: str | None) -> str:
+    config = replace(plan.applied(question), name=name, evaluation=plan.evaluation(question.evaluation))
+    config = replace(config, train=replace(config.train, steps=steps, minutes=None, init=init))
+    whole, short = dump(config), essence(config)
+    content = {key: whole[key] for key in ("name", "seed", "system", "model", "update")}
+    content |= {key: short[key] for key in ("target", "sampling", "train", "evaluation") if key in short}
+    plain = json.loads(
+        json.dumps(content | {"compute": {"precision": plan.precision}})
+    )  # YAML writes no subclass of str
+    return yaml.safe_dump(plain, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 
 def choices(tracked: Tracked, document: Document) -> None:
     document.heading("What was chosen")
     document.text(
-        "`srlab run` repeats a config. It counts in steps, so it takes as long as its machine needs."
+        "'srlab run' repeats a config, which counts in steps. One that goes on from another needs that run first."
     )
-    trials = []
+    trials, seconds = [], 0.0
     for index, (question, found) in enumerate(
-        zip(questions(tracked.config), tracked.results(PLAN), strict=False)
+        zip(questions(tracked.config), tracked.results(PLAN), strict=True)
     ):
-        legs, state, before = _legs(tracked, found), str(found.labels["state"]), None
-        trials += [{"state": state} | vars(trial) for trial in legs[0][0].trials]
-        for number_, (plan, record) in enumerate(legs, 1):
-            config = replace(plan.applied(question), evaluation=plan.evaluation(question.evaluation))
-            stem = (f"gap-{index}" if index else "solve") + (
-                "" if number_ == len(legs) else f"-part-{number_}"
-            )
-            name = f"{tracked.info.name[:150]}, {stem} again"
-            config = replace(config, train=replace(_in_steps(tracked, config, record), init=before))
-            kept = {
-                key: value
-                for key, value in essence(config).items()
-                if key in ("seed", "system", "target", "evaluation", *plan.sections)
-            }
-            content = (
-                {"name": name}
-                | kept
-                | {key: dump(config)[key] for key in ("model", "update")}
-                | {"compute": {"precision": config.compute.precision}}
-            )
-            text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, allow_unicode=True)
-            document.attach(
-                f"{stem}.yaml", f"The config of {state or 'the state'}", text.replace("${", "\\${")
-            )
-            before = name
-    seconds = sum(_legs(tracked, found)[0][0].seconds for found in tracked.results(PLAN))
-    caption = f"{count(len(trials), 'trial')}, in {number(seconds, 2)} s. An energy is the mean over the last third of the steps."
+        legs, state, name = _legs(tracked, found), str(found.labels["state"]), None
+        trials += [{"state": state} | vars(trial) | {"won": "yes" * trial.won} for trial in legs[0][0].trials]
+        seconds += legs[0][0].seconds
+        for part, (plan, record) in enumerate(legs, 1):
+            stem = (f"gap-{index}" if index else "solve") + ("" if part == len(legs) else f"-part-{part}")
+            init, name = name, f"{tracked.info.name[:150].replace('$', '')}, {stem} again"
+            text = _in_steps(plan, question, record.steps or 1, name, init)
+            document.attach(f"{stem}.yaml", f"The config of {state or 'the state'}", text)
+    caption = f"{count(len(trials), 'trial')}, in {number(seconds)} s. An energy is the mean over the last third of the steps."
     hidden = ["run_id", *([] if tracked.config.gaps else ["state"])]
-    if trials:
-        document.table("trials", trials, caption, headers=dict.fromkeys(hidden))
+    document.table(
+        "trials", trials, caption, headers=dict.fromkeys(hidden) | {"question": "For the", "label": "Trial"}
+    )
 
 
 def against_time(tracked: Tracked, document: Document) -> None:
-    found, problem = tracked.results(PLAN)[0], problem_of(tracked.config.system)
-    reference = (
-        problem.reference if problem and tracked.config.target == type(tracked.config.target)() else None
-    )
+    found, problem = tracked.results(PLAN)[0], _problem(tracked.config)
+    reference = problem and problem.reference
     document.heading("Training")
     figure, (left, right) = panels(2)
     for plan, record in _legs(tracked, found):

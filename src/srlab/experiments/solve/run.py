@@ -54,6 +54,6 @@ def _planned(context: Context, question: Config, minutes: float, name: str) -> D
             return first_plan(replace(context, parent=run.id), question, minutes)
         before = max(shorter, key=lambda each: plans[each].minutes)
         start = train(context, plans[before].applied(question), f"{name}: training")
-        return replace(continued(plans[before], start, minutes), before=before)
+        return replace(continued(plans[before], start, question, minutes), before=before)
 
     return context.stage(PLAN, f"{name}: plan", asked | {"minutes": minutes}, compute, inner=[TRAIN])

@@ -1,5 +1,5 @@
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Literal
 
 from srlab.config.checks import check_gaps
 from srlab.config.coercion import annotations
@@ -35,15 +35,19 @@ class Plan:
     """How one state is trained. It may go on from the plan `before`, whose minutes count among its own."""
 
     minutes: float
-    sections: dict[str, Any]  # `CHOSEN`, and the whole target
+    sections: dict[str, Any]  # `CHOSEN`, the whole target, and the system if it has gained a sign rule
     samples_per_second: float
     n_sites: int
     seconds: float  # of choosing
     trials: list[Trial]
+    precision: Literal["double", "mixed"]
     before: str | None = None
 
     def applied(self, config: Config) -> Config:
-        kinds = annotations(Config)
+        kinds, config = (
+            annotations(Config),
+            replace(config, compute=replace(config.compute, precision=self.precision)),
+        )
         return replace(config, **{key: restored(kinds[key], value) for key, value in self.sections.items()})
 
     def evaluation(self, given: Evaluation) -> Evaluation:

@@ -6,6 +6,8 @@ import sys
 import time
 from contextlib import redirect_stderr
 from dataclasses import dataclass, field, replace
+from functools import partial
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +37,7 @@ class Races:
     limit: float
     began: float = field(default_factory=time.monotonic)
     trials: list[Trial] = field(default_factory=list)
+    samples_per_second: float = 0.0  # of the last winner
     _step_seconds: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -42,8 +45,8 @@ class Races:
         """Trials that a killed command had run count too."""
         return max(time.monotonic() - self.began, sum(self._step_seconds.values()))
 
-    def winner(self, question: str, entrants: dict[str, Config], n_steps: int) -> tuple[Config, str]:
-        """And its run. `n_steps` are for all together."""
+    def winner(self, question: str, entrants: dict[str, Config], n_steps: int) -> Config:
+        """`n_steps` are for all together."""
         alive = _screened(entrants)
         if not alive:
             raise SettingError("target", "no state has these quantum numbers")
@@ -74,7 +77,10 @@ class Races:
             if len(alive) < 2 or self.seconds > self.limit:
                 break
         self.trials += [replace(each.trial, won=each is best) for each in results.values()]
-        return entrants[best.trial.label], best.trial.run_id
+        winner, history = entrants[best.trial.label], partial(self.context.store.history, best.trial.run_id)
+        drawing = sum(median(history(f"seconds/{key}").values()) for key in ("sampling", "local_energies"))
+        self.samples_per_second = winner.sampling.n_samples / drawing
+        return winner
 
     def _tried(self, question: str, label: str, config: Config, steps: int) -> "_Result":
         config = replace(config, train=replace(config.train, steps=steps, checkpoint_every=steps))

@@ -129,6 +129,14 @@ def unprojected(system: System, order: float, period: int | None = None, **sizes
     return Pairs(ties, MeanField(system.hamiltonian, ties, order), **sizes)
 
 
+def repeated(params: Mapping[str, Any], copies: int, seed: int) -> dict[str, np.ndarray]:
+    """Nearly the same state from so many copies of each determinant. The noise that sets them apart sums to zero."""
+    tiled = {name: np.stack([leaf] * copies) for name, leaf in params.items()}
+    noise = np.random.default_rng(seed).normal(size=tiled["pairs"].shape)
+    tiled["pairs"] += _NOISE / 4 * tiled["pairs"].std() * (noise - noise.mean(axis=0))
+    return {name: np.concatenate(leaf) for name, leaf in tiled.items()}
+
+
 class _Terms:
     """Every image of every determinant, on one configuration."""
 

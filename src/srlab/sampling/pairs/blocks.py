@@ -85,7 +85,7 @@ class Blocks:
         size, (n_blocks, n_channels, _) = self.size, self.characters.shape
         room = max(n_moves, 2 * size.side, size.width) + 1
         return Memory(
-            aligned((n_blocks, 1 + size.side**2 + size.n_coupled + size.hidden), dtype),
+            aligned((n_blocks, 2 + size.side**2 + size.n_coupled + size.hidden), dtype),
             np.zeros((n_blocks + 1, LANES)),
             aligned((2 * (size.width + size.hidden) + (size.side + 1) ** 2,), dtype),
             aligned((room, n_channels), dtype),

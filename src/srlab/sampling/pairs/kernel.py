@@ -19,7 +19,7 @@ from srlab.sampling.pairs.walk import Found, Limits, walk
 
 Rows = Real[np.ndarray, "n width"]
 Wanted = Int[np.ndarray, "width width"]  # the column of each move among the ratios, or -1
-_LIMITS = {np.float32: (1e-6, 1e4, 3e-3), np.float64: (1e-10, 1e8, 1e-8)}
+_LIMITS = {np.float32: (1e-6, 2e4, 3e-3), np.float64: (1e-10, 1e8, 1e-8)}
 _RATIOS = 2**22  # held at once
 _KEPT_SAMPLES, _KEPT_DERIVATIVES = 4096, 2**27  # more samples are no batch to train on
 _SITES_A_MOVE = 6  # in a sweep

@@ -41,6 +41,7 @@ class Block(NamedTuple):
     places: Pointer  # in the tables: of each place, and then of each entry of a configuration
     offsets: Pointer  # in `pairs`: of each row, and then of each column
     amplitude: Pointer
+    wear: Pointer  # by about this factor, round-off has grown since it was built
     inverse: Pointer
     fields: Pointer  # J s
     odds: Pointer  # exp(s W)
@@ -74,9 +75,9 @@ def _line(size: Sizes, block: Block, is_row: bool, offset: int, out: Pointer) ->
 
 
 @compiled
-def _fill(size: Sizes, block: Block) -> None:
+def _fill(size: Sizes, block: Block, matrix: Pointer) -> None:
     for i in range(size.side):
-        _line(size, block, True, block.offsets[i], at(block.inverse, i * size.side))
+        _line(size, block, True, block.offsets[i], at(matrix, i * size.side))
 
 
 @compiled
@@ -84,15 +85,14 @@ def build(size: Sizes, block: Block, signs: Pointer, product: Product, spare: Po
     """From nothing. The amplitude is left as a sign, and its logarithm in `product.logs`."""
     for lane in range(LANES):
         product.rest[lane], product.logs[lane] = 1.0, 0.0
-    _fill(size, block)
+    block.wear[0] = filled(spare, 0)
+    _fill(size, block, block.inverse)
     invert(block.inverse, size.side, spare, product)
     if size.kind == SPINLESS:
         for lane in range(LANES):
             product.rest[lane], product.logs[lane] = 1.0, 0.0
-        matrix = at(spare, 1)
-        for i in range(size.side):
-            _line(size, block, True, block.offsets[i], at(matrix, i * size.side))
-        pfaffian(matrix, size.side, spare, product)
+        _fill(size, block, at(spare, 1))
+        pfaffian(at(spare, 1), size.side, spare, product)
 
     for i in range(size.n_coupled + size.hidden):  # the odds follow the fields
         block.fields[i] = filled(spare, 0)
@@ -188,7 +188,7 @@ def amplitudes(
 
 @compiled
 def follow(size: Sizes, block: Block, move: Move, column: int, scale: float, spare: Pointer) -> float:
-    """Makes a move that the offsets have made already. Returns the factor by which its round-off may have grown.
+    """Makes a move that the offsets have made already. Returns the block's wear.
 
     An exchange is a new row and then a new `column`. The update of rank two would lose twice the digits near a node.
     """
@@ -201,12 +201,12 @@ def follow(size: Sizes, block: Block, move: Move, column: int, scale: float, spa
         )
     _line(size, block, move.is_row, _offset(size, block, move.is_row, move.target), line)
     ratio = replace_line(block.inverse, n, move.is_row, move.line, line, spare)
-    growth = magnitude(ratio) + 1 / magnitude(ratio)
+    block.wear[0] += magnitude(ratio) + 1 / magnitude(ratio)
     if is_double:
         block.offsets[n + column] = new_column
         _line(size, block, False, new_column, line)
         second = replace_line(block.inverse, n, False, column, line, spare)
-        growth += magnitude(second) + 1 / magnitude(second)
+        block.wear[0] += magnitude(second) + 1 / magnitude(second)
         ratio = ratio * second if size.kind == SPINS else ratio  # a Pfaffian is the root
 
     source, target = _entry(size, block, move.source), _entry(size, block, move.target)
@@ -222,7 +222,7 @@ def follow(size: Sizes, block: Block, move: Move, column: int, scale: float, spa
         ratio *= (1 + odds) / (1 + block.odds[h])
         block.odds[h] = odds
     block.amplitude[0] *= scale * ratio
-    return total(growth)
+    return total(block.wear[0])
 
 
 @compiled

@@ -23,7 +23,7 @@ from srlab.sampling.pairs.terms import Block, Move, Sizes, add_derivatives, ampl
 
 class Limits(NamedTuple):
     pivot: float  # the least
-    growth: float  # of round-off in one move; beyond it a block is built afresh
+    wear: float  # beyond it a block is built afresh; its amplitudes keep errors that its inverses forget
     drift: float  # likewise, before a measurement
 
 
@@ -40,7 +40,7 @@ class Tables(NamedTuple):
 class Memory(NamedTuple):
     """One thread's."""
 
-    blocks: np.ndarray  # (blocks, 1 + inverse + fields + odds, lanes)
+    blocks: np.ndarray  # (blocks, 2 + inverse + fields + odds, lanes)
     logs: np.ndarray  # (blocks + 1, lanes), in double precision
     spare: np.ndarray
     sums: np.ndarray  # (1 + moves, channels, lanes)
@@ -99,9 +99,11 @@ def _block(w: Walker, index: int) -> Block:
     for i in range(n):
         w.offsets[i], w.offsets[n + i] = places[w.sites[i]] * size.n_places, places[w.sites[n + i]]
     couplings, own = at(pairs, size.n_places**2), at(w.blocks, index * w.block_length)
-    weights, fields = at(couplings, size.width * size.n_coupled), at(own, 1 + n * n)
+    weights, fields = at(couplings, size.width * size.n_coupled), at(own, 2 + n * n)
     growths, odds = at(weights, size.width * size.hidden), at(fields, size.n_coupled)
-    return Block(pairs, couplings, weights, growths, places, w.offsets, own, at(own, 1), fields, odds)
+    return Block(
+        pairs, couplings, weights, growths, places, w.offsets, own, at(own, 1), at(own, 2), fields, odds
+    )
 
 
 @compiled
@@ -142,7 +144,7 @@ def _begin(w: Walker) -> Pending:
 def _caught_up(w: Walker, index: int, last: Pending, is_checked: bool) -> Block:
     block, is_sound = _block(w, index), True
     if last.scale:
-        is_sound = follow(w.size, block, last.move, last.column, last.scale, w.spare) < w.limits.growth
+        is_sound = follow(w.size, block, last.move, last.column, last.scale, w.spare) < w.limits.wear
     if not is_sound or (is_checked and not drift(w.size, block, w.spare) < w.limits.drift):
         _build(w, block, index)
         _in_units(w, index, last.level)
