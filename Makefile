@@ -13,13 +13,13 @@ PAPER := tfim-train tfim-ablation tfim-robustness update-cost j1j2-train j1j2-ab
 	j1j2-continuation exact-regression update-tracking tune-training
 
 .NOTPARALLEL:
-.PHONY: help install test quick lint report ui studies paper bench soak gpu-check $(PRESETS)
+.PHONY: help install test quick lint report ui studies paper bench soak gpu-check varbench-table $(PRESETS)
 
 help:
 	@echo "Experiments (SCALE=smoke, desk or paper; ARGS=\"key=value ...\"):"
-	@printf '  %s\n' $(PRESETS) "paper (all but shootout and varbench)"
+	@printf '  %s\n' $(PRESETS) "paper (the paper's experiments)"
 	@echo "Results: report, ui, studies"
-	@echo "Checks: test, quick, lint, bench, soak, gpu-check"
+	@echo "Checks: test, quick, lint, bench, soak, gpu-check, varbench-table"
 
 install: $(READY)
 
@@ -37,6 +37,9 @@ varbench: $(READY)
 
 phase-diagram: $(READY)
 	$(BIN)/srlab run -m --chain $@ scale=$(SCALE) system.j2=0,0.2,0.4,0.6,0.8,1 $(ARGS)
+
+varbench-table: $(READY)
+	$(BIN)/python -m benchmarks.solve $(ARGS)
 
 $(filter-out varbench phase-diagram,$(PRESETS)): $(READY)
 	$(BIN)/srlab run $@ scale=$(SCALE) $(ARGS)

@@ -1,5 +1,6 @@
 """An experiment as one parent run, whose manifest lists the runs that it is made of, and a sweep of experiments."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -162,10 +163,10 @@ def _perform(context: Context, sizes: dict[str, float]) -> None:
 @contextmanager
 def experiment(config: Config) -> Iterator[Context]:
     """Runs it, and holds its lock while the caller writes the report."""
-    config = pinned(config)
+    began, config = time.monotonic(), pinned(config)
     sizes = plan(config)
     with _claimed(config, _checked_location(config)) as context:
-        _perform(context, sizes)
+        _perform(replace(context, checking_seconds=time.monotonic() - began), sizes)
         yield context
 
 

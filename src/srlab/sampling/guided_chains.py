@@ -6,6 +6,7 @@ guide leaves the chains' density stationary, and a poor one only slows the chain
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int, Real
@@ -48,7 +49,7 @@ class GuidedChains(Chains):
         self, psi: Wavefunction, positions: Positions, seed: int, sweeps: Int[np.ndarray, " length"]
     ) -> tuple[Real[np.ndarray, "chains length sites"], float]:
         up, down = np.asarray(self.system.hilbert.local_states, positions.dtype)
-        logs_of = psi.on_kernel().logs if psi.kernel else bound(log_psi, psi.cores, psi)
+        logs_of: Callable[..., Any] = psi.on_kernel().logs if psi.kernel else bound(log_psi, psi.cores, psi)
 
         def log_density(signs: Signs) -> PerChain:
             return self.layout.power * to_host(logs_of(np.where(signs > 0, up, down))).real.astype(float)

@@ -64,6 +64,7 @@ class Context:
     launcher: Launcher | None = None
     label: str = ""
     previous: str | None = None  # in a chain, the experiment of the point before
+    checking_seconds: float = 0.0  # that passed before it began
 
     @property
     def store(self) -> Store:

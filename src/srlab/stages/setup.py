@@ -132,10 +132,10 @@ class Setup:
 
     def model_under(self, phase: Phase) -> Model:
         """`pairs` sums over the group itself. Any other model is left as it is."""
-        is_own = (
-            isinstance(self.model, Pairs) and phase.projection != UNPROJECTED and not self.model.symmetries
-        )
-        return self.model.projected(self._group(phase)) if is_own else self.model
+        model = self.model
+        if isinstance(model, Pairs) and phase.projection != UNPROJECTED and not model.symmetries:
+            return model.projected(self._group(phase))
+        return model
 
     def _projected(self, phase: Phase) -> Wavefunction:
         variables, system = self._layout_of_variables, self.system

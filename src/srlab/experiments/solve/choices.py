@@ -1,6 +1,6 @@
 """The model, start, sector, samples and schedule, from the Hamiltonian, the time and short trials."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import cast
@@ -158,7 +158,7 @@ def _with_network(
 def _raced(
     races: Races,
     config: Config,
-    models: dict[str, ModelSettings] | dict[str, Pairs],
+    models: Mapping[str, ModelSettings],
     phases: list[Phase],
     steps: Sequence[float],
 ) -> Config:

@@ -99,7 +99,7 @@ def _standing(problem: Problem, end: Endpoint, document: Document) -> list[dict[
             "relative_error": (energy - problem.reference) / size,
             "relative_error_error": error / size,
         }
-        relative = measured(*figures.values())
+        relative = measured(figures["relative_error"], figures["relative_error_error"])
         document.found(
             f"The relative error from its {kind} is {relative}.",
             {f"varbench/{key}": value for key, value in figures.items()},
@@ -188,7 +188,7 @@ def against_time(tracked: Tracked, document: Document) -> None:
     )
     right.set(xlabel="minutes", ylabel="variance of the local energy", yscale="log")
     for label, theirs in (("VMC", problem.vmc), ("DMRG", problem.dmrg)) if problem and reference else ():
-        if theirs and left.get_ylim()[0] / 10 < (error := 1 - theirs / reference):
+        if theirs and reference and left.get_ylim()[0] / 10 < (error := 1 - theirs / reference):
             left.axhline(
                 error, color=GREY, ls=":" if label == "VMC" else "--", lw=1, label=f"VarBench's best {label}"
             )

@@ -20,6 +20,7 @@ _QUESTION = "srlab.question"  # the tag of every plan for one state, whatever it
 def run(context: Context) -> list[Record]:
     own, *others = questions(context.config)
     minutes, records = (context.config.minutes or MINUTES) / (1 + len(others)), []
+    context = replace(context, checking_seconds=context.checking_seconds / (1 + len(others)))
     for state, question in zip(["", *(gap.name for gap in own.gaps)], [own, *others], strict=True):
         plan = _planned(context, question, minutes, ", ".join(filter(None, [state, context.label])))
         config = replace(

@@ -43,7 +43,9 @@ class Races:
     @property
     def seconds(self) -> float:
         """Trials that a killed command had run count too."""
-        return max(time.monotonic() - self.began, sum(self._step_seconds.values()))
+        return self.context.checking_seconds + max(
+            time.monotonic() - self.began, sum(self._step_seconds.values())
+        )
 
     def winner(self, question: str, entrants: dict[str, Config], n_steps: int) -> Config:
         """`n_steps` are for all together."""

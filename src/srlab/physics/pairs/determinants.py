@@ -62,4 +62,4 @@ def _eliminated(matrix: Float[jax.Array, "n n"]) -> Complex[jax.Array, ""]:
         update = jnp.outer(matrix[c + 1], matrix[c]) / jnp.where(pivot == 0, 1, pivot)
         return matrix + update - update.T, jnp.where(other == c + 1, pivot, -pivot)
 
-    return jnp.log(jax.lax.scan(step, matrix, lines[::2])[1] + 0j).sum()
+    return jnp.log(jax.lax.scan(step, matrix, jnp.asarray(lines[::2]))[1] + 0j).sum()

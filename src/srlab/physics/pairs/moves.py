@@ -37,14 +37,16 @@ def move_elements(
     """The mean real element of each move, without the sign of the fermions that it passes, from random rows."""
     rarest = min(count * (pairing.n_sites - count) or np.inf for count in pairing.counts) / pairing.n_sites**2
     x, width = pairing.random_states(_ROWS + int(_CHANCES / rarest)), pairing.width
-    sums, passed = np.zeros(width**2), np.cumsum(x > 0, axis=1)
+    sums, passed = np.zeros((width, width)), np.cumsum(x > 0, axis=1)
     for rows, connected, elements in connections(operator, x):
         moves = classified(x[rows], connected, elements != 0, pairing.n_sites)
-        owners, found = np.nonzero(moves >= 0)[0], moves[moves >= 0]
-        source, target = np.divmod(found, width)
-        between = abs(passed[rows][owners, source] - passed[rows][owners, target]) - (source > target)
-        np.add.at(sums, found, elements[moves >= 0].real * (1 if pairing.kind == SPINS else (-1) ** between))
-    sums, allowed = sums.reshape(width, width), (x.T > 0) @ (1.0 * (x <= 0))
+        owners, (source, target) = np.nonzero(moves >= 0)[0], np.divmod(moves[moves >= 0], width)
+        between: np.ndarray = abs(passed[rows][owners, source] - passed[rows][owners, target]) - (
+            source > target
+        )
+        signs = 1 if pairing.kind == SPINS else (-1) ** between
+        np.add.at(sums, (source, target), signs * elements[moves >= 0].real)
+    allowed = (x.T > 0) @ (1.0 * (x <= 0))
     return (sums + sums.T) / np.maximum(allowed + allowed.T, 1)
 
 

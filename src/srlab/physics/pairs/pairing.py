@@ -41,7 +41,7 @@ class Pairing:
             if type(constraint) is not constraints.SumConstraint:
                 return None
             up = int(hilbert.size + hilbert.constraint.sum_value) // 2
-            return cls(SPINS, hilbert.size, (up, hilbert.size - up))
+            return cls(SPINS, hilbert.size, (up, hilbert.size - up)) if 0 < up < hilbert.size else None
         is_counted = type(constraint) in (constraints.SumConstraint, constraints.SumOnPartitionConstraint)
         if not (isinstance(hilbert, nk.hilbert.SpinOrbitalFermions) and is_counted):
             return None

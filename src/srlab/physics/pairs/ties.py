@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -14,7 +14,8 @@ from srlab.physics.pairs.pairing import SPINLESS, SPINS, Pairing
 from srlab.physics.symmetries import Symmetry
 
 
-class Tie(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Tie:
     """Each entry of an array is one of `size` parameters, times a sign or zero."""
 
     index: Int[np.ndarray, "*entries"]

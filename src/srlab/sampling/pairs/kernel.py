@@ -12,6 +12,7 @@ from jaxtyping import Complex, Float, Inexact, Int, Real
 
 from srlab.compute import cores
 from srlab.compute.hardware import host_blas, n_devices
+from srlab.errors import InputError
 from srlab.physics.pairs.model import Pairs
 from srlab.physics.pairs.moves import STAYS, classified, connections, move_elements
 from srlab.sampling.pairs.blocks import Blocks
@@ -32,6 +33,9 @@ class Kernel:
     model: Pairs
     _last: dict[Any, tuple[np.ndarray, "Bound"]] = field(default_factory=dict)  # by precision
     _moves: tuple[nk.operator.DiscreteOperator, Wanted] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[Pairs]]:
+        return Kernel, (self.model,)  # a copy of its tables would not be aligned
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -189,8 +193,11 @@ class Bound:
         power: float = 2.0,
     ) -> Found:
         """Without moves, each start is only measured."""
+        if not self._pairing.holds(starts).all():  # the kernel checks no bounds
+            raise InputError("pairs was given a configuration with another number of particles than its own")
         blocks, n, n_ratios = self._blocks, len(starts), wanted.max() + 1
-        n_moves, random = (np.zeros(1, int), np.zeros((n, 0, 3))) if random is None else (n_moves, random)
+        if n_moves is None or random is None:
+            n_moves, random = np.zeros(1, int), np.zeros((n, 0, 3))
         signs, shape = np.where(starts > 0, np.int8(1), np.int8(-1)), (n, len(n_moves))
         found = Found(
             np.empty((*shape, starts.shape[1]), np.int8),

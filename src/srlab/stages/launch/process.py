@@ -6,6 +6,7 @@ import re
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Mapping
 from types import FrameType
 from typing import Any
@@ -27,6 +28,9 @@ class Interrupted(KeyboardInterrupt):
 
 def configure(compute: Compute, workers: int = 1) -> None:
     os.environ.setdefault("NETKET_NO_TIPS", "1")
+    warnings.filterwarnings(
+        "ignore", r"\s*WARNING: Initializing `netket.operator.FermionOperator2nd`"
+    )  # advice for srlab
     _ask_for_x64()
     gc.disable()  # the imports below make many objects and no garbage
     import jax
