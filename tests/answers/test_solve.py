@@ -132,3 +132,12 @@ def test_the_candidates_are_one_of_each_star_and_every_real_irrep():
 def test_bad_input_stores_nothing(folder, arguments, words):
     assert words in command(*arguments, code=2)
     assert not list(folder.iterdir())
+
+
+@pytest.mark.soak
+def test_screening_keeps_the_sector_that_comes_last(folder, monkeypatch):
+    """The lowest triplet of a ring of twelve has the momentum pi, which is the last of seven."""
+    monkeypatch.setattr(sectors, "QUICK_STATES", 0)
+    monkeypatch.setattr("srlab.experiments.solve.trials._FIELD", 4)
+    solve("system: {name: heisenberg, lattice: chain, size: [12], sector: 1}", "minutes=0.2")
+    assert srlab.load("solve").energy == pytest.approx(exact(), rel=2e-3)

@@ -1,14 +1,18 @@
 """The `pairs` model: its Flax module, its JAX updates and its CPU kernel, each against whole determinants."""
 
+import copy
+import runpy
 from functools import cache
+from pathlib import Path
 
 import jax
 import netket as nk
 import numpy as np
 import optax
 import pytest
-from commands import command
+from commands import command, runs
 from jax.flatten_util import ravel_pytree
+from loading import summed_energy
 from scipy.stats import chisquare
 from tiers import long
 
@@ -77,7 +81,9 @@ class Case:
         self.flat = flat + 0.3 * np.random.default_rng(0).normal(size=len(flat))
         self.variables, self.apply = self.unravel(self.flat), jax.jit(self.model.apply)
         self.kernel = kernel_of(self.model)
-        self.x = self.bound().sample(starts, np.array([3, 1]), 0, 2.0, self.hamiltonian)[0].reshape(8, -1)
+        self.x = (
+            self.bound().sample(starts, np.array([3, 1]), 0, 2.0, self.hamiltonian, True)[0].reshape(8, -1)
+        )
         connected, self.elements = map(np.asarray, self.hamiltonian.get_conn_padded(self.x))
         self.connected = np.where(self.elements[..., None] != 0, connected, self.x[:, None])
         logs = np.asarray(self.apply(self.variables, np.hstack([self.x[:, None], self.connected])))
@@ -285,3 +291,55 @@ def test_a_script_is_told_what_does_not_fit(call, words):
 )
 def test_a_config_is_told_what_does_not_fit(system, model, words):
     assert words in command("plan", "tfim-train", f"system={system}", f"model={model}", code=2)
+
+
+@pytest.mark.soak
+def test_a_period_is_refused_a_momentum_that_it_cannot_have():
+    keys = ["system={name: j1j2, size: [8]}", "model={name: pairs, period: 2}"]
+    command("plan", "tfim-train", *keys, "target.momentum=[4]")
+    assert "no part in the sector" in command("plan", "tfim-train", *keys, "target.momentum=[1]", code=2)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize(
+    "rule", [srlab.AutoSR(), srlab.MSSR(), srlab.WhitenedSR()], ids=lambda rule: type(rule).__name__
+)
+def test_a_tracked_script_resumes_bit_for_bit(folder, rule):
+    hamiltonian = nk.operator.Heisenberg(FIXED, RING, J=[1.0])
+
+    def trained(name, steps):
+        model = srlab.pairs(hamiltonian, RING, momentum=[1], determinants=2, hidden=1)
+        state = nk.vqs.MCState(
+            nk.sampler.MetropolisExchange(FIXED, graph=RING), model, n_samples=64, seed=0, sampler_seed=0
+        )
+        driver = srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=state, rule=rule)
+        driver.run(steps, out=srlab.MLflowLog(name, checkpoint_every=2), show_progress=False)
+        assert srlab.diagnose(state, hamiltonian).best_shift > 0 if name == "whole" else copy.deepcopy(driver)
+        return ravel_pytree(state.parameters)[0]
+
+    trained("parts", 2)
+    np.testing.assert_array_equal(trained("parts", 4), trained("whole", 4))
+    assert len(runs(folder, "script")) == 2
+
+
+@pytest.mark.soak
+def test_a_run_loads_exports_and_goes_on_with_more_determinants(folder):
+    keys = [
+        "system={name: j1j2, size: [8], j2: 0.2}",
+        "model={name: pairs, determinants: 1}",
+        "update=auto",
+        "sampling.n_samples=64",
+    ]
+    keys += [
+        "train={steps: 30, ramp: [{symmetry: space_group, spin_inversion: true}]}",
+        "evaluation.n_samples=64",
+    ]
+    Path("small.yaml").write_text("system: {name: j1j2, size: [8]}")
+    command("run", "small.yaml", *keys)
+    command("run", "small.yaml", *keys, "name=grown", "model.determinants=3", "train.init=small")
+    small = srlab.load("small")
+    assert summed_energy(small) == pytest.approx(small.energy)
+    assert summed_energy(srlab.load("grown", step=30)) < small.energy + 1e-3
+    assert srlab.load("grown").metrics["energy"][0] == pytest.approx(small.energy, rel=2e-3)
+    exported = runpy.run_path(str(small.export("exported")))["state"].to_array()
+    assert abs(np.vdot(exported, small.state.to_array())) == pytest.approx(1)

@@ -99,6 +99,6 @@ def _evaluated(psi: Wavefunction, system: System, x: Real[np.ndarray, "n sites"]
     distinct, places = np.unique(x, axis=0, return_inverse=True)
     size = min(_BLOCK, len(distinct))
     blocks = [pad_rows(distinct[start : start + size], size) for start in range(0, len(distinct), size)]
-    logs = np.concatenate([log_amplitudes(psi, block) for block in blocks])
-    energies = np.concatenate([local_energies(psi, block, system.hamiltonian) for block in blocks])
+    found = [(local_energies(psi, block, system.hamiltonian), log_amplitudes(psi, block)) for block in blocks]
+    energies, logs = map(np.concatenate, zip(*found, strict=True))
     return logs[places], energies[places]

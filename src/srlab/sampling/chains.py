@@ -36,6 +36,7 @@ class Layout:
     burn_in: int = 0  # sweeps before a stream's first sample
     moves: Moves = USUAL
     power: float = 2.0  # of |psi| in the chains' density; weights make up the difference to 2
+    is_fitted: bool = False  # whether a regression will ask for the batch's derivatives
 
     @property
     def chain_fields(self) -> Float[np.ndarray, " chains"] | None:
@@ -95,7 +96,9 @@ class Chains(Sampler):
         n, fields = self.layout.n_chains, self.layout.chain_fields
         if psi.kernel and not self.layout.moves.sampler:
             measured = self.hamiltonian if self.has_energies else None
-            return psi.on_kernel().sample(positions, sweeps, seed, self.layout.power, measured)
+            return psi.on_kernel().sample(
+                positions, sweeps, seed, self.layout.power, measured, self.layout.is_fitted
+            )
         # NetKet wants the same number of chains on every device; the extra ones are dropped.
         padded = n + -n % n_devices()
         samples, accepted = _sample(

@@ -32,8 +32,7 @@ def template_of(vstate: VariationalState, mixed: bool = False) -> Wavefunction:
         updates=None if sums else updater_of(model),
         kernel=None if sums else kernel_of(model),
     )
-    psi = psi.replace(is_complex=psi.kernel.is_complex) if psi.kernel else psi
-    chunk = psi.cpu_chunk() if on_cpu() else psi.chunk
+    chunk = psi.cpu_chunk() if on_cpu() and not psi.kernel else psi.chunk
     return psi.replace(chunk=max(8, chunk // n_passes(psi.apply)))
 
 

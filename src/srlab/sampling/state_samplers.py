@@ -235,7 +235,12 @@ class ReseededChains(StateSampler):
         self._shape, moves = (sampler, self.n_samples), Moves(sampler=lambda *_: sampler)
         moves = USUAL if kernel_of(model_of(vstate)) and not self._passes else moves
         layout = Layout(
-            sampler.n_chains, vstate.chain_length, burn_in=_BURN_IN, moves=moves, power=self._power
+            sampler.n_chains,
+            vstate.chain_length,
+            burn_in=_BURN_IN,
+            moves=moves,
+            power=self._power,
+            is_fitted=True,
         )
         self._chains = Chains(system, layout, self._seed, to_host(vstate.sampler_state.σ))
         if self._passes:

@@ -64,15 +64,19 @@ class Wavefunction(struct.PyTreeNode):
         kernel: Kernel | None = None,
     ) -> "Wavefunction":
         """`example` is any batch of inputs; it shows whether log psi is complex."""
-        traced, logs = jax.make_jaxpr(apply, return_shape=True)(variables, example)
+        if kernel:  # tracing a large group takes a while, and has nothing to tell
+            is_complex, is_slow = not kernel.model.has_only_signs, False
+        else:
+            traced, logs = jax.make_jaxpr(apply, return_shape=True)(variables, example)
+            is_complex, is_slow = bool(jnp.iscomplexobj(logs)), on_cpu() and has_slow_operations(traced.jaxpr)
         return cls(
             apply,
             variables,
-            is_complex=bool(jnp.iscomplexobj(logs)),
+            is_complex=is_complex,
             chunk=chunk or default_chunk(),
             mixed=mixed,
             sample_type=jax.ShapeDtypeStruct(example.shape[1:], jnp.result_type(example.dtype)),
-            is_rewritten=on_cpu() and not kernel and has_slow_operations(traced.jaxpr),
+            is_rewritten=is_slow,
             enumeration=enumeration,
             updates=updates,
             kernel=kernel,

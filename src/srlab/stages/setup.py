@@ -112,6 +112,8 @@ class Setup:
 
     def vanishes(self, phase: Phase) -> bool:
         """Whether the projection cancels every state of the model, as when the two have opposite symmetries."""
+        if isinstance(model := self.model_under(phase), Pairs) and model.cancels:
+            return True
         if not self._sector.generators and not any(symmetry.phase for symmetry in self._group(phase)):
             return False
         rows = some_states(self.system.hilbert, 64)
@@ -143,11 +145,12 @@ class Setup:
         passes = coset_representatives(self._group(phase), own)
         model = self.model_under(phase)
         apply, updates = apply_function(model), None if system.is_family else updater_of(model)
+        kernel = kernel_of(model)
         if phase != UNPROJECTED and model is self.model:
             apply = projected = Projected(apply, passes, system.has_fermions)
-            updates = updates and projected.updater(updates)
+            updates, kernel = updates and projected.updater(updates), None
         psi = Wavefunction.create(
-            apply, variables, self._example, mixed=self._mixed, updates=updates, kernel=kernel_of(model)
+            apply, variables, self._example, mixed=self._mixed, updates=updates, kernel=kernel
         )
         enumeration = None if system.is_family else enumerate_space(system.hilbert, self.invariances(phase))
         if enumeration and phase != UNPROJECTED:
@@ -178,7 +181,15 @@ class Setup:
         sampling, n = config.sampling, config.n_samples(step)
         chains, fields = sampling.n_chains or n, self.system.training_fields(n // sampling.samples_per_field)
         burn_in = sampling.burn_in if burn_in is None else burn_in
-        return Layout(chains, n // chains, fields, sweeps or sampling.sweeps, burn_in, moves_of(sampling))
+        return Layout(
+            chains,
+            n // chains,
+            fields,
+            sweeps or sampling.sweeps,
+            burn_in,
+            moves_of(sampling),
+            is_fitted=True,
+        )
 
     def guide(self, config: Config) -> Guide:
         return guide_for(self.system, moves_of(config.sampling), config.system.facts.has_translations)

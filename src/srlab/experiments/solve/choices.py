@@ -16,7 +16,7 @@ from srlab.errors import SettingError
 from srlab.experiments.solve.costs import BATCHES, Costs
 from srlab.experiments.solve.sectors import candidates, described, projections
 from srlab.experiments.solve.settings import CHOSEN, Plan
-from srlab.experiments.solve.trials import Races
+from srlab.experiments.solve.trials import FEWEST_TRIAL_STEPS, Races
 from srlab.physics.operators import share_against_positive, width_at_infinite_temperature
 from srlab.physics.pairs.moves import is_complex
 from srlab.physics.pairs.pairing import SPINS, Pairing
@@ -32,7 +32,7 @@ _FEWEST_STEPS = 150  # that a projection must get
 _ORDERS = (0.0, 0.7)
 _FACTOR_COST = 1.25  # up to which a spin model's Jastrow factor and hidden units pay
 _TOO_FEW = 0.3  # of the samples that free amplitudes need; they then get a period
-_CHECKPOINTS = 30
+_CHECKPOINTS, _CHECKPOINT_SECONDS = 30, 15  # the most, and the least between two
 
 
 def first_plan(context: Context, question: Config, minutes: float) -> Plan:
@@ -52,7 +52,12 @@ def first_plan(context: Context, question: Config, minutes: float) -> Plan:
         config, phases, costs = *_with_network(races, positive or config, phases, bool(positive)), None
 
     n_levels = 1 + question.target.level + (question.target.total_spin is not None)
-    left, speed = max(seconds - races.seconds, seconds / 4) / n_levels, races.samples_per_second
+    left, (phase, speed) = (
+        max(seconds - context.checking_seconds - races.seconds, seconds / 4) / n_levels,
+        races.timed,
+    )
+    if costs and isinstance(config.model, Pairs):
+        speed *= costs.of_sample(config.model, phase) / costs.of_sample(config.model, phases[-1])
     config = replace(config, train=Train(100, config.train.learning_rate, 10, "cosine", ramp=(phases[-1],)))
     plan = Plan(minutes, {}, speed, system.n_sites, races.seconds, races.trials, config.compute.precision)
     return _sized(plan, config, question, costs, left)
@@ -80,7 +85,7 @@ def _sized(plan: Plan, config: Config, question: Config, costs: Costs | None, se
         model, batch = costs.largest(small, phase, seconds)
         config = replace(config, model=model, sampling=replace(config.sampling, n_samples=batch))
         speed, steps = 1 / costs.of_sample(model, phase), costs.n_steps(model, phase, seconds, batch)
-    every = int(max(10, round(steps / _CHECKPOINTS, -1)))
+    every = int(max(10, round(steps / min(_CHECKPOINTS, seconds / _CHECKPOINT_SECONDS), -1)))
     config = replace(
         config, train=replace(config.train, checkpoint_every=every, minutes=float(f"{seconds / 60:.4g}"))
     )
@@ -127,9 +132,10 @@ def _with_pairs(
 
     chains = min(BATCHES[0], max(4, 2 ** (n_devices() - 1).bit_length()))
     power = round(2 - min(0.6, 3 / pairing.n_sites**0.5), 1)  # the weights scatter with the root of the sites
-    config = replace(config, sampling=Sampling(BATCHES[0], chains, power=power))
+    config = replace(config, sampling=Sampling(BATCHES[0], chains, burn_in=100, power=power))
     steps = [min(costs.n_steps(model, each, _TRIALS * seconds / 2), _MOST_TRIAL_STEPS) for each in phases]
-    models = {f"order {order:g}": replace(model, order=order) for order in _ORDERS}
+    orders = _ORDERS if steps[-2:][0] >= len(_ORDERS) * FEWEST_TRIAL_STEPS else _ORDERS[:1]
+    models = {f"order {order:g}": replace(model, order=order) for order in orders}
     return _raced(races, config, models, phases, steps), phases
 
 

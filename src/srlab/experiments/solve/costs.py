@@ -10,6 +10,8 @@ from srlab.config.physics import Phase
 from srlab.config.schema import Config
 from srlab.physics.pairs.pairing import SPINS, Pairing
 from srlab.sampling.overlap import SAMPLES
+from srlab.sampling.pairs.kernel import KEPT_DERIVATIVES
+from srlab.stages.context import budget_of
 from srlab.stages.settling import group_of
 from srlab.stages.setup import build_system
 
@@ -59,13 +61,20 @@ class Costs:
         """A multiple of its determinants, and the batch. Parameters beyond the sector's states would add nothing."""
         hilbert, found = build_system(self.question.system).hilbert, model
         most = 4 * hilbert.n_states / self._n_images(phase) if hilbert.is_indexable else float("inf")
+        room = min(KEPT_DERIVATIVES, budget_of(self.question) // 32)  # derivatives of a batch
         for k in reversed([k for k in _DETERMINANTS if k % model.determinants == 0]):
             larger = replace(model, determinants=k)
-            if self.can_train(larger, phase, seconds) and self.n_parameters(found) < most:
+            fits = self.n_parameters(found) < most and BATCHES[0] * self.n_parameters(larger) <= room
+            if fits and self.can_train(larger, phase, seconds):
                 found = larger
-        return found, next(
-            (n for n in BATCHES if self.n_steps(found, phase, seconds, n) <= _MOST_STEPS), BATCHES[-1]
-        )
+        batch = BATCHES[0]
+        for size in BATCHES[1:]:
+            if (
+                self.n_steps(found, phase, seconds, batch) > _MOST_STEPS
+                and size * self.n_parameters(found) <= room
+            ):
+                batch = size
+        return found, batch
 
     def _n_images(self, phase: Phase) -> int:
         return len(group_of(self.question.system, phase).symmetries)

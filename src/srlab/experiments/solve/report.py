@@ -48,9 +48,11 @@ def energies(tracked: Tracked, document: Document) -> None:
     rows: list[dict[str, Any]] = [
         {"energy_of": "This state", "energy": end.best_energy, "energy_error": end.best_error}
     ]
-    if end.lanczos_energy is not None and (cause := end.lanczos_objection(objection)):
+    if end.lanczos_energy is None:
+        document.found("A Lanczos step is left out; evaluation.lanczos_samples=64 adds it, at a cost.")
+    elif cause := end.lanczos_objection(objection):
         document.found(f"There is no estimate for a Lanczos step, as {cause}.")
-    elif end.lanczos_energy is not None:
+    else:
         rows.append(
             {
                 "energy_of": "One Lanczos step on it",
@@ -160,7 +162,10 @@ def choices(tracked: Tracked, document: Document) -> None:
         seconds += legs[0][0].seconds
         for part, (plan, record) in enumerate(legs, 1):
             stem = (f"gap-{index}" if index else "solve") + ("" if part == len(legs) else f"-part-{part}")
-            init, name = name, f"{tracked.info.name[:150].replace('$', '')}, {stem} again"
+            init, name = (
+                name,
+                f"{tracked.info.name[:150].replace('$', '')}, {stem} again, {record.run_id[:8]}",
+            )
             text = _in_steps(plan, question, record.steps or 1, name, init)
             document.attach(f"{stem}.yaml", f"The config of {state or 'the state'}", text)
     caption = f"{count(len(trials), 'trial')}, in {number(seconds)} s. An energy is the mean over the last third of the steps."

@@ -32,6 +32,9 @@ def run(context: Context) -> list[Record]:
             *observed(context, training),
             plan.record("plan", state=state, train=training.run_id),
         ]
+        while plan.result.before:  # so that `srlab gc` keeps them
+            plan = Done(plan.result.before, context.result(PLAN, plan.result.before))
+            records.append(plan.record("earlier"))
     return sorted(records, key=lambda record: record.role != "train")
 
 
@@ -51,10 +54,12 @@ def _planned(context: Context, question: Config, minutes: float, name: str) -> D
             if each.finished and not each.deleted
         }
         shorter = [each for each in plans if plans[each].minutes < minutes]
-        if not shorter or question.target.is_excited:  # the levels below would have to go on too
-            return first_plan(replace(context, parent=run.id), question, minutes)
-        before = max(shorter, key=lambda each: plans[each].minutes)
-        start = train(context, plans[before].applied(question), f"{name}: training")
-        return replace(continued(plans[before], start, question, minutes), before=before)
+        # An excited state's lower levels would have to go on too.
+        if shorter and not question.target.is_excited:
+            before = max(shorter, key=lambda each: plans[each].minutes)
+            start = train(context, plans[before].applied(question), f"{name}: training", may_diverge=True)
+            if not start.failure:
+                return replace(continued(plans[before], start, question, minutes), before=before)
+        return first_plan(replace(context, parent=run.id), question, minutes)
 
     return context.stage(PLAN, f"{name}: plan", asked | {"minutes": minutes}, compute, inner=[TRAIN])

@@ -3,7 +3,7 @@ from typing import Any, Literal
 
 from srlab.config.checks import check_gaps
 from srlab.config.coercion import annotations
-from srlab.config.models import ModelSettings, Pairs, Rbm
+from srlab.config.models import Rbm
 from srlab.config.physics import Sampling, Train
 from srlab.config.schema import Config
 from srlab.config.stages import Evaluation
@@ -14,8 +14,8 @@ from srlab.rules import AutoSR
 from srlab.stages.results import EVALUATE, OBSERVE, OVERLAP, TRAIN, Stage
 
 _EVALUATING = 0.1  # of the minutes, on top of them
-_FEWEST, _MOST, _CHAINS = 2048, 2**19, 64  # of the evaluation's samples
-_LANCZOS_COST = 10  # samples of the energy that one of a Lanczos step counts as, for each site
+_FEWEST, _MOST = 512, 2**19  # of the evaluation's samples
+_LANCZOS_COST = 8  # samples of the energy that one of a Lanczos step counts as, for each site
 CHOSEN = ("model", "sampling", "update", "train")  # the sections that it fills in itself
 
 
@@ -56,14 +56,18 @@ class Plan:
             key.name: value for key in fields(given) if (value := getattr(given, key.name)) != key.default
         }
         affordable = int(_EVALUATING * 60 * self.minutes * self.samples_per_second)
-        length = max(4, changed.get("n_samples", min(max(affordable, _FEWEST), _MOST)) // _CHAINS)
+        n_samples = changed.get("n_samples", min(max(affordable, _FEWEST), _MOST))
+        n_chains, stepped = (
+            min(max(n_samples // 512 * 2, 16), 64),
+            affordable // (_LANCZOS_COST * self.n_sites),
+        )
+        length = max(4, n_samples // n_chains)
         own = Evaluation(
-            length * _CHAINS,
+            length * n_chains,
             length=length,
             sweeps=1,
-            burn_in=20,
-            lanczos_samples=min(max(affordable // (_LANCZOS_COST * self.n_sites), 64), 2048),
-            observable_samples=min(length * _CHAINS, given.n_samples),
+            lanczos_samples=min(max(stepped, 64), 2048) if stepped >= 16 else 0,
+            observable_samples=min(length * n_chains, given.n_samples),
         )
         return replace(own, **changed)
 
@@ -79,7 +83,7 @@ def questions(config: Config) -> list[Config]:
     require(not facts.is_family, "system.field", "solve needs one Hamiltonian, not a family")
     require(not config.compute.distributed, "compute.distributed", "several processes have no common clock")
     system = config.system if facts.sign_rule == "none" else replace(config.system, sign_rule="none")  # type: ignore[call-arg]
-    model: ModelSettings = Pairs(1) if facts.has_fixed_sz or facts.electrons else Rbm(complex=True)
+    model = Rbm(1, complex=True)
     plain = replace(config, system=system, model=model, sampling=Sampling(), update=AutoSR(), train=Train())
     return check_gaps(plain)
 

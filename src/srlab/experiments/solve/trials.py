@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from srlab.config.physics import Phase
 from srlab.config.schema import Config
 from srlab.errors import RunError, SettingError
 from srlab.experiments.page.wording import count
@@ -20,38 +21,39 @@ from srlab.sampling.batch import MAIN
 from srlab.sampling.chains import Chains
 from srlab.sampling.statistics import energy
 from srlab.stages.context import Context
+from srlab.stages.settling import settled
 from srlab.stages.setup import setup_for
 from srlab.stages.train import train
 
 _THINNING = 3  # of the field from one round to the next, and the growth of its steps
-_FEWEST_STEPS = 12
+FEWEST_TRIAL_STEPS = 12
 _FIELD = 8
 _EXCITATION = 8.0  # the typical energy of what a state has wrong, over that of a site
 
 
 @dataclass
 class Races:
-    """Once their `limit` in seconds is spent, each is decided by the steps taken so far."""
+    """Once their `limit` in seconds is spent, each is decided by the round that is under way."""
 
     context: Context
     limit: float
     began: float = field(default_factory=time.monotonic)
     trials: list[Trial] = field(default_factory=list)
-    samples_per_second: float = 0.0  # of the last winner
+    timed: tuple[Phase, float] = Phase(), 0.0  # the last winner's projection, and its samples a second
     _step_seconds: dict[str, float] = field(default_factory=dict)
 
     @property
     def seconds(self) -> float:
         """Trials that a killed command had run count too."""
-        return self.context.checking_seconds + max(
-            time.monotonic() - self.began, sum(self._step_seconds.values())
-        )
+        return max(time.monotonic() - self.began, sum(self._step_seconds.values()))
 
     def winner(self, question: str, entrants: dict[str, Config], n_steps: int) -> Config:
         """`n_steps` are for all together."""
-        alive = _screened(entrants)
+        alive = _screened({label: settled(config, None) for label, config in entrants.items()})
         if not alive:
             raise SettingError("target", "no state has these quantum numbers")
+        if len(alive) == 1 and self.trials:
+            return entrants[alive[0]]
         print(f"Choosing the {question} from {count(len(alive), 'trial')}.", file=sys.stderr, flush=True)
         sizes = [len(alive)]
         while sizes[-1] > 2:
@@ -62,7 +64,7 @@ class Races:
             / (2 * len(sizes))
         )
         steps, results = (
-            max(_FEWEST_STEPS, int(n_steps / shares) if len(alive) > 1 else 0),
+            max(FEWEST_TRIAL_STEPS, int(n_steps / shares) if len(alive) > 1 else 0),
             dict[str, _Result](),
         )
         for size in (*sizes[1:], 1):
@@ -81,7 +83,7 @@ class Races:
         self.trials += [replace(each.trial, won=each is best) for each in results.values()]
         winner, history = entrants[best.trial.label], partial(self.context.store.history, best.trial.run_id)
         drawing = sum(median(history(f"seconds/{key}").values()) for key in ("sampling", "local_energies"))
-        self.samples_per_second = winner.sampling.n_samples / drawing
+        self.timed = winner.train.phase(0), winner.sampling.n_samples / drawing
         return winner
 
     def _tried(self, question: str, label: str, config: Config, steps: int) -> "_Result":

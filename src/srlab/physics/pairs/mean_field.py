@@ -19,7 +19,7 @@ Square = Float[np.ndarray, "n n"]
 Found = tuple[float, Square]  # an energy, and the amplitudes
 _ITERATIONS, _GAUGES, _GAUGE_STEPS = 120, 6, 100
 _ROOT = 0.5
-_MOST_TRIES, _WORK = 12, 2e6  # the tries times the cube of the sites, but there are two at least
+_MOST_TRIES, _WORK = 12, 2e6  # the tries times the cube of the sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class MeanField:
         else:
             repulsion = self.order * _interactions(self.hamiltonian, pairing, moves != 0)
             attempt = partial(_hartree, moves / unit, repulsion / unit, pairing, rng)
-        n_tries = int(np.clip(_WORK / pairing.n_sites**3, 2, _MOST_TRIES))
+        n_tries = int(np.clip(_WORK / pairing.n_sites**3, 1, _MOST_TRIES))
         f = min((attempt() for _ in range(n_tries)), key=itemgetter(0))[1]
         return f / abs(f).max()
 
@@ -134,7 +134,7 @@ def _hartree(hopping: Square, interactions: Square, pairing: Pairing, rng: np.ra
     """Each species fills the lowest orbitals in the others' mean density. Faint disorder decides an open shell."""
     n, fields = pairing.n_sites, np.diag(interactions)
     halves = [slice(first, first + n) for first in range(0, pairing.width, n)]
-    mutual, disorder = interactions - np.diag(fields), 1e-3 * np.tile(rng.normal(size=n), len(halves))
+    mutual, disorder = interactions - np.diag(fields), 1e-3 * rng.normal(size=pairing.width)
     density = rng.random(pairing.width)
     for _ in range(_ITERATIONS if interactions.any() else 1):
         matrix = hopping + np.diag(fields + disorder + mutual @ density)

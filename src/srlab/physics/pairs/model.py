@@ -46,8 +46,6 @@ class Pairs(nn.Module, LocalUpdates):
     hidden: int = 0
     symmetries: tuple[Symmetry, ...] = ()
 
-    has_only_signs = True
-
     @nn.nowrap
     def projected(self, symmetries: Sequence[Symmetry]) -> Self:
         return self.clone(symmetries=tuple(symmetries))
@@ -64,6 +62,16 @@ class Pairs(nn.Module, LocalUpdates):
     def distinct(self) -> list[Symmetry]:
         """One image of those that a period makes equal."""
         return [self.group[i] for i in np.unique(self.ties.cosets(self.group))]
+
+    @property
+    def has_only_signs(self) -> bool:
+        return np.isrealobj(self.pairing.characters(self.group))
+
+    @property
+    def cancels(self) -> bool:
+        """Whether images that a period makes equal have different characters, so that their true sum is zero."""
+        characters = self.pairing.characters(self.group)
+        return not np.allclose(characters, characters[self.ties.cosets(self.group)])
 
     @property
     def n_terms(self) -> int:

@@ -22,7 +22,7 @@ Rows = Real[np.ndarray, "n width"]
 Wanted = Int[np.ndarray, "width width"]  # the column of each move among the ratios, or -1
 _LIMITS = {np.float32: (1e-6, 2e4, 3e-3), np.float64: (1e-10, 1e8, 1e-8)}
 _RATIOS = 2**22  # held at once
-_KEPT_SAMPLES, _KEPT_DERIVATIVES = 4096, 2**27  # more samples are no batch to train on
+KEPT_DERIVATIVES = 2**25  # beside the memory budget; more are computed again
 _SITES_A_MOVE = 6  # in a sweep
 
 
@@ -40,10 +40,6 @@ class Kernel:
     @cached_property
     def blocks(self) -> Blocks:
         return Blocks.of(self.model)
-
-    @property
-    def is_complex(self) -> bool:
-        return self.blocks.characters.shape[1] == 2
 
     def wanted(self, operator: nk.operator.DiscreteOperator | None) -> Wanted:
         """The moves that it is known to have."""
@@ -92,18 +88,17 @@ class Bound:
         seed: int,
         power: float,
         hamiltonian: nk.operator.DiscreteOperator | None,
+        differentiates: bool = False,
     ) -> tuple[Real[np.ndarray, "chains length width"], float]:
         """One sample after each count in `sweeps`, and the share of the moves that was accepted."""
         pairing, n_samples, rng = self._pairing, len(starts) * len(sweeps), np.random.default_rng(seed)
         n_moves = sweeps * -(-pairing.width // _SITES_A_MOVE)
-        is_kept = n_samples <= min(_KEPT_SAMPLES, _KEPT_DERIVATIVES // self._blocks.n_parameters)
+        is_kept = differentiates and n_samples * self._blocks.n_parameters <= KEPT_DERIVATIVES
         wanted = self._wanted(hamiltonian)
         samples, logs, energies, gradients, counts = [], [], [], [], np.zeros(2)
         for some in self._pieces(len(starts), wanted, len(sweeps)):
             random = rng.random((len(starts[some]), n_moves.sum(), 3))
-            found = self._walk(
-                starts[some], wanted, is_kept and hamiltonian is not None, n_moves, random, power
-            )
+            found = self._walk(starts[some], wanted, is_kept, n_moves, random, power)
             samples.append(pairing.configurations(found.signs > 0).astype(starts.dtype))
             logs.append(found.logs.ravel())
             gradients.append(found.gradients.reshape(found.logs.size, *found.gradients.shape[2:]))
@@ -113,9 +108,9 @@ class Bound:
                     self._energies(samples[-1].reshape(-1, pairing.width), found, wanted, hamiltonian)
                 )
         inputs = np.concatenate(samples)
-        self._rows = {row: i for i, row in enumerate(_keys(inputs.reshape(n_samples, -1)))}
-        self._measured, known = hamiltonian, {"logs": logs, "energies": energies, "gradients": gradients}
-        self._known = {key: np.concatenate(parts) for key, parts in known.items() if parts and parts[0].size}
+        self._remember(
+            inputs.reshape(n_samples, -1), hamiltonian, logs=logs, energies=energies, gradients=gradients
+        )
         self.repairs = counts[1] / n_samples / len(self._blocks.characters)
         return inputs, counts[0] / max(1, len(starts) * n_moves.sum())
 
@@ -136,10 +131,13 @@ class Bound:
         if operator is self._measured and (known := self._remembered("energies", x)) is not None:
             return known
         wanted = self._wanted(operator)
-        pieces = (x[some] for some in self._pieces(len(x), wanted))
-        return np.concatenate(
-            [self._energies(rows, self._walk(rows, wanted), wanted, operator) for rows in pieces]
-        )
+        logs, energies = [], []
+        for some in self._pieces(len(x), wanted):
+            found = self._walk(x[some], wanted)
+            logs.append(found.logs.ravel())
+            energies.append(self._energies(x[some], found, wanted, operator))
+        self._remember(x, operator, logs=logs, energies=energies)
+        return self._known["energies"].copy()
 
     def local_terms(self, x: Rows, connected: np.ndarray, elements: np.ndarray) -> Inexact[np.ndarray, "n m"]:
         """Each element times psi(x') / psi(x)."""
@@ -147,6 +145,16 @@ class Bound:
         wanted = _numbered(np.isin(np.arange(width**2), moves).reshape(width, width))
         found = self._walk(x, wanted)
         return self._terms(x, found.logs[:, 0], found.ratios[:, 0], wanted, connected, elements)
+
+    def _remember(
+        self, x: Rows, operator: nk.operator.DiscreteOperator | None, **found: list[np.ndarray]
+    ) -> None:
+        self._measured, self._rows = operator, {row: i for i, row in enumerate(_keys(x))}
+        self._known = {
+            key: np.concatenate(parts) if parts[1:] else parts[0]
+            for key, parts in found.items()
+            if parts and parts[0].size
+        }
 
     def _remembered(self, key: str, x: Rows) -> np.ndarray | None:
         rows = [self._rows.get(row, -1) for row in _keys(x)] if key in self._known else [-1]
