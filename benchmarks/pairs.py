@@ -69,7 +69,7 @@ def _by_driver(
 
 
 def _by_quantax(chunk: int, dtype: str) -> Answer:
-    amplitudes = np.asarray(_problem(6, 1, False, 16, 16)[1].parameters["pairs"][0], dtype)
+    amplitudes = np.asarray(_problem(6, 1, False, 16, 16)[1].parameters["pairs"], dtype).reshape(36, 36)
     import jax
     import quantax as qtx
 

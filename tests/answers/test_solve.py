@@ -70,10 +70,7 @@ def test_trials_find_a_sector_that_nothing_else_tells(folder, monkeypatch):
 def test_a_varbench_problem_with_a_gap_and_an_observable(folder):
     asked = ["gaps=[{name: triplet, system: {sector: 1}}]", "evaluation.observables=[structure_factor]"]
     output = " ".join(command("solve", "J1J2/square_16_P_0.5", "minutes=0.6", *asked).split())
-    assert (
-        "Against the exact energy of VarBench's J1J2/square_16_P_0.5" in output
-        and "best DMRG entry" in output
-    )
+    assert "This is VarBench's J1J2/square_16_P_0.5" in output and "best DMRG entry" in output
     assert pd.read_csv("reports/solve/levels.csv")["gap"].max() == pytest.approx(
         33.831693 - 30.371073, abs=0.02
     )

@@ -151,7 +151,7 @@ class _Terms:
     def __init__(self, model: Pairs) -> None:
         self.pairing = model.pairing
         self.pairs, self.couplings, self.weights = self.pairing.images(
-            model.amplitudes(model.own), model.distinct
+            model.amplitudes(jax.tree.map(jnp.asarray, model.own)), model.distinct
         )
         self.characters = self.pairing.characters(model.distinct)
 
