@@ -10,7 +10,8 @@ from benchmarks.harness import CORES, Worker, interleave, say
 from benchmarks.serving import Answer, serve
 
 SAMPLES, SHIFT = 256, 1e-3
-_HELPFUL = {"JAX_NUM_CPU_DEVICES": str(CORES), "OPENBLAS_THREAD_TIMEOUT": "10"}  # only peers get these
+# Only peers get these. With fewer threads, two batches of inverses wait for each other for ever.
+_HELPFUL = {"JAX_NUM_CPU_DEVICES": str(CORES), "OPENBLAS_THREAD_TIMEOUT": "10", "NPROC": str(8 * CORES)}
 
 
 def _problem(side: int, determinants: int, is_whole: bool, n_chains: int, chunk: int) -> tuple[Any, Any]:
@@ -70,6 +71,7 @@ def _by_driver(
 
 def _by_quantax(chunk: int, dtype: str) -> Answer:
     amplitudes = np.asarray(_problem(6, 1, False, 16, 16)[1].parameters["pairs"], dtype).reshape(36, 36)
+    amplitudes = amplitudes * np.resize(np.int8([1, -1]), (36, 1))  # its own sign for each up spin
     import jax
     import quantax as qtx
 

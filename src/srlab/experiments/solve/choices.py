@@ -44,18 +44,18 @@ def first_plan(context: Context, question: Config, minutes: float) -> Plan:
         config = replace(config, compute=replace(config.compute, precision="double"))
 
     phases, positive = projections(question), _positive(config)
-    if costs and not (
-        positive and len(system.shape or ()) == 2 and not costs.can_train(Pairs(1), phases[-1], seconds)
-    ):
+    # Without signs, a convolutional network gets further on a large lattice than a starved determinant.
+    is_plane = positive and len(system.shape or ()) == 2
+    if costs and is_plane and not costs.can_train(Pairs(1), phases[-1], seconds):
+        costs = None
+    if costs:
         config, phases = _with_pairs(races, costs, config, phases, seconds)
     else:
-        config, phases, costs = *_with_network(races, positive or config, phases, bool(positive)), None
+        config, phases = _with_network(races, positive or config, phases, bool(positive))
 
     n_levels = 1 + question.target.level + (question.target.total_spin is not None)
-    left, (phase, speed) = (
-        max(seconds - context.checking_seconds - races.seconds, seconds / 4) / n_levels,
-        races.timed,
-    )
+    left = max(seconds - context.checking_seconds - races.seconds, seconds / 4) / n_levels
+    phase, speed = races.timed
     if costs and isinstance(config.model, Pairs):
         speed *= costs.of_sample(config.model, phase) / costs.of_sample(config.model, phases[-1])
     config = replace(config, train=Train(100, config.train.learning_rate, 10, "cosine", ramp=(phases[-1],)))
@@ -145,20 +145,18 @@ def _with_network(
     """A convolutional one has its symmetries built in, which costs far less than a projection."""
     system, size = build_system(config.system), config.system.facts.size
     passes = round(system.n_sites**0.5) if set(system.hilbert.shape) == {2} and size else None
-    config, model = (
-        replace(config, sampling=Sampling(BATCHES[0], guided_passes=passes)),
-        Rbm(2, not is_positive),
-    )
+    config = replace(config, sampling=Sampling(BATCHES[0], guided_passes=passes))
     if is_positive and size:
-        reach = min(9, (size[0] - 1) // 2 * 2 + 1)
+        reach, kernel = min(9, (size[0] - 1) // 2 * 2 + 1), 5 if len(size) == 1 else 3
         options = [
             (Gcnn((6, 4, 4), (reach, 3, 3)), Phase()),
-            (Cnn(2, 8, 7 - 2 * len(size), "product", False), phases[0]),
+            (Cnn(2, 8, kernel, "product", False), phases[0]),
         ]
         for network, phase in options if config.system.facts.can_invert_spins else options[1:]:
             if _fits(replace(config, model=network)):
                 return _raced(races, config, {"": network}, [phase], [0]), [phase]
-    return _raced(races, config, {"": model}, phases[:2], [_NETWORK_TRIAL_STEPS] * 2), phases[:2]
+    models = {"": Rbm(2, not is_positive)}
+    return _raced(races, config, models, phases[:2], [_NETWORK_TRIAL_STEPS] * 2), phases[:2]
 
 
 def _raced(
@@ -170,7 +168,8 @@ def _raced(
 ) -> Config:
     """The start and the momentum under a smaller group, and then the rest of the sector."""
     asked, question = config.target, "start and sector"
-    for phase, n_steps in list(zip(phases, steps, strict=False))[-2 if len(phases) > 2 else -1 :]:
+    rounds = list(zip(phases, steps, strict=False))
+    for phase, n_steps in rounds[1:] or rounds:
         # Levels count over all that the target does not name, so trials have no sector to choose.
         is_open = not asked.is_excited and phase != Phase()
         targets = (is_open and candidates(config, phase, phases[-1])) or [config.target]

@@ -28,9 +28,9 @@ _KINDS = {"exact": "exact energy", "qmc": "quantum Monte Carlo energy"}
 
 
 def _zero_variance(tracked: Tracked, end: Endpoint) -> Line | None:
-    """From the final state and the last two thirds of its steps. Their variance falls as the learning rate does."""
+    """From the final state and the last nine tenths of its steps. Their variance falls as the learning rate does."""
     history = tracked.history(tracked.records("train")[0], "energy", "energy_variance").sort_index()
-    later = history.iloc[len(history) // 3 :].to_numpy()
+    later = history.iloc[len(history) // 10 :].to_numpy()
     if len(later) < _WINDOWS * _LEAST_STEPS:
         return None
     windows = np.array_split(later, _WINDOWS)
@@ -41,46 +41,34 @@ def _zero_variance(tracked: Tracked, end: Endpoint) -> Line | None:
     return line if line and line.slope > 0 else None
 
 
+def _row(label: str, energy: float, error: float | None = None) -> dict[str, Any]:
+    return {"energy_of": label, "energy": energy, "energy_error": np.nan if error is None else error}
+
+
 def energies(tracked: Tracked, document: Document) -> None:
     end, objection = training.endpoint_of(tracked)
     if not end.ranked(objection):
         return
-    rows: list[dict[str, Any]] = [
-        {"energy_of": "This state", "energy": end.best_energy, "energy_error": end.best_error}
-    ]
+    rows = [_row("This state", end.best_energy, end.best_error)]
     if end.lanczos_energy is None:
         document.found("A Lanczos step is left out; evaluation.lanczos_samples=64 adds it, at a cost.")
     elif cause := end.lanczos_objection(objection):
         document.found(f"There is no estimate for a Lanczos step, as {cause}.")
     else:
-        rows.append(
-            {
-                "energy_of": "One Lanczos step on it",
-                "energy": end.lanczos_energy,
-                "energy_error": end.lanczos_energy_error,
-            }
-        )
+        rows.append(_row("One Lanczos step on it", end.lanczos_energy, end.lanczos_energy_error))
     if line := _zero_variance(tracked, end):
-        estimate = measured(line.value, line.error, 8)
-        document.found(
-            f"Extrapolated to zero variance it is {estimate}, which is no bound.",
-            {"result/zero_variance_energy": line.value},
-        )
-        rows.append(
-            {"energy_of": "Zero variance (no bound)", "energy": line.value, "energy_error": line.error}
-        )
+        sentence = f"At zero variance it would be {measured(line.value, line.error, 8)}, which is no bound."
+        document.found(sentence, {"result/zero_variance_energy": line.value})
+        rows.append(_row("Zero variance (no bound)", line.value, line.error))
     else:
-        document.found("The later steps show no trend from which to extrapolate to zero variance.")
+        document.found("The steps show no trend from which to extrapolate to zero variance.")
     document.heading("Energies")
     caption = f"Total energies in {tracked.units}, with one standard error where it is known."
     if problem := _problem(tracked.config):
         rows += _standing(problem, end, document)
         caption += " VarBench's are its contributors' (Wu et al., Science, 2024), with no limit on time."
-        caption += (
-            f" Its best VMC entry is: {problem.vmc_method.rstrip('.')}."
-            if problem.vmc and problem.vmc_method
-            else ""
-        )
+        if problem.vmc and problem.vmc_method:
+            caption += f" Its best VMC entry is: {problem.vmc_method.rstrip('.')}."
         if reference := problem.reference:
             rows = [row | {"relative_error": (row["energy"] - reference) / abs(reference)} for row in rows]
     document.table("energies", rows, caption, headline=True)
@@ -97,29 +85,16 @@ def _standing(problem: Problem, end: Endpoint, document: Document) -> list[dict[
     document.found(f"This is VarBench's {problem.name}.")
     if problem.reference:
         kind, size = _KINDS[problem.kind], abs(problem.reference)
-        figures = {
-            "relative_error": (energy - problem.reference) / size,
-            "relative_error_error": error / size,
-        }
-        relative = measured(figures["relative_error"], figures["relative_error_error"])
-        document.found(
-            f"The relative error from its {kind} is {relative}.",
-            {f"varbench/{key}": value for key, value in figures.items()},
-        )
-        rows.append({"energy_of": f"VarBench's {kind}", "energy": problem.reference})
+        relative, scatter = (energy - problem.reference) / size, error / size
+        figures = {"varbench/relative_error": relative, "varbench/relative_error_error": scatter}
+        document.found(f"The relative error from its {kind} is {measured(relative, scatter)}.", figures)
+        rows.append(_row(f"VarBench's {kind}", problem.reference))
     for method, theirs, their_error in (("VMC", problem.vmc, problem.vmc_error), ("DMRG", problem.dmrg, 0.0)):
         if theirs is not None:
             is_level = abs(energy - theirs) <= _SIGMAS * np.hypot(error, their_error) + _DIGITS * abs(theirs)
-            verdicts.append(
-                f"{'level with' if is_level else 'below' if energy < theirs else 'above'} its best {method} entry"
-            )
-            rows.append(
-                {
-                    "energy_of": f"VarBench's best {method}",
-                    "energy": theirs,
-                    "energy_error": their_error or np.nan,
-                }
-            )
+            place = "level with" if is_level else "below" if energy < theirs else "above"
+            verdicts.append(f"{place} its best {method} entry")
+            rows.append(_row(f"VarBench's best {method}", theirs, their_error or None))
     if verdicts:
         document.found(f"The energy lies {' and '.join(verdicts)}.")
     return rows
@@ -142,9 +117,8 @@ def _in_steps(plan: Plan, question: Config, steps: int, name: str, init: str | N
     whole, short = dump(config), essence(config)
     content = {key: whole[key] for key in ("name", "seed", "system", "model", "update")}
     content |= {key: short[key] for key in ("target", "sampling", "train", "evaluation") if key in short}
-    plain = json.loads(
-        json.dumps(content | {"compute": {"precision": plan.precision}})
-    )  # YAML writes no subclass of str
+    content["compute"] = {"precision": plan.precision}
+    plain = json.loads(json.dumps(content))  # YAML writes no subclass of str
     return yaml.safe_dump(plain, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 
@@ -162,10 +136,8 @@ def choices(tracked: Tracked, document: Document) -> None:
         seconds += legs[0][0].seconds
         for part, (plan, record) in enumerate(legs, 1):
             stem = (f"gap-{index}" if index else "solve") + ("" if part == len(legs) else f"-part-{part}")
-            init, name = (
-                name,
-                f"{tracked.info.name[:150].replace('$', '')}, {stem} again, {record.run_id[:8]}",
-            )
+            init = name
+            name = f"{tracked.info.name[:150].replace('$', '')}, {stem} again, {record.run_id[:8]}"
             text = _in_steps(plan, question, record.steps or 1, name, init)
             document.attach(f"{stem}.yaml", f"The config of {state or 'the state'}", text)
     caption = f"{count(len(trials), 'trial')}, in {number(seconds)} s. An energy is the mean over the last third of the steps."

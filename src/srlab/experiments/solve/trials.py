@@ -31,6 +31,12 @@ _FIELD = 8
 _EXCITATION = 8.0  # the typical energy of what a state has wrong, over that of a site
 
 
+class _Result(NamedTuple):
+    trial: Trial
+    limit: float  # its energy at zero variance, by a rule of thumb that forgives a slow start
+    doubt: float
+
+
 @dataclass
 class Races:
     """Once their `limit` in seconds is spent, each is decided by the round that is under way."""
@@ -55,18 +61,8 @@ class Races:
         if len(alive) == 1 and self.trials:
             return entrants[alive[0]]
         print(f"Choosing the {question} from {count(len(alive), 'trial')}.", file=sys.stderr, flush=True)
-        sizes = [len(alive)]
-        while sizes[-1] > 2:
-            sizes.append(math.ceil(sizes[-1] / _THINNING))
-        shares = (
-            sum(size * _THINNING**index for index, size in enumerate(sizes))
-            * (len(sizes) + 1)
-            / (2 * len(sizes))
-        )
-        steps, results = (
-            max(FEWEST_TRIAL_STEPS, int(n_steps / shares) if len(alive) > 1 else 0),
-            dict[str, _Result](),
-        )
+        sizes, steps = _rounds(len(alive), n_steps)
+        results: dict[str, _Result] = {}
         for size in (*sizes[1:], 1):
             results |= {label: self._tried(question, label, entrants[label], steps) for label in alive}
             ranked = sorted((results[label] for label in alive), key=lambda each: each.limit)
@@ -86,7 +82,7 @@ class Races:
         self.timed = winner.train.phase(0), winner.sampling.n_samples / drawing
         return winner
 
-    def _tried(self, question: str, label: str, config: Config, steps: int) -> "_Result":
+    def _tried(self, question: str, label: str, config: Config, steps: int) -> _Result:
         config = replace(config, train=replace(config.train, steps=steps, checkpoint_every=steps))
         with redirect_stderr(io.StringIO()):  # its warnings stay with its run
             run = train(self.context, config, f"{question}: {label}", may_diverge=True)
@@ -105,12 +101,13 @@ class Races:
         )
 
 
-class _Result(NamedTuple):
-    trial: Trial
-    limit: (
-        float  # its energy at zero variance, by a rule of thumb: a slow start must not count against a sector
-    )
-    doubt: float
+def _rounds(n_entrants: int, n_steps: int) -> tuple[list[int], int]:
+    """The runs in each, and the steps of the first. A run that goes on keeps the steps that it has."""
+    sizes = [n_entrants]
+    while sizes[-1] > 2:
+        sizes.append(math.ceil(sizes[-1] / _THINNING))
+    further = sum(size * (_THINNING - 1) * _THINNING**index for index, size in enumerate(sizes[1:]))
+    return sizes, max(FEWEST_TRIAL_STEPS, n_steps // (n_entrants + further) if n_entrants > 1 else 0)
 
 
 def _screened(entrants: dict[str, Config]) -> list[str]:
@@ -122,6 +119,6 @@ def _screened(entrants: dict[str, Config]) -> list[str]:
         psi = setup.template(config.train.phase(0)).at(setup.initial_coordinates(config.seed))
         return energy(Chains(setup.system, setup.layout(config, 0), config.seed).draw(psi, MAIN)).mean.real
 
-    return (
-        labels if len(labels) <= _FIELD else [labels[0], *sorted(labels[1:], key=first_energy)[: _FIELD - 1]]
-    )
+    if len(labels) <= _FIELD:
+        return labels
+    return [labels[0], *sorted(labels[1:], key=first_energy)[: _FIELD - 1]]

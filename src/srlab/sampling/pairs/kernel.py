@@ -215,22 +215,19 @@ class Bound:
             np.zeros((n, 2), np.int64),
         )
 
+        n_threads, fixed = _n_threads(), (blocks.size, self._limits, self._tables)
+
         def run(share: int) -> None:
-            own, memory = (
-                slice(n * share // n_threads, n * (share + 1) // n_threads),
-                blocks.memory(n_ratios, self._dtype),
-            )
-            arguments = np.ascontiguousarray(signs[own]), n_moves, random[own], float(power), wanted
+            own = slice(n * share // n_threads, n * (share + 1) // n_threads)
+            chains = np.ascontiguousarray(signs[own]), n_moves, random[own], float(power)
             walk(
-                blocks.size,
-                self._limits,
-                self._tables,
-                memory,
-                *arguments,
+                *fixed,
+                blocks.memory(n_ratios, self._dtype),
+                *chains,
+                wanted,
                 Found(*(each[own] for each in found)),
             )
 
-        n_threads = _n_threads()
         list(_threads(n_threads).map(run, range(n_threads)))
         return found
 
