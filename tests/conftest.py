@@ -18,6 +18,8 @@ for name in (
     os.environ.pop(name, None)
 os.environ["XDG_CACHE_HOME"] = str(Path(tempfile.gettempdir()) / f"srlab-tests-{os.getuid()}")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] + "/jax"
+# Numba's cache ignores NUMBA_OPT, so the tests' unoptimised code would otherwise serve a user's runs too.
+os.environ["NUMBA_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] + "/numba"
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 if not os.environ.get("SRLAB_TEST_OPTIMISED"):  # the tests are small: compiling is their cost
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"

@@ -40,6 +40,7 @@ def test_it_resumes_goes_on_and_writes_a_config_that_repeats_it(folder, monkeypa
     first, before = srlab.load("solve"), len(runs(folder, "train"))
     assert first.energy == pytest.approx(exact(), rel=3e-3)
     assert first.config.model.name == "pairs"
+    assert "from 64 more samples" in Path("reports/solve/index.html").read_text()
 
     solve(RING, "minutes=0.04")
     assert len(runs(folder, "train")) == before

@@ -107,7 +107,9 @@ def endpoint_findings(tracked: Tracked, document: Document) -> None:
 
 
 def _sector(tracked: Tracked) -> str | None:
-    return tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG)
+    sector = tracked.runs[tracked.records("train")[0].run_id].tags.get(SECTOR_TAG)
+    is_chosen = tracked.kind == "solve"  # the target that it names is not the user's
+    return sector and sector.removesuffix(" (as in target)" if is_chosen else "")
 
 
 def endpoint_of(tracked: Tracked) -> tuple[Endpoint, str | None]:
@@ -137,7 +139,9 @@ def endpoint(tracked: Tracked, document: Document) -> None:
         document.notices.append("The V-score of this run is not VarBench's. Its command evaluates it again.")
     if end.lanczos_energy is not None:
         stepped = {"lanczos_energy": end.lanczos_energy, "lanczos_energy_error": end.lanczos_energy_error}
-        samples = tracked.config.evaluation.lanczos_samples
+        samples = int(
+            tracked.runs[tracked.records("evaluate")[0].run_id].params["evaluation.lanczos_samples"]
+        )
         caption = f"The final state after one Lanczos step, from {samples:,} more samples."
         if cause := end.lanczos_objection(objection):
             caption += f" It is not sound, as {cause}."

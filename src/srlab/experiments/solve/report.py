@@ -178,9 +178,9 @@ def against_time(tracked: Tracked, document: Document) -> None:
 SECTIONS = [
     training.endpoint_findings,
     energies,
+    training.endpoint,
     levels.section,
     observables.section,
     against_time,
     choices,
-    training.endpoint,
 ]

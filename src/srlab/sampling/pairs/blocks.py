@@ -17,7 +17,7 @@ from srlab.physics.pairs.model import UNITS, Pairs
 from srlab.physics.pairs.pairing import SPINLESS
 from srlab.physics.symmetries import Symmetry
 from srlab.sampling.pairs.terms import Sizes
-from srlab.sampling.pairs.walk import Memory, Tables
+from srlab.sampling.pairs.walker import Memory, Tables
 
 
 @dataclass(frozen=True, eq=False)

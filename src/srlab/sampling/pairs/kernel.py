@@ -16,7 +16,8 @@ from srlab.errors import InputError
 from srlab.physics.pairs.model import Pairs
 from srlab.physics.pairs.moves import STAYS, classified, connections, move_elements
 from srlab.sampling.pairs.blocks import Blocks
-from srlab.sampling.pairs.walk import Found, Limits, walk
+from srlab.sampling.pairs.walk import walk
+from srlab.sampling.pairs.walker import Found, Limits
 
 Rows = Real[np.ndarray, "n width"]
 Wanted = Int[np.ndarray, "width width"]  # the column of each move among the ratios, or -1
