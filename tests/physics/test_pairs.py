@@ -154,7 +154,7 @@ def test_the_jax_updates_are_those_of_whole_determinants(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "power"), [("spins", 2.0), ("magnetised", 1.0), ("electrons", 2.0), ("spinless", 2.0)]
+    ("name", "power"), [("spins", 2.0), long("magnetised", 1.0), long("electrons", 2.0), ("spinless", 2.0)]
 )
 def test_the_chains_draw_from_the_power_of_psi(name, power):
     case = case_of(name)
@@ -195,7 +195,7 @@ def test_images_that_are_singular_still_count(is_single):
     )
 
 
-@pytest.mark.parametrize("name", ["spins", "spinless"])
+@pytest.mark.parametrize("name", [long("spins"), "spinless"])
 def test_drift_is_repaired_however_long_the_chains(name, monkeypatch):
     case, errors = case_of(name), []
     for limits in (kernel._LIMITS[np.float32], (1e-6, np.inf, np.inf)):
