@@ -29,6 +29,7 @@ def exact(*overrides):
 
 
 def test_it_resumes_goes_on_and_writes_a_config_that_repeats_it(folder, monkeypatch):
+    monkeypatch.setattr("srlab.training.timer.Timer._lap", lambda _: 0.02)  # the same steps on any machine
     with monkeypatch.context() as patch:
         stop_at(patch, 5, KeyboardInterrupt())
         solve(RING, "minutes=0.04", code=130)
