@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import netket as nk
 import numpy as np
-from jaxtyping import Complex, Float, Inexact, Real
+from jaxtyping import Complex, Float, Real
 
 from srlab.compute.devices import to_host
 from srlab.sampling.batch import Stream
@@ -24,7 +24,7 @@ class Reference:
     psi: Wavefunction
     inputs: Real[np.ndarray, "samples sites"]
     weights: Float[np.ndarray, "chains length"]
-    logs: Inexact[np.ndarray, " samples"]
+    logs: Complex[np.ndarray, " samples"]
     energy: EnergyEstimate
 
     @classmethod
@@ -35,9 +35,15 @@ class Reference:
         if not (sums or (hilbert.is_indexable and hilbert.n_states <= SAMPLES)):
             batch = finite(sampler.draw(psi, STREAM))
             weights = np.full(batch.local_energies.shape, 1 / batch.n_samples)
-            return cls(psi, batch.flat_inputs, weights, log_amplitudes(psi, batch.flat_inputs), energy(batch))
+            return cls(
+                psi,
+                batch.flat_inputs,
+                weights,
+                log_amplitudes(psi, batch.flat_inputs).astype(complex),
+                energy(batch),
+            )
         states = to_host(hilbert.all_states()).astype(psi.sample_type.dtype)
-        logs = log_amplitudes(psi, states)
+        logs = log_amplitudes(psi, states).astype(complex)
         born = np.exp(2 * (logs.real - logs.real.max()))
         born = np.where(born > _NODE, born, 0) / born.sum()
         # A node stands in as the likeliest state, with no weight, so that every state compiles the same shapes.

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import netket as nk
-import numpy as np
 
 from srlab.config.factory import Factory
 from srlab.config.models import ModelSettings, Pairs
@@ -42,7 +41,9 @@ def source_of(store: Store, config: Config) -> Checkpoint:
         return checkpoint
     params = setup.template().at(checkpoint.coordinates).variables["params"]
     grown = repeated(params, copies, derive_seed(config.seed, "copies"))
-    return replace(checkpoint, coordinates=np.concatenate([grown[name].ravel() for name in sorted(grown)]))
+    return replace(
+        checkpoint, coordinates=setup_for(config).template().with_variables({"params": grown}).coordinates
+    )
 
 
 def _copies(stored: ModelSettings, own: ModelSettings) -> int:

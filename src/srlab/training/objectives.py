@@ -82,7 +82,7 @@ class NextLevel:
     def _projectors(self, psi: Wavefunction, batch: Batch) -> Inexact[np.ndarray, "below samples"]:
         """The local value of each one's |k><k| / <k|k>."""
         if batch not in self._known:
-            own, rows = log_amplitudes(psi, batch.flat_inputs), []
+            own, rows = log_amplitudes(psi, batch.flat_inputs).astype(complex), []
             for state in self.below:
                 scale, by_chain = state.overlap(psi)
                 rows.append(

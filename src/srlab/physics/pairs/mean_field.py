@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
-from srlab.physics.pairs.moves import classified, connections, move_elements
+from srlab.physics.pairs.moves import STAYS, classified, connections, move_elements
 from srlab.physics.pairs.pairing import SPINLESS, SPINS, Pairing
 from srlab.physics.pairs.ties import Tie, Ties
 
@@ -123,7 +123,7 @@ def _interactions(operator: nk.operator.DiscreteOperator, pairing: Pairing, is_b
     first, second = np.nonzero(np.triu(is_near))
     x, diagonal = pairing.random_states(2 * len(first)), []
     for rows, connected, elements in connections(operator, x):
-        stays = classified(x[rows], connected, elements != 0, pairing.n_sites) == -1
+        stays = classified(x[rows], connected, elements != 0, pairing.n_sites) == STAYS
         diagonal.append((elements.real * stays).sum(axis=1))
     fitted = np.zeros(is_near.shape)
     fitted[first, second] = np.linalg.lstsq(1.0 * x[:, first] * x[:, second], np.concatenate(diagonal))[0]
