@@ -118,3 +118,11 @@ def test_the_race_runs_netket_on_the_same_network_and_clock(folder, monkeypatch)
 
 def test_an_unknown_problem_is_named():
     assert "j1j2-6x6" in command("plan", "varbench", "varbench.only=[j1j2-6x7]", code=2)
+
+
+def test_a_target_does_not_bring_a_later_projection_forward(folder):
+    run_here(TINY, *TIMED, "name=plain")
+    run_here(TINY, *TIMED, "target.momentum=[0]", "name=named")
+    plain, named = (srlab.load(name) for name in ("plain", "named"))
+    assert plain.id != named.id
+    np.testing.assert_allclose(named.metrics["energy"], plain.metrics["energy"])

@@ -63,6 +63,14 @@ def lowest_in_projection(config):
         ("{name: tfim, size: [5], field: -1}", WHOLE),
         ("{name: hubbard, size: [4], electrons: [2, 2]}", WHOLE),
         ("{name: hubbard, size: [3, 3], electrons: [2, 1]}", "{symmetry: translations_c4}"),
+        ("{name: heisenberg, size: [3, 2], periodic: false, sign_rule: marshall}", WHOLE),
+        ("{name: heisenberg, lattice: chain, size: [6], periodic: false}", WHOLE),
+        ("{name: tv, size: [3, 3], fermions: 2, periodic: false}", "{symmetry: space_group}"),
+        ("{name: hubbard, size: [3, 2], electrons: [2, 2], t_prime: 0.3, last_side: open}", WHOLE),
+        (
+            "{name: hubbard, size: [2, 3], electrons: [2, 1], last_side: antiperiodic}",
+            "{symmetry: space_group}",
+        ),
     ],
 )
 def test_the_default_sector_holds_the_ground_state(system, phase):

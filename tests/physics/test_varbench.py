@@ -6,12 +6,12 @@ from importlib import resources
 import numpy as np
 import pytest
 from commands import command
+from scipy.linalg import eigvalsh_tridiagonal
 from tiers import long
 
 from srlab.config import varbench
 from srlab.config.coercion import build
 from srlab.config.systems import SystemSection, problem_of
-from srlab.physics.system import lowest_state
 
 TABLE = {
     row["problem"]: row for row in csv.DictReader((resources.files("srlab.config") / "varbench.csv").open())
@@ -45,8 +45,6 @@ def test_a_small_problem_has_its_exact_energy(name):
 @pytest.mark.parametrize("name", exact("Hubbard/"))
 def test_a_hubbard_problem_has_its_exact_energy(name):
     """H is the hopping of one spin acting on either index of psi, plus the double occupancies."""
-    from scipy.sparse.linalg import LinearOperator
-
     from srlab.physics.fermions import tv
 
     settings = section(name)
@@ -54,12 +52,19 @@ def test_a_hubbard_problem_has_its_exact_energy(name):
     filled = np.asarray(one.hilbert.all_states(), float)
     hopping, doubles = one.sparse.tocsr(), settings.u * filled @ filled.T
 
-    def applied(vector):
-        psi = vector.reshape(doubles.shape)
-        return hopping @ psi + (hopping @ psi.T).T + doubles * psi
-
-    found = lowest_state(LinearOperator((doubles.size,) * 2, applied, dtype=float))[0]
-    assert found == pytest.approx(float(TABLE[name]["reference"]), rel=1e-6)
+    psi, before = np.random.default_rng(0).normal(size=doubles.shape), 0.0
+    diagonal, norms, energies = [], [np.linalg.norm(psi)], [np.inf] * 5
+    while (
+        len(diagonal) < 20 or energies[-5] - energies[-1] > 2e-7
+    ):  # Lanczos's method; ARPACK's takes far longer
+        psi /= norms[-1]
+        after = hopping @ psi + (hopping @ psi.T).T + doubles * psi
+        diagonal.append(np.vdot(psi, after))
+        energies.append(eigvalsh_tridiagonal(diagonal, norms[1:])[0])
+        after -= diagonal[-1] * psi + norms[-1] * before
+        before, psi = psi, after
+        norms.append(np.linalg.norm(psi))
+    assert energies[-1] == pytest.approx(float(TABLE[name]["reference"]), rel=1e-6)
 
 
 def test_every_name_is_built_but_for_tilted_clusters_and_two_lattices():

@@ -137,7 +137,8 @@ def _lacking(facts: Facts, phase: Phase) -> str | None:
     """Why the system cannot have this projection. A factory's symmetries are checked once it is built."""
     if not facts.size:
         return "C4 needs a built-in square lattice" if phase.symmetry == "translations_c4" else None
-    if phase.symmetry != "identity" and not facts.has_translations:
+    is_mirrored = phase.symmetry == "space_group" and facts.has_mirrors_alone
+    if phase.symmetry != "identity" and not (facts.has_translations or is_mirrored):
         return "the system lacks translations"
     if phase.symmetry == "translations_c4" and (facts.is_hexagonal or not facts.has_equal_sides):
         return "C4 needs a square lattice"

@@ -48,6 +48,11 @@ class Facts(NamedTuple):
         return self.periodic and self.period == 1 and not self.has_seam
 
     @property
+    def has_mirrors_alone(self) -> bool:
+        """A chain or a rectangle that lacks translations along some side."""
+        return not (self.periodic or self.is_hexagonal or self.has_seam) and self.period == 1
+
+    @property
     def has_equal_sides(self) -> bool:
         return len(self.size) == 2 and self.size[0] == self.size[1]
 

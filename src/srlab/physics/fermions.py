@@ -6,7 +6,7 @@ from itertools import product
 import netket as nk
 import numpy as np
 
-from srlab.physics.lattice import Bond, Shape, bonds, nearest_bonds, next_nearest_bonds
+from srlab.physics.lattice import Bond, Shape, bonds, nearest_bonds, next_nearest_bonds, side_group
 from srlab.physics.system import System
 
 
@@ -47,6 +47,7 @@ def hubbard(
     return System(
         operator,
         shape,
+        group=side_group(shape, (*wraps[:-1], periodic and last_side == "same")),
         periodic=periodic and last_side == "same",
         hops=[(i + first, j + first) for first in (0, n) for i, j in edges],
         inversion_sign=(-1) ** up,
@@ -87,4 +88,5 @@ def tv(shape: Shape, fermions: int, v: float = 1.0, t: float = 1.0, periodic: bo
     terms = [term for i, j in edges for term in (f"{i}^ {j}", f"{j}^ {i}", f"{i}^ {i} {j}^ {j}")]
     operator = nk.operator.FermionOperator2ndJax(hilbert, terms, [-t, -t, v] * len(edges), dtype=float)
     mean = v * len(edges) * fermions * (fermions - 1) / (n * (n - 1))
-    return System(operator, shape, periodic=periodic, hops=edges, mean_energy=mean)
+    group = side_group(shape, (periodic,) * len(shape))
+    return System(operator, shape, group=group, periodic=periodic, hops=edges, mean_energy=mean)

@@ -10,7 +10,7 @@ from typing import Any
 import netket as nk
 import numpy as np
 
-from srlab.physics.lattice import Bond, Shape, dimer_bonds, nearest_bonds, next_nearest_bonds
+from srlab.physics.lattice import Bond, Shape, dimer_bonds, nearest_bonds, next_nearest_bonds, side_group
 from srlab.physics.system import Angles, System
 
 _UNITS = {"pauli": 1.0, "spin": 0.25}
@@ -74,9 +74,8 @@ def _on_rectangle(
         couplings[bond] = couplings.get(bond, 0.0) + j
     angles = _marshall(shape) if sign_rule == "marshall" else None
     system = _with_couplings(math.prod(shape), couplings, angles, spins)
-    system = replace(
-        system, shape=shape, periodic=periodic, hops=list(couplings) if len(shape) == 1 else None
-    )
+    group, hops = side_group(shape, (periodic,) * len(shape)), list(couplings) if len(shape) == 1 else None
+    system = replace(system, shape=shape, group=group, periodic=periodic, hops=hops)
     return system if angles is None else replace(system, inversion_sign=1)
 
 

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 from jaxtyping import Int
+from netket.utils.group import Identity, Permutation, PermutationGroup
 
 Shape = tuple[int, ...]
 Bond = tuple[int, int]
@@ -52,3 +53,23 @@ def symmetry_group(shape: Shape, name: str) -> Int[np.ndarray, "n sites"]:
     turns = range(4 if name == "translations_c4" else 1)
     shifted = translations(shape).reshape(-1, *shape)
     return np.array([(np.rot90(s, turn) if turn else s).ravel() for turn in turns for s in shifted])
+
+
+def side_group(shape: Shape, wraps: tuple[bool, ...]) -> PermutationGroup | None:
+    """Where a side is open: its mirror, times each other side's mirror or translations. The identity is first.
+
+    They commute, so every state has a character of one dimension, which short trials can find.
+    """
+    if all(wraps):
+        return None
+    sites = np.arange(np.prod(shape)).reshape(shape)
+    orders = [
+        [np.roll(np.arange(side), k) for k in range(side)]
+        if wrap
+        else [np.arange(side), np.arange(side)[::-1]]
+        for side, wrap in zip(shape, wraps, strict=True)
+    ]
+    _, *images = (sites[np.ix_(*each)].ravel() for each in product(*orders))
+    return PermutationGroup(
+        [Identity(), *(Permutation(permutation_array=each) for each in images)], sites.size
+    )

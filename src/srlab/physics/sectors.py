@@ -54,8 +54,11 @@ class Group:
         self.translations = [
             t for t in map(self._lifted, steps) if t in self.symmetries and name != "identity"
         ]
+        self.has_momenta = system.periodic and 0 < len(self.translations) == len(steps)
         self.inversion = _element(symmetries(system, "identity", True)[1]) if spin_inversion else None
-        has_points = geometry and name in ("translations_c4", "space_group")
+        has_points = (
+            geometry and (system.periodic or system.graph) and name in ("translations_c4", "space_group")
+        )
         points = {label: self._lifted(p) for label, p in _point_group(system).items()} if has_points else {}
         points = {label: element for label, element in points.items() if element in self.symmetries}
         self._turns = [points[label] for label in _TURNS if label in points]
@@ -68,7 +71,8 @@ class Group:
             filter(None, [self.inversion, self.turn, *rotations, self.mirror, *points.values()])
         )
 
-        if system.group is not None:
+        self._is_unnamed = system.group is not None and name != "identity"
+        if self._is_unnamed:
             self.others += self.symmetries
 
     def named(
@@ -77,9 +81,7 @@ class Group:
         """From quantum numbers in the physical frame."""
         sides = self.system.shape or ()
         cause = "needs a lattice that is periodic along every side, and a number for each"
-        require(
-            not momentum or len(momentum) == len(sides) == len(self.translations), "target.momentum", cause
-        )
+        require(not momentum or (self.has_momenta and len(momentum) == len(sides)), "target.momentum", cause)
         pairs = zip(self.translations, momentum or (), sides, strict=False)
         found = self._generators([(translation, Fraction(k, side)) for translation, k, side in pairs])
         if self.inversion and inversion:
@@ -197,9 +199,7 @@ class Group:
             for option in options:
                 # A user's elements come in no order in which each keeps the quantum numbers of those before.
                 part = (
-                    self._projected(vector, option[-1:])
-                    if self.system.group is None
-                    else self._summed(vector, option)
+                    self._summed(vector, option) if self._is_unnamed else self._projected(vector, option[-1:])
                 )
                 if (size := np.linalg.norm(part)) > _PRESENT:
                     vector = part / size
@@ -243,9 +243,7 @@ class Group:
     def describe(self, generators: Generators) -> str:
         values = {e: self._converted(e, turn) for e, turn in (character(generators) or {}).items()}
         words = []
-        if len(self.translations) == len(self.system.shape or [0, 0]) and all(
-            t in values for t in self.translations
-        ):
+        if self.has_momenta and all(t in values for t in self.translations):
             pairs = zip(self.translations, self.system.shape or (), strict=True)
             words.append(f"momentum {[int(values[t] * side) for t, side in pairs]} in units of 2π/L")
         named = {"rotation": self.turn, "mirror": self.mirror, "spin inversion": self.inversion}
@@ -254,7 +252,7 @@ class Group:
                 turns = values[element]
                 eigenvalue = ("+1", "-1")[int(2 * turns)] if turns.denominator <= 2 else f"exp(2πi {turns})"
                 words.append(f"{name} {eigenvalue}")
-        if self.system.group is not None and not self.translations:
+        if self._is_unnamed and not self.has_momenta:
             own = [self._converted(e, turn) for e, turn in generators if e != self.inversion]
             words.insert(0, f"phases [{', '.join(map(str, own))}] of the group's generators, in turns")
         return ", ".join(words)

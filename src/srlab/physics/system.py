@@ -34,7 +34,7 @@ class System:
     field_range: tuple[float, float] | None = None
     closed_form: Callable[[PerField], PerField] | None = None  # fields -> ground-state energies
     graph: nk.graph.Lattice | None = None  # unless it is the chain or rectangle of `shape`
-    group: nk.utils.group.PermutationGroup | None = None  # a user's own, of the sites
+    group: nk.utils.group.PermutationGroup | None = None  # of the sites: a user's own, or an open lattice's
     periodic: bool = True
     hops: list[Bond] | None = None  # the pairs that a sampler swaps, unless `shape` gives them
     frame: Angles | None = None  # the sign rule: the physical state is exp(i sum of these over up spins) psi

@@ -6,7 +6,7 @@ from dataclasses import replace
 import netket as nk
 import numpy as np
 
-from srlab.physics.lattice import Shape, nearest_bonds
+from srlab.physics.lattice import Shape, nearest_bonds, side_group
 from srlab.physics.system import PerField, System
 
 
@@ -27,6 +27,7 @@ def tfim(shape: Shape, field: float | tuple[float, float], periodic: bool = True
     system = System(
         ising(0.0 if isinstance(field, tuple) else field, j),
         shape,
+        group=side_group(shape, (periodic,) * len(shape)),
         periodic=periodic,
         closed_form=closed_form if solvable else None,
         ground_angles=np.full(n, np.pi if np.mean(field) < 0 else 0.0),  # by Perron and Frobenius

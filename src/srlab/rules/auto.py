@@ -27,6 +27,9 @@ _GAIN_RANGE, _GAIN_RATE = (1e-3, 30.0), 0.05
 _RETREAT = 0.2  # the power of a cap's factor that the gain keeps
 _FIRST_PULL, _PULL_STEPS = 0.2, 400  # it fades, or it would shrink a determinant's orbitals without end
 _PULL_WITH_PHASES = 0.3
+_YOUTH = 400  # steps, after which the signs count as learned and the fluctuations as known
+_LATE_MOMENTUM_WITH_PHASES = 0.9
+_MEMORY, _LEAST_FLUCTUATION = 0.995, 1e-4  # the latter is a share of the mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,27 +44,31 @@ class AutoSR(Rule):
     waits for the phase. A step changes log psi by at most 0.15, as a root mean square, and the parameters by at most
     0.25 or 3% of their norm, whichever is more. Where a batch leaves them free, they drift towards zero.
 
+    From step 400 to 800 it turns into a rule for long runs. The amplitude stops waiting, and as in `MARCH` the shift
+    grows on the parameters whose updates fluctuate.
+
     Example:
         srlab.VMC(hamiltonian, optax.sgd(0.02), variational_state=vstate, rule=srlab.AutoSR()).run(3)
     """
 
-    revision = 4
+    revision = 5
 
     def initial_state(self, n_parameters: int) -> State:
-        return {"previous": np.zeros(n_parameters), "shift": np.array(_FIRST_SHIFT), "gains": np.ones(1)}
+        vectors = {name: np.zeros(n_parameters) for name in ("previous", "fluctuation")}
+        return vectors | {"shift": np.array(_FIRST_SHIFT), "gains": np.ones(1)}
 
     def update(self, step: Step, state: State) -> tuple[Update, State]:
         problem, parameters, previous = step.problem(), step.parameters, state["previous"]
         values = problem.sample_targets
-        unrest = phase_unrest(values)
+        unrest, maturity = phase_unrest(values), float(np.clip(step.index / _YOUTH - 1, 0, 1))
         # Older revisions stored a shift of zero before the first step, and a gain for each channel.
         shift, gain = float(state["shift"]) or _FIRST_SHIFT, float(state["gains"].max())
-        momentum = _momentum(unrest)
-        pull = resized(parameters, _pull(step.index, unrest) * float(np.linalg.norm(previous)))
+        momentum, caution = _momentum(unrest, maturity), (1 - maturity) * unrest
+        pull = resized(parameters, _pull(step.index, caution) * float(np.linalg.norm(previous)))
 
         # The gain stays out of the solve, so the shift means the same at any learning rate.
-        weights = np.array([1 / (1 + _PHASES_FIRST * unrest), 1])[: values.shape[1]]
-        metric = Metric(problem, np.ones_like(previous), weights)
+        weights = np.array([1 / (1 + _PHASES_FIRST * caution), 1])[: values.shape[1]]
+        metric = Metric(problem, _scales(state["fluctuation"], step.blocks, maturity), weights)
         target = weights * metric.centre(values)
         direction = metric.solve(shift, target=target, prior=momentum * previous + (1 - momentum) * pull)
         with step.timed("steering"):
@@ -72,7 +79,8 @@ class AutoSR(Rule):
         scale = min(cap(change, _LONGEST_STEP), cap(move, reach))
         following = {
             "previous": direction,  # a shortened one would lose the momentum, which ruins determinant states
-            "shift": np.clip(_next_shift(shift, curvature(previous, carried)), *_SHIFT_RANGE),
+            "fluctuation": _MEMORY * state["fluctuation"] + resized(direction - previous, 1.0) ** 2,
+            "shift": np.clip(_next_shift(shift, curvature(previous / metric.scales, carried)), *_SHIFT_RANGE),
             "gains": np.clip([gain * _gain_factor(cosine(target, carried), scale)], *_GAIN_RANGE),
         }
         notes = {"step_scale": scale, "momentum": momentum, "overshoot": overshoot(target, carried)}
@@ -80,9 +88,22 @@ class AutoSR(Rule):
         return Update(scale * gain * direction, [shift], notes=notes), following
 
 
-def _momentum(unrest: float) -> float:
+def _momentum(unrest: float, maturity: float) -> float:
     phases = unrest / (unrest + _SETTLED)
-    return (1 - phases) * _MOMENTUM + phases * _MOMENTUM_WITH_PHASES
+    with_phases = (1 - maturity) * _MOMENTUM_WITH_PHASES + maturity * _LATE_MOMENTUM_WITH_PHASES
+    return (1 - phases) * _MOMENTUM + phases * with_phases
+
+
+def _scales(fluctuation: Vector, blocks: list[tuple[int, int]], maturity: float) -> Vector:
+    """MARCH's, from each block's row and column means as in Adafactor. A dense layer then keeps its fast kernel."""
+    if not (maturity and fluctuation.any()):
+        return np.ones_like(fluctuation)
+    floored, found = fluctuation / fluctuation.mean() + _LEAST_FLUCTUATION, []
+    for part, shape in zip(np.split(floored, np.cumsum(np.prod(blocks, axis=1))[:-1]), blocks, strict=True):
+        block = part.reshape(shape)
+        found.append(np.outer(block.mean(axis=1), block.mean(axis=0) / block.mean()).ravel())
+    scales = np.concatenate(found) ** (-maturity / 4)
+    return scales / np.exp(np.log(scales).mean())
 
 
 def _pull(index: int, unrest: float) -> float:

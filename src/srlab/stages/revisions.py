@@ -23,6 +23,7 @@ _UNLIKE = {
     "built": "was not shown to come from what the factories build now",
     "sector": "was projected on another sector",
     "lanczos": "took a Lanczos step from that step's own samples alone",
+    "ramp": "may have had its target's projection from the first step",
     "layout": "had another graph or group",
     "level": "was compared with the ground state, and not with its own level",
     "links": "kept interpolations fixed over its trials",

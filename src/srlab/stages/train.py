@@ -111,7 +111,10 @@ def training_identity(config: Config) -> dict[str, object]:
         "update": rule_identity(config.update),
         "train": {key: value for key, value in train.items() if value is not None},
         "precision": config.compute.precision,
-    } | resolved(sector={"open": sector.stored()} if sector.is_open else sector.stored())
+    } | resolved(
+        sector={"open": sector.stored()} if sector.is_open else sector.stored(),
+        ramp=bool(config.train.minutes and config.target != Target() and config.train.phases[1:]),
+    )
 
 
 @cache

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from itertools import count
 from typing import NamedTuple, Protocol, cast
 
+from srlab.config.physics import Target
 from srlab.config.schema import Config
 from srlab.errors import NumericalError
 from srlab.rules.contract import first_state
@@ -89,7 +90,8 @@ class TrainingLoop:
 
     def _advance(self, now: Checkpoint) -> tuple[Checkpoint, dict[str, object]]:
         rate = self.config.train.rate(now.step, now.clock.seconds)
-        config = self.config.as_run(now.step, now.clock.starts)
+        # The sector stands for the target, which would bring forward a projection that is not yet due.
+        config = replace(self.config, target=Target()).as_run(now.step, now.clock.starts)
         following, metrics = (self.substitute or self).step(config, now, rate)
         return following, metrics | {"learning_rate": rate}
 

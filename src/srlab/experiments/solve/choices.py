@@ -31,7 +31,7 @@ _MOST_TRIAL_STEPS, _NETWORK_TRIAL_STEPS = 2000, 300  # of one race
 _FEWEST_STEPS = 150  # that a projection must get
 _ORDERS = (0.0, 0.7)
 _FACTOR_COST = 1.25  # up to which a spin model's Jastrow factor and hidden units pay
-_TOO_FEW = 0.3  # of the samples that free amplitudes need; they then get a period
+_TOO_FEW, _PLENTY = 0.45, 1.5  # of the samples that free amplitudes need: for a period, and to beat a network
 _CHECKPOINTS, _CHECKPOINT_SECONDS = 30, 15  # the most, and the least between two
 
 
@@ -46,7 +46,7 @@ def first_plan(context: Context, question: Config, minutes: float) -> Plan:
     phases, positive = projections(question), _positive(config)
     # Without signs, a convolutional network gets further on a large lattice than a starved determinant.
     is_plane = positive and len(system.shape or ()) == 2
-    if costs and is_plane and not costs.can_train(Pairs(1), phases[-1], seconds):
+    if costs and is_plane and not costs.can_train(Pairs(1), phases[-1], seconds, _PLENTY):
         costs = None
     if costs:
         config, phases = _with_pairs(races, costs, config, phases, seconds)

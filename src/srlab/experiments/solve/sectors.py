@@ -63,14 +63,17 @@ def candidates(config: Config, phase: Phase, widest: Phase) -> list[Target]:
 
 def _options(group: Group, phase: Phase, given: Target) -> list[list]:
     system = group.system
-    has_momenta = system.shape is not None and len(group.translations) == len(system.shape)
     irreps: list[object] = [None]
-    if system.group is not None and phase.symmetry != "identity":
+    if (system.group is not None and phase.symmetry != "identity") or (
+        not system.periodic and phase.symmetry == "space_group"
+    ):
         irreps += range(len(own_group(system).character_table()))
     elif phase.symmetry == "space_group":
         irreps += IRREPS
     return [
-        list(np.ndindex(system.shape or ())) if has_momenta and not given.momentum else [given.momentum],
+        list(np.ndindex(system.shape or ()))
+        if group.has_momenta and not given.momentum
+        else [given.momentum],
         irreps if given.irrep is None else [given.irrep],
         [1, -1] if phase.spin_inversion and not given.spin_inversion else [given.spin_inversion],
     ]

@@ -73,7 +73,10 @@ class Plan:
 
 
 PLAN = Stage(
-    "plan", Plan, about="Short trials, and the model, start, sector and schedule that were chosen from them."
+    "plan",
+    Plan,
+    revision=2,
+    about="Short trials, and the model, start, sector and schedule that were chosen from them.",
 )
 
 

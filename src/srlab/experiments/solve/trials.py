@@ -19,14 +19,14 @@ from srlab.experiments.page.wording import count
 from srlab.experiments.solve.settings import Trial
 from srlab.sampling.batch import MAIN
 from srlab.sampling.chains import Chains
-from srlab.sampling.statistics import energy
+from srlab.sampling.wavefunction import log_amplitudes
 from srlab.stages.context import Context
 from srlab.stages.settling import settled
 from srlab.stages.setup import setup_for
 from srlab.stages.train import train
 
 _THINNING = 3  # of the field from one round to the next, and the growth of its steps
-FEWEST_TRIAL_STEPS = 12
+FEWEST_TRIAL_STEPS, _TIMED_STEPS = 12, 6
 _FIELD = 8
 _EXCITATION = 8.0  # the typical energy of what a state has wrong, over that of a site
 
@@ -54,12 +54,10 @@ class Races:
         return max(time.monotonic() - self.began, sum(self._step_seconds.values()))
 
     def winner(self, question: str, entrants: dict[str, Config], n_steps: int) -> Config:
-        """`n_steps` are for all together."""
+        """`n_steps` are for all together. A lone entrant is only timed."""
         alive = _screened({label: settled(config, None) for label, config in entrants.items()})
         if not alive:
             raise SettingError("target", "no state has these quantum numbers")
-        if len(alive) == 1 and self.trials:
-            return entrants[alive[0]]
         print(f"Choosing the {question} from {count(len(alive), 'trial')}.", file=sys.stderr, flush=True)
         sizes, steps = _rounds(len(alive), n_steps)
         results: dict[str, _Result] = {}
@@ -107,18 +105,30 @@ def _rounds(n_entrants: int, n_steps: int) -> tuple[list[int], int]:
     while sizes[-1] > 2:
         sizes.append(math.ceil(sizes[-1] / _THINNING))
     further = sum(size * (_THINNING - 1) * _THINNING**index for index, size in enumerate(sizes[1:]))
-    return sizes, max(FEWEST_TRIAL_STEPS, n_steps // (n_entrants + further) if n_entrants > 1 else 0)
+    return sizes, max(
+        FEWEST_TRIAL_STEPS, n_steps // (n_entrants + further)
+    ) if n_entrants > 1 else _TIMED_STEPS
 
 
 def _screened(entrants: dict[str, Config]) -> list[str]:
-    """Of too many, the first and those whose starting states have the lowest energies."""
+    """Of too many, the first and those whose sectors hold the most of their starting states.
+
+    A start's energy would not tell: before it has learned its correlations, that scatters more than the sectors differ.
+    """
     labels = [label for label, each in entrants.items() if not setup_for(each).vanishes(each.train.phase(0))]
-
-    def first_energy(label: str) -> float:
-        config, setup = entrants[label], setup_for(entrants[label])
-        psi = setup.template(config.train.phase(0)).at(setup.initial_coordinates(config.seed))
-        return energy(Chains(setup.system, setup.layout(config, 0), config.seed).draw(psi, MAIN)).mean.real
-
     if len(labels) <= _FIELD:
         return labels
-    return [labels[0], *sorted(labels[1:], key=first_energy)[: _FIELD - 1]]
+    drawn: dict[object, tuple[np.ndarray, np.ndarray]] = {}
+
+    def share(label: str) -> float:
+        config, setup = entrants[label], setup_for(entrants[label])
+        start = setup.initial_coordinates(config.seed)
+        if config.model not in drawn:
+            psi, layout = setup.template().at(start), setup.layout(config, 0)
+            x = Chains(setup.system, layout, config.seed).draw(psi, MAIN).flat_inputs
+            drawn[config.model] = x, log_amplitudes(psi, x)
+        x, plain = drawn[config.model]
+        projected = log_amplitudes(setup.template(config.train.phase(0)).at(start), x)
+        return float(np.mean(np.exp((projected - plain).real)))  # the squares would have heavy tails
+
+    return [labels[0], *sorted(labels[1:], key=share, reverse=True)[: _FIELD - 1]]
