@@ -22,6 +22,7 @@ PARTS: dict[str, Callable[[int], object]] = {  # each takes the number of repeti
     **{name: lambda n, name=name: users.against_peers(name, 2 * n - 1) for name in users.NETWORKS},
     "pairs": pairs.against_peers,
     "pairs-sizes": pairs.at_size,
+    "pairs-bound": lambda _: _configured("benchmarks.pairs_bound:bound"),
     "million": lambda _: users.million(),
     "mssr": lambda n: overheads.rule("mssr", "bagged", 8 * n),
     "mssr-double": lambda n: overheads.rule("mssr", "bagged", 4 * n, DOUBLE),

@@ -1,20 +1,21 @@
 """One whole SR step on a projected determinant of pair amplitudes, in a plain script: against peers, and at size."""
 
+from functools import partial
 from statistics import mean, median
 from typing import Any
 
 import click
 import numpy as np
 
-from benchmarks.harness import CORES, Worker, interleave, say
+from benchmarks.harness import CORES, Worker, fastest, interleave, say
 from benchmarks.serving import Answer, serve
 
 SAMPLES, SHIFT = 256, 1e-3
 # Only peers get these. With fewer threads, two batches of inverses wait for each other for ever.
-_HELPFUL = {"JAX_NUM_CPU_DEVICES": str(CORES), "OPENBLAS_THREAD_TIMEOUT": "10", "NPROC": str(8 * CORES)}
+_HELPFUL = {"OPENBLAS_THREAD_TIMEOUT": "10", "NPROC": str(8 * CORES)}
 
 
-def _problem(side: int, determinants: int, is_whole: bool, n_chains: int, chunk: int) -> tuple[Any, Any]:
+def problem(side: int, determinants: int, is_whole: bool, n_chains: int, chunk: int) -> tuple[Any, Any]:
     import netket as nk
 
     import srlab
@@ -52,7 +53,7 @@ def _by_driver(
 
     import srlab
 
-    hamiltonian, state = _problem(side, determinants, is_whole, 16, chunk)
+    hamiltonian, state = problem(side, determinants, is_whole, 16, chunk)
     options = {"variational_state": state, "diag_shift": SHIFT}
     if library == "srlab":
         driver = srlab.VMC(hamiltonian, optax.sgd(0.0), precision=precision, **options)
@@ -70,7 +71,7 @@ def _by_driver(
 
 
 def _by_quantax(chunk: int, dtype: str) -> Answer:
-    amplitudes = np.asarray(_problem(6, 1, False, 16, 16)[1].parameters["pairs"], dtype).reshape(36, 36)
+    amplitudes = np.asarray(problem(6, 1, False, 16, 16)[1].parameters["pairs"], dtype).reshape(36, 36)
     amplitudes = amplitudes * np.resize(np.int8([1, -1]), (36, 1))  # its own sign for each up spin
     import jax
     import quantax as qtx
@@ -95,15 +96,27 @@ def _by_quantax(chunk: int, dtype: str) -> Answer:
     return update
 
 
-def _worker(label: str, library: str, **settings: Any) -> Worker:
-    return Worker(label, "pairs", {} if library == "srlab" else _HELPFUL, library=library, settings=settings)
+def _worker(label: str, **settings: Any) -> Worker:
+    return Worker(label, "pairs", {}, library="srlab", settings=settings)
+
+
+def _peer(name: str, devices: int, **settings: Any) -> Worker:
+    label, env = f"{name}, {devices} devices, {settings}", _HELPFUL | {"JAX_NUM_CPU_DEVICES": str(devices)}
+    return Worker(label, "pairs", env, library=name.lower(), settings=settings)
 
 
 def against_peers(repetitions: int) -> None:
     """The same amplitudes under translations and spin inversion, which give 72 images."""
-    ours = [_worker(f"srlab, {each}", "srlab", precision=each) for each in ("double", "mixed")]
-    peers = [_worker(f"Quantax, {each}", "quantax", chunk=16, dtype=each) for each in ("float64", "float32")]
-    peers.append(_worker("NetKet", "netket"))
+    ours = [_worker(f"srlab, {each}", precision=each) for each in ("double", "mixed")]
+    searched = [{"devices": 1}, {"chunk": 8}, {"chunk": 64}]
+    peers = [
+        fastest(
+            partial(_peer, "Quantax"),
+            {"devices": CORES, "chunk": 16, "dtype": "float32"},
+            [*searched, {"dtype": "float64"}],
+        ),
+        fastest(partial(_peer, "NetKet"), {"devices": CORES, "chunk": 16}, searched),
+    ]
     for worker in [*ours, *peers]:
         worker.time()
     interleave([*ours, *peers], repetitions)
@@ -127,9 +140,7 @@ def at_size(repetitions: int) -> None:
         (8, 1, True),
         (10, 1, True),
     ):
-        worker = _worker(
-            "", "srlab", side=side, determinants=determinants, is_whole=is_whole, precision="mixed"
-        )
+        worker = _worker("", side=side, determinants=determinants, is_whole=is_whole, precision="mixed")
         seconds, terms = median(worker.time() for _ in range(repetitions)), worker.first["terms"]
         share = median(answer["phases"]["seconds_sampling"] / answer["seconds"] for answer in worker.answers)
         each = 1e6 * CORES * seconds / SAMPLES / terms

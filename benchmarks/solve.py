@@ -1,8 +1,8 @@
 """`srlab solve` on each of VarBench's problems that has an exact energy. A stopped command goes on where it was."""
 
-import csv
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import click
@@ -13,26 +13,20 @@ import srlab
 from srlab.config import varbench
 
 _CLOSE, _SIGMAS = 1e-4, 2
+_KEYS = ["problem", "minutes", "seed"]
+_FOUND = ["model", "determinants", "steps", "energy", "energy_error", "variance"]
 
 
-def _row(name: str, minutes: float, seed: int) -> dict[str, object]:
+def _solved(name: str, minutes: float, seed: int, overrides: tuple[str, ...]) -> list[object]:
     label = f"{name.replace('/', ' ')}, {minutes:g} min, seed {seed}"
-    command = [
-        sys.executable,
-        "-m",
-        "srlab",
-        "solve",
-        name,
-        f"minutes={minutes}",
-        f"seed={seed}",
-        f"name={label}",
-    ]
-    if code := subprocess.call(command):
+    keys = [f"minutes={minutes}", f"seed={seed}", f"name={label}", *overrides]
+    if code := subprocess.call([sys.executable, "-m", "srlab", "solve", name, *keys]):
         if code > 2:
             raise click.Abort
-        return {"problem": name, "energy": np.nan, "energy_error": np.nan, "variance": np.nan}
+        return [None] * len(_FOUND)
     run = srlab.load(label)
-    return {"problem": name, "energy": run.energy, "energy_error": run.energy_error, "variance": run.variance}
+    model = run.config.model
+    return [model.name, model.get("determinants"), run.step, run.energy, run.energy_error, run.variance]
 
 
 def summary(table: pd.DataFrame) -> str:
@@ -45,7 +39,7 @@ def summary(table: pd.DataFrame) -> str:
         table["vmc"] - table["energy"],
     )
     return (
-        f"Of {len(table)}, {(errors.abs() <= _CLOSE).sum()} are within {_CLOSE:g}, and {errors.isna().sum()} failed. "
+        f"Of {len(table)}, {(errors.abs() <= _CLOSE).sum()} are within {_CLOSE:g}, and {table['energy'].isna().sum()} failed. "
         f"Of the {table['vmc'].notna().sum()} with a VMC entry, {(gain > margin).sum()} are below it and "
         f"{(gain.abs() <= margin).sum()} level with it."
     )
@@ -54,19 +48,25 @@ def summary(table: pd.DataFrame) -> str:
 @click.command()
 @click.argument("names", nargs=-1)
 @click.option("--minutes", default=2.0, show_default=True)
-@click.option("--seed", default=1000, show_default=True)
+@click.option("--seed", "seeds", default=[2000], multiple=True, show_default=True)
+@click.option("--set", "overrides", multiple=True, help="A key of the evaluation, as key=value.")
 @click.option(
     "--out", default="reports/varbench-solve.csv", show_default=True, type=click.Path(path_type=Path)
 )
-def main(names: tuple[str, ...], minutes: float, seed: int, out: Path) -> None:
-    """Solve NAMES, or all that are not in OUT yet, and add them to it."""
-    done = set(pd.read_csv(out)["problem"]) if out.exists() else set()
-    exact = [name for name in varbench.buildable() if varbench.problems()[name].kind == "exact"]
+def main(
+    names: tuple[str, ...], minutes: float, seeds: tuple[int, ...], overrides: tuple[str, ...], out: Path
+) -> None:
+    """Solve those of NAMES, or of all, that are not in OUT yet, and add them to it."""
     out.parent.mkdir(parents=True, exist_ok=True)
-    for name in (each for each in names or exact if each not in done):
-        row, is_first = _row(name, minutes, seed), not out.exists()
-        with out.open("a", newline="") as file:
-            csv.writer(file).writerows([list(row), row.values()] if is_first else [row.values()])
+    if not out.exists():
+        pd.DataFrame(columns=_KEYS + _FOUND).to_csv(out, index=False)
+    done = set(pd.read_csv(out)[_KEYS].itertuples(index=False, name=None))
+    exact = [name for name in varbench.buildable() if varbench.problems()[name].kind == "exact"]
+    for asked in product(names or exact, [minutes], seeds):
+        if asked not in done:
+            pd.DataFrame([[*asked, *_solved(*asked, overrides)]]).to_csv(
+                out, mode="a", header=False, index=False
+            )
     click.echo(summary(pd.read_csv(out)))
 
 

@@ -10,7 +10,7 @@ from commands import command, runs, stop_at
 
 import srlab
 from srlab.experiments.catalog import load, load_question
-from srlab.experiments.solve import sectors
+from srlab.experiments.solve import sectors, trials
 from srlab.experiments.solve.settings import questions
 from srlab.stages.setup import build_system
 
@@ -58,12 +58,13 @@ def test_it_resumes_goes_on_and_writes_a_config_that_repeats_it(folder, monkeypa
 
 
 @pytest.mark.soak
-def test_trials_find_a_sector_that_nothing_else_tells(folder, monkeypatch):
-    """Two electrons of each spin on a ring of six have an open shell."""
+@pytest.mark.parametrize("u", [4, 16])
+def test_trials_find_a_sector_that_nothing_else_tells(folder, monkeypatch, u):
+    """Two electrons of each spin on a ring of six have an open shell. At a large U, every start is far off."""
     monkeypatch.setattr(sectors, "QUICK_STATES", 0)
-    solve("system: {name: hubbard, size: [6], electrons: [2, 2], u: 4}", "minutes=0.2")
-    trials = pd.read_csv("reports/solve/trials.csv")
-    assert len(trials) > 8 and trials["won"].count() == 2
+    solve(f"system: {{name: hubbard, size: [6], electrons: [2, 2], u: {u}}}", "minutes=1")
+    tried = pd.read_csv("reports/solve/trials.csv")
+    assert len(tried) > 8 and tried["won"].count() == 2
     levels = np.linalg.eigvalsh(build_system(load("system.yaml", ["model=rbm"]).system).sparse.toarray())
     assert srlab.load("solve").energy < levels[0] + (levels[1] - levels[0]) / 4
 
@@ -71,7 +72,7 @@ def test_trials_find_a_sector_that_nothing_else_tells(folder, monkeypatch):
 @pytest.mark.soak
 def test_a_varbench_problem_with_a_gap_and_an_observable(folder):
     asked = ["gaps=[{name: triplet, system: {sector: 1}}]", "evaluation.observables=[structure_factor]"]
-    output = " ".join(command("solve", "J1J2/square_16_P_0.5", "minutes=0.6", *asked).split())
+    output = " ".join(command("solve", "J1J2/square_16_P_0.5", "minutes=1", *asked).split())
     assert "This is VarBench's J1J2/square_16_P_0.5" in output and "best DMRG entry" in output
     assert pd.read_csv("reports/solve/levels.csv")["gap"].max() == pytest.approx(
         33.831693 - 30.371073, abs=0.02
@@ -90,6 +91,7 @@ def test_a_varbench_problem_with_a_gap_and_an_observable(folder):
         ("system: {name: tv, size: [8], fermions: 4, v: 2}", 0),
         ("system: {name: heisenberg, size: [3, 3], periodic: false, sector: 0.5}", 0),
         ("system: {name: j1j2, size: [8], j2: 0.2}\ntarget: {level: 1}", 1),
+        ("system: {name: hubbard, size: [3, 2], electrons: [2, 2], last_side: open}", 0),
         ("system: {factory: 'own:honeycomb'}", 0),
     ],
 )
@@ -140,3 +142,30 @@ def test_screening_keeps_the_sector_that_comes_last(folder, monkeypatch):
     monkeypatch.setattr("srlab.experiments.solve.trials._FIELD", 4)
     solve("system: {name: heisenberg, lattice: chain, size: [12], sector: 1}", "minutes=0.2")
     assert srlab.load("solve").energy == pytest.approx(exact(), rel=2e-3)
+
+
+def test_a_group_is_left_out_if_a_level_could_hide_in_its_larger_irreps(folder, monkeypatch):
+    monkeypatch.syspath_prepend(folder)
+    Path("rings.py").write_text(
+        "import netket as nk\n"
+        "def ring(total_sz):\n"
+        "    graph = nk.graph.Graph(nk.graph.Chain(6).edges())\n"
+        "    return nk.operator.Heisenberg(nk.hilbert.Spin(0.5, 6, total_sz=total_sz), graph), graph\n"
+    )
+
+    def widest(system):
+        Path("system.yaml").write_text(f"system: {system}")
+        return sectors.projections(questions(load_question("system.yaml", []))[0])[-1].symmetry
+
+    assert widest("{factory: 'rings:ring', args: {total_sz: 0}}") != "identity"
+    assert widest("{factory: 'rings:ring', args: {total_sz: 1}}") == "identity"
+    assert widest("{name: tv, size: [3, 3], fermions: 2, periodic: false}") == "space_group"
+
+
+@pytest.mark.parametrize("n_entrants", [2, 3, 8])
+@pytest.mark.parametrize("n_steps", [600, 2000])
+def test_a_race_begins_with_short_runs_and_spends_no_more_than_it_has(n_entrants, n_steps):
+    sizes, first = trials._rounds(n_entrants, n_steps)
+    lengths = np.diff([0, *(first * 3 ** np.arange(len(sizes)))])
+    assert first <= 120 and sizes[-1] == 2
+    assert 0.9 * n_steps < lengths @ sizes <= n_steps

@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 from numerics import BUDGET, chains, dense, random_batch, rbm, rule_step, system
 from scipy.linalg import null_space
+from scipy.stats import gmean
 
 from srlab import AutoSR
 from srlab.diagnostics.population import state_vector
 from srlab.regression.backends import Device, Host
+from srlab.regression.factored import _absorbing
+from srlab.regression.factors import Factors
+from srlab.rules.auto import _scales
 from srlab.training.engine import Engine, TrainingState, apply_rule
 
 
@@ -46,7 +50,7 @@ def test_it_converges_and_forgets_the_rate_over_a_hundredfold_range():
     assert max(found) < 3 * min(found)
 
 
-@pytest.mark.parametrize(("is_complex", "index", "pull"), [(False, 400, 0.1), (True, 1200, 0.05)])
+@pytest.mark.parametrize(("is_complex", "index", "pull"), [(False, 400, 0.1), (True, 100, 0.16)])
 def test_a_step_solves_its_dense_equations(is_complex, index, pull):
     psi, batch = rbm(is_complex), distinct_batch(24, 1, is_complex)
     last, (a, y) = np.random.default_rng(0).normal(size=psi.n_parameters), dense(psi, batch)
@@ -64,6 +68,32 @@ def test_a_step_solves_its_dense_equations(is_complex, index, pull):
     assert update.notes["overshoot"] == pytest.approx(overshoot)
     curvature = last @ a.T @ a @ last / (last @ last)
     assert following["shift"] == pytest.approx(0.3**0.9 * (0.2 * curvature) ** 0.1)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_late_in_a_run_the_shift_grows_with_the_fluctuations(is_complex):
+    """As MARCH's does, where each block's fluctuations are a row's factor times a column's."""
+    psi, batch, rng = rbm(is_complex), distinct_batch(24, 1, is_complex), np.random.default_rng(0)
+    last, (a, y) = rng.normal(size=psi.n_parameters), dense(psi, batch)
+    sides = [[rng.uniform(1, 3, n) for n in shape] for shape in psi.blocks]
+    fluctuation = np.concatenate([np.outer(*pair).ravel() for pair in sides])
+    state = {"previous": last, "shift": np.array(0.3), "fluctuation": fluctuation}
+    update, following = one_step(psi, batch, 1e-9, state, 1200)
+
+    shifts = 0.3 * np.sqrt(fluctuation / gmean(fluctuation))
+    momentum, outwards = update.notes["momentum"], psi.coordinates / np.linalg.norm(psi.coordinates)
+    prior = momentum * last + (1 - momentum) * 0.05 * np.linalg.norm(last) * outwards
+    expected = np.linalg.solve(a.T @ a + np.diag(shifts), a.T @ y + shifts * prior)
+    np.testing.assert_allclose(update.direction, expected, atol=1e-3 * abs(expected).max())
+    assert momentum == pytest.approx(0.9 if is_complex else 0.95, abs=1e-3)
+    change = (update.direction - last) ** 2
+    np.testing.assert_allclose(following["fluctuation"], 0.995 * fluctuation + change / change.sum())
+
+
+def test_its_late_scales_keep_a_dense_layers_fast_kernel():
+    rng = np.random.default_rng(0)
+    scales = _scales(rng.random(1500) ** 8 * (np.arange(1500) > 100), [(30, 50)], 1.0).reshape(30, 50)
+    assert _absorbing(Factors(np.ones((2, 1, 30)), np.ones((2, 1, 50))), scales) is not None
 
 
 @pytest.mark.parametrize(("imaginary", "momentum"), [(0, 0.95), (1e-9, 0.95), (1, 0.8)])

@@ -31,7 +31,7 @@ _MOST_TRIAL_STEPS, _NETWORK_TRIAL_STEPS = 2000, 300  # of one race
 _FEWEST_STEPS = 150  # that a projection must get
 _ORDERS = (0.0, 0.7)
 _FACTOR_COST = 1.25  # up to which a spin model's Jastrow factor and hidden units pay
-_TOO_FEW, _PLENTY = 0.45, 1.5  # of the samples that free amplitudes need: for a period, and to beat a network
+_TOO_FEW, _PLENTY = 0.75, 2.5  # of the samples that free amplitudes need: for a period, and to beat a network
 _CHECKPOINTS, _CHECKPOINT_SECONDS = 30, 15  # the most, and the least between two
 
 

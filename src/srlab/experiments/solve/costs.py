@@ -16,7 +16,7 @@ from srlab.stages.settling import group_of
 from srlab.stages.setup import build_system
 
 BATCHES = (128, 256, 512, 1024)
-_SAMPLES_A_PARAMETER = 20  # over the whole training; a larger model ends higher
+_SAMPLES_A_PARAMETER = 12  # over the whole training; a larger model ends higher
 _MOST_STEPS = 4000  # before the batch grows
 _DETERMINANTS = (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)
 

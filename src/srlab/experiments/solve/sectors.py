@@ -14,6 +14,7 @@ from srlab.physics.characters import IRREPS, Generators, character
 from srlab.physics.geometry import geometry_of
 from srlab.physics.sectors import Group
 from srlab.physics.symmetries import own_group
+from srlab.physics.system import System
 from srlab.stages.settling import group_of, lowest
 from srlab.stages.setup import QUICK_STATES, build_system
 
@@ -26,7 +27,7 @@ def projections(config: Config) -> list[Phase]:
     )
     for symmetry in ("identity", "translations", "space_group"):
         phase = Phase(symmetry=symmetry, spin_inversion=inverts).including(least)
-        if _allows(config, phase):
+        if _allows(config, phase) and (phase.symmetry == least.symmetry or _can_be_searched(config, phase)):
             found.setdefault(len(group_of(config.system, phase).symmetries), phase)
     return list(found.values())
 
@@ -36,6 +37,26 @@ def _allows(config: Config, phase: Phase) -> bool:
         check_projection(config.system.facts, phase)
         return bool(group_of(config.system, phase))
     return False
+
+
+def _is_by_rows(system: System, phase: Phase) -> bool:
+    """Whether its sectors are rows of a character table, and not momenta with named irreps."""
+    if system.group is not None:
+        return phase.symmetry != "identity"
+    return phase.symmetry == "space_group" and not system.periodic
+
+
+def _may_be_degenerate(system: System) -> bool:
+    """An open shell or a magnetised state may have any character. Singlets of spins are taken to have a real one."""
+    return system.has_fermions or 2 * system.n_up != system.n_sites
+
+
+def _can_be_searched(config: Config, phase: Phase) -> bool:
+    """A row of several dimensions is no target, so trials would miss a state that has it."""
+    system = build_system(config.system)
+    if not (_is_by_rows(system, phase) and _may_be_degenerate(system)):
+        return True
+    return np.allclose(abs(own_group(system).character_table()), 1)
 
 
 def candidates(config: Config, phase: Phase, widest: Phase) -> list[Target]:
@@ -53,20 +74,17 @@ def candidates(config: Config, phase: Phase, widest: Phase) -> list[Target]:
         return [target for target, own in found.values() if character((*whole.of(known), *own)) is not None][
             :1
         ]
-    system = group.system
-    # An open shell or a magnetised state may have any momentum. Singlets of spins are taken to have a real character.
-    may_be_complex = system.has_fermions or 2 * system.n_up != system.n_sites
     real = [target for target, own in found.values() if all(turns.denominator <= 2 for _, turns in own)]
-    targets = [target for target, _ in found.values()] if may_be_complex or not real else real
+    targets = (
+        [target for target, _ in found.values()] if _may_be_degenerate(group.system) or not real else real
+    )
     return [each for each in targets if given.momentum or _is_first_of_its_star(whole, each.momentum)]
 
 
 def _options(group: Group, phase: Phase, given: Target) -> list[list]:
     system = group.system
     irreps: list[object] = [None]
-    if (system.group is not None and phase.symmetry != "identity") or (
-        not system.periodic and phase.symmetry == "space_group"
-    ):
+    if _is_by_rows(system, phase):
         irreps += range(len(own_group(system).character_table()))
     elif phase.symmetry == "space_group":
         irreps += IRREPS

@@ -27,6 +27,7 @@ from srlab.stages.train import train
 
 _THINNING = 3  # of the field from one round to the next, and the growth of its steps
 FEWEST_TRIAL_STEPS, _TIMED_STEPS = 12, 6
+_MOST_FIRST_STEPS = 120  # so that a clear winner takes little time
 _FIELD = 8
 _EXCITATION = 8.0  # the typical energy of what a state has wrong, over that of a site
 
@@ -64,16 +65,14 @@ class Races:
         for size in (*sizes[1:], 1):
             results |= {label: self._tried(question, label, entrants[label], steps) for label in alive}
             ranked = sorted((results[label] for label in alive), key=lambda each: each.limit)
-            best, steps = ranked[0], steps * _THINNING
-            if best.trial.energy is None:
+            first, steps = ranked[0], steps * _THINNING
+            if first.trial.energy is None:
                 raise RunError(f"every trial of the {question} diverged")
-            alive = [
-                each.trial.label
-                for each in ranked[:size]
-                if each.limit - each.doubt <= best.limit + best.doubt
-            ]
-            if len(alive) < 2 or self.seconds > self.limit:
+            close = [each for each in ranked if each.limit - each.doubt <= first.limit + first.doubt]
+            alive = [each.trial.label for each in close[:size]]
+            if len(close) < 2 or self.seconds > self.limit:
                 break
+        best = min(close, key=lambda each: each.trial.energy or 0.0)  # where the limits cannot tell
         self.trials += [replace(each.trial, won=each is best) for each in results.values()]
         winner, history = entrants[best.trial.label], partial(self.context.store.history, best.trial.run_id)
         drawing = sum(median(history(f"seconds/{key}").values()) for key in ("sampling", "local_energies"))
@@ -101,13 +100,13 @@ class Races:
 
 def _rounds(n_entrants: int, n_steps: int) -> tuple[list[int], int]:
     """The runs in each, and the steps of the first. A run that goes on keeps the steps that it has."""
-    sizes = [n_entrants]
-    while sizes[-1] > 2:
-        sizes.append(math.ceil(sizes[-1] / _THINNING))
-    further = sum(size * (_THINNING - 1) * _THINNING**index for index, size in enumerate(sizes[1:]))
-    return sizes, max(
-        FEWEST_TRIAL_STEPS, n_steps // (n_entrants + further)
-    ) if n_entrants > 1 else _TIMED_STEPS
+    if n_entrants == 1:
+        return [1], _TIMED_STEPS
+    sizes, units = [n_entrants], n_entrants
+    while sizes[-1] > 2 or n_steps // units > _MOST_FIRST_STEPS:
+        sizes.append(max(2, math.ceil(sizes[-1] / _THINNING)))
+        units += sizes[-1] * (_THINNING - 1) * _THINNING ** (len(sizes) - 2)
+    return sizes, max(FEWEST_TRIAL_STEPS, n_steps // units)
 
 
 def _screened(entrants: dict[str, Config]) -> list[str]:
