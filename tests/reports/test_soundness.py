@@ -36,7 +36,7 @@ def test_the_opening_drops_what_the_checks_reject(folder):
             "is dropped" in command("compare", "tiny")
             and "-13.1" not in Path("reports/compare/medians.csv").read_text()
         )
-    context.store.log(evaluation, params={"evaluation.lanczos_samples": 64})
+    context.store.log(evaluation, params={"evaluation.lanczos_samples": "64"})
     assert "Lanczos step the energy is -7.7200" in opening(lanczos_energy=-7.72, lanczos_energy_error=0.002)
     for energy, error in [(-20.0, 15.0), (-7.9, 0.001), (-7.0, 0.001)]:
         assert "Lanczos" not in opening(lanczos_energy=energy, lanczos_energy_error=error)
