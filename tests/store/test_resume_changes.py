@@ -388,10 +388,15 @@ def test_only_a_callback_that_can_have_no_part_in_a_result_is_left_out():
     assert all(map(counts, acting))
 
 
+class JsonLog(nk.logging.JsonLog):
+    def __del__(self):
+        """A killed process writes no more. NetKet's would, whenever it is collected and in whichever folder."""
+
+
 @pytest.mark.parametrize("mode", ["write", "append"])
 def test_other_loggers_get_every_step_once_after_a_kill_and_after_the_end(mode):
     def script(name, watch, operator=H):
-        loggers = [nk.logging.RuntimeLog(), nk.logging.JsonLog(name, mode, write_every=2), logger(name)]
+        loggers = [nk.logging.RuntimeLog(), JsonLog(name, mode, write_every=2), logger(name)]
         loggers.append(nk.logging.StateLog(f"{name}-states", save_every=2))
         driver = srlab.VMC(H, ADAM, variational_state=state(), diag_shift=0.1)
         for _ in range(2):
