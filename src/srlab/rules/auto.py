@@ -9,7 +9,7 @@ import numpy as np
 
 from srlab.errors import NumericalError
 from srlab.regression.step import Step
-from srlab.rules.pieces import Metric, cap, resized
+from srlab.rules.pieces import Metric, cap, in_blocks, resized
 from srlab.rules.rule import Rule, State, Update
 
 if TYPE_CHECKING:
@@ -98,10 +98,8 @@ def _scales(fluctuation: Vector, blocks: list[tuple[int, int]], maturity: float)
     """MARCH's, from each block's row and column means as in Adafactor. A dense layer then keeps its fast kernel."""
     if not (maturity and fluctuation.any()):
         return np.ones_like(fluctuation)
-    floored, found = fluctuation / fluctuation.mean() + _LEAST_FLUCTUATION, []
-    for part, shape in zip(np.split(floored, np.cumsum(np.prod(blocks, axis=1))[:-1]), blocks, strict=True):
-        block = part.reshape(shape)
-        found.append(np.outer(block.mean(axis=1), block.mean(axis=0) / block.mean()).ravel())
+    floored = in_blocks(fluctuation / fluctuation.mean() + _LEAST_FLUCTUATION, blocks)
+    found = [np.outer(block.mean(axis=1), block.mean(axis=0) / block.mean()).ravel() for block in floored]
     scales = np.concatenate(found) ** (-maturity / 4)
     return scales / np.exp(np.log(scales).mean())
 

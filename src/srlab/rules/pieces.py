@@ -33,6 +33,14 @@ def resized(vector: Vector, norm: float) -> Vector:
     return vector * (norm / size) if size else vector
 
 
+def in_blocks(
+    vectors: Float[np.ndarray, "*m P"], shapes: list[tuple[int, int]]
+) -> list[Float[np.ndarray, "*m rows columns"]]:
+    """Each array of parameters as a matrix, for the shapes of `Step.blocks`."""
+    parts = np.split(vectors, np.cumsum(np.prod(shapes, axis=1))[:-1], axis=-1)
+    return [part.reshape(*vectors.shape[:-1], *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
 def cap(change: np.ndarray, limit: float) -> float:
     """The factor, at most 1, that brings the norm of `change` within `limit`."""
     size = float(np.linalg.norm(change))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from srlab.regression.step import Step
-from srlab.rules.pieces import Metric, resized, within
+from srlab.rules.pieces import Metric, in_blocks, resized, within
 from srlab.rules.rule import Rule, State, Update
 from srlab.rules.settings import Shift, at_step, check_fraction, check_max_step, check_shift
 
@@ -110,7 +110,8 @@ class Blocks:
 
     def moments(self, gradients: Vectors) -> Packed:
         """The sums of G G^T and of G^T G over each block's gradients G."""
-        sides = [side for block in self._split(gradients) for side in (block, block.swapaxes(1, 2))]
+        blocks = in_blocks(gradients, self.shapes)
+        sides = [side for block in blocks for side in (block, block.swapaxes(1, 2))]
         return _pack([np.tensordot(g, g, ([0, 2], [0, 2])) for g in sides if _is_short(g.shape[1])])
 
     def axes(self, moments: Packed) -> Packed:
@@ -125,15 +126,11 @@ class Blocks:
     def along(self, axes: Packed, vectors: Vectors, *, back: bool = False) -> Vectors:
         """Their components along `axes` or, with `back`, the vectors that have these components."""
         turned = []
-        for block, (left, right) in zip(self._split(vectors), self.sides(axes), strict=True):
+        for block, (left, right) in zip(in_blocks(vectors, self.shapes), self.sides(axes), strict=True):
             block = block if left is None else (left if back else left.T) @ block
             block = block if right is None else block @ (right.T if back else right)
             turned.append(block.reshape(len(vectors), -1))
         return np.concatenate(turned, axis=1)
-
-    def _split(self, vectors: Vectors) -> list[Float[np.ndarray, "m rows columns"]]:
-        parts = np.split(vectors, np.cumsum(np.prod(self.shapes, axis=1))[:-1], axis=1)
-        return [part.reshape(len(vectors), *shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
 
 def _is_short(n: int) -> bool:

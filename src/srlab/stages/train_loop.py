@@ -82,18 +82,21 @@ class TrainingLoop:
         train, (seconds, starts) = self.config.train, now.clock
         n_due = sum(phase.start <= train.steps * train.spent(seconds) for phase in train.ramp)
         starts += (now.step,) * (n_due - len(starts))
-        following, metrics = self._advance(replace(now, clock=Clock(seconds, starts)))
+        now = replace(now, clock=Clock(seconds, starts))
+        following, metrics = self._advance(now)
         clock = Clock(timer.charged(now.step, seconds), starts)
-        n_samples = self.config.as_run(now.step, starts).n_samples(now.step)
+        n_samples = self._in_steps(now).n_samples(now.step)
         timed = {CLOCK: clock.seconds, "samples": n_samples * cast(int, metrics["batches"])}
         return replace(following, clock=clock), metrics | timed
 
     def _advance(self, now: Checkpoint) -> tuple[Checkpoint, dict[str, object]]:
         rate = self.config.train.rate(now.step, now.clock.seconds)
-        # The sector stands for the target, which would bring forward a projection that is not yet due.
-        config = replace(self.config, target=Target()).as_run(now.step, now.clock.starts)
-        following, metrics = (self.substitute or self).step(config, now, rate)
+        following, metrics = (self.substitute or self).step(self._in_steps(now), now, rate)
         return following, metrics | {"learning_rate": rate}
+
+    def _in_steps(self, now: Checkpoint) -> Config:
+        """The sector stands for the target, which would bring forward a projection that is not yet due."""
+        return replace(self.config, target=Target()).as_run(now.step, now.clock.starts)
 
     def step(self, config: Config, now: Checkpoint, rate: float) -> tuple[Checkpoint, dict[str, object]]:
         """A pure function of the checkpoint, which is why a resumed run is the same run."""
