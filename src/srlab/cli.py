@@ -126,14 +126,15 @@ def plan(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
     import yaml
 
     from srlab.config.coercion import dump
-    from srlab.experiments.catalog import load
+    from srlab.experiments.catalog import EXPERIMENTS, load
 
     settings = load(config, overrides)
+    given = EXPERIMENTS[settings.experiment].given(guarded(dump(settings)))
     with redirect_stdout(sys.stderr):  # a factory may print
         _prepare(config, type(settings.compute)(host_devices=1))
         from srlab.experiments.runner import plan as make_plan
 
-        content = {"config": guarded(dump(settings)), **make_plan(settings)}
+        content = {"config": given, **make_plan(settings)}
     if as_json:
         click.echo(json.dumps(content))
         return
@@ -141,6 +142,9 @@ def plan(config: str, overrides: tuple[str, ...], as_json: bool) -> None:
     click.echo(
         yaml.safe_dump(content.pop("config"), sort_keys=False, default_flow_style=None, allow_unicode=True)
     )
+    if not content:
+        click.echo("# Its model and size are chosen as it runs.")
+        return
     content["P/N_s"] = round(content.pop("parameters_per_sample"), 3)
     click.echo(yaml.safe_dump(content, sort_keys=False), nl=False)
 

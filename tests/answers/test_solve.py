@@ -41,7 +41,9 @@ def test_it_resumes_goes_on_and_writes_a_config_that_repeats_it(folder, monkeypa
     first, before = srlab.load("solve"), len(runs(folder, "train"))
     assert first.energy == pytest.approx(exact(), rel=3e-3)
     assert first.config.model.name == "pairs"
-    assert "from 64 more samples" in Path("reports/solve/index.html").read_text()
+    page, listed = Path("reports/solve/index.html").read_text(), srlab.runs()
+    assert "from 64 more samples" in page and "name: vit" not in page
+    assert "minutes" in listed and not {"model.name", "update.name", "n_parameters"} & set(listed)
 
     solve(RING, "minutes=0.04")
     assert len(runs(folder, "train")) == before
@@ -105,6 +107,11 @@ def test_any_system(folder, text, level):
     solve(text, "minutes=0.3")
     levels = np.linalg.eigvalsh(build_system(load("system.yaml", ["model=rbm"]).system).sparse.toarray())
     assert srlab.load("solve").energy == pytest.approx(levels[level], rel=2e-3)
+
+
+def test_its_plan_shows_nothing_that_it_has_yet_to_choose(folder):
+    shown = yaml.safe_load(command("plan", "solve", "scale=smoke"))
+    assert shown["minutes"] == 0.2 and not {"model", "sampling", "update", "train", "n_samples"} & set(shown)
 
 
 def test_the_candidates_are_one_of_each_star_and_every_real_irrep():

@@ -30,7 +30,7 @@ EXPERIMENTS: dict[str, Experiment] = {
 def _check(config: Config) -> None:
     experiment = EXPERIMENTS[config.experiment]
     cause = "is for `srlab solve`; to train by the clock, set train.minutes"
-    require(experiment.has_minutes or config.minutes is None, "minutes", cause)
+    require(experiment.chooses or config.minutes is None, "minutes", cause)
     for training in experiment.trainings(config):
         cause = f"the experiment '{config.experiment}' counts in steps; only 'train' takes minutes"
         require(experiment.follows_clock or not training.train.minutes, "train.minutes", cause)
@@ -70,7 +70,7 @@ def load(source: str, overrides: Sequence[str] = ()) -> Config:
 
 def load_question(system: str, overrides: Sequence[str]) -> Config:
     """For `srlab solve`: one of VarBench's names, or a config of which it keeps all that it does not choose."""
-    chosen = part("solve", "settings").CHOSEN
+    chosen = EXPERIMENTS["solve"].chooses
     for key in (override.partition("=")[0].strip() for override in overrides):
         cause = "solve chooses this; to change it, run the config that solve writes"
         require(key.partition(".")[0] not in (*chosen, "experiment"), key, cause)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from srlab.config.physics import UpdateSection
 from srlab.config.schema import Config
@@ -20,7 +21,7 @@ class Experiment:
         rules: those it applies besides the config's `update` and the stages' own.
         check: raises `SettingError` for a config that it cannot run.
         follows_clock: whether it can train under `train.minutes`, which leaves the number of steps open.
-        has_minutes: whether it takes the top-level `minutes`, for all that it does.
+        chooses: the sections that it fills in itself. It then takes the top-level `minutes`, for all that it does.
         revision: raise it when the same config comes to run other stages.
     """
 
@@ -30,11 +31,15 @@ class Experiment:
     rules: Callable[[Config], Sequence[UpdateSection]] = lambda _: ()
     check: Callable[[Config], None] = lambda _: None
     follows_clock: bool = False
-    has_minutes: bool = False
+    chooses: tuple[str, ...] = ()
     revision: int = 1
 
     def revisions(self, name: str, rules: Iterable[Rule]) -> Revisions:
         return revisions_of(self.stages, rules) | ({name: self.revision} if self.revision != 1 else {})
+
+    def given(self, dumped: Mapping[str, Any]) -> dict[str, Any]:
+        """Of a config, the keys that hold for the run."""
+        return {key: value for key, value in dumped.items() if key not in self.chooses}
 
     def every_rule(self, config: Config) -> list[UpdateSection]:
         return [config.update, *self.rules(config)]

@@ -49,7 +49,7 @@ def _composed(tracked: Tracked) -> Document:
     }
     document.heading("Provenance")
     for title, content in (
-        ("Resolved config", tracked.stored_config or info.params),
+        ("Resolved config", tracked.given_config or info.params),
         ("Code, packages and hardware", made_with),
         ("Revisions of stages and rules", _revisions(tracked)),
     ):

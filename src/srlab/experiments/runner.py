@@ -41,7 +41,7 @@ PLACE = ("compute", "tracking", "jobs")  # where and on what it runs is no part 
 
 
 def plan(config: Config) -> dict[str, float]:
-    """Its size. Raises `InputError` for a job that cannot be built, or cannot fit."""
+    """Its size, unless it chooses that as it runs. Raises `InputError` for a job that cannot be built, or cannot fit."""
     config, definition = pinned(config), EXPERIMENTS[config.experiment]
     trainings = [_settled(each) for each in definition.trainings(config)]
     for each in [*trainings, *map(_settled, _searched(config))]:
@@ -52,6 +52,8 @@ def plan(config: Config) -> dict[str, float]:
     Request.by_config(config.evaluation.observables, setup_for(trainings[0]).system)
     n_parameters, n_samples = setup_for(trainings[0]).template().n_parameters, trainings[0].sampling.n_samples
     peak = max(map(part(config.experiment, "run").peak, trainings))
+    if definition.chooses:
+        return {}
     return {
         "n_parameters": n_parameters,
         "n_samples": n_samples,
@@ -155,7 +157,8 @@ def _perform(context: Context, sizes: dict[str, float]) -> None:
         if label == context.config.name
         else {NAME: name, SHOWN_NAME: f"{label} ({name.partition(' ')[0]})"}
     )
-    with run.working(resolved | sizes, tags, _unfinished(run)):
+    given = EXPERIMENTS[context.config.experiment].given(resolved)
+    with run.working(given | sizes, tags, _unfinished(run)):
         run.save("config.json", {"config": resolved, "plan": sizes})
         _save_manifest(run, part(context.config.experiment, "run").run(context))
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from srlab.config.schema import Config
 from srlab.errors import RunError
-from srlab.experiments.catalog import restore
+from srlab.experiments.catalog import EXPERIMENTS, restore
 from srlab.stages.results import TRAIN, Label, Record, Stage
 from srlab.store.run import NUMERICAL, Run, failure_kind
 from srlab.store.store import PARENT, STAGE, RunInfo, Store
@@ -56,6 +56,11 @@ class Tracked:
             return [Record("member", child.id) for child in children]
         found = [Record("train", child.id) for child in children if child.tags.get(STAGE) == TRAIN.name]
         return found[-1:] if self.is_climbing else found[:1]
+
+    @property
+    def given_config(self) -> dict[str, Any]:
+        """Without the sections that its experiment chose itself."""
+        return EXPERIMENTS[self.kind].given(self.stored_config) if self.kind in EXPERIMENTS else {}
 
     @property
     def is_climbing(self) -> bool:

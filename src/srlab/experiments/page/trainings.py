@@ -113,7 +113,7 @@ def trainings(tracked: Tracked) -> list[TrainingRun]:
     if not records or tracked.info.tags[STAGE] == TRAIN.name:  # no manifest lists their evaluations
         records, others = records or _best_trials(tracked), tracked.store.tagged(STAGE, EVALUATE.name)
     runs = [_training(tracked, record, others) for record in records]
-    whole = _settings(_flat(tracked.stored_config))
+    whole = _settings(_flat(tracked.given_config))
     if len(runs) > 1:
         return [
             replace(run, name=f"{run.name}: {run.info.name.removeprefix(f'{run.name}: ')}") for run in runs

@@ -154,15 +154,22 @@ def against_time(tracked: Tracked, document: Document) -> None:
     figure, (left, right) = panels(2)
     for plan, record in _legs(tracked, found):
         history = tracked.history(record, CLOCK, "energy", "energy_variance").sort_index()
-        means = history.groupby(history[CLOCK] // (history[CLOCK].max() / 30 * 1.001)).mean()
+        windows = history.groupby(history[CLOCK] // (history[CLOCK].max() / 30 * 1.001))
+        means = windows.mean()
         minutes = means[CLOCK] / 60 + plan.minutes - plan.sections["train"]["minutes"]
         left.plot(minutes, abs(means["energy"] / reference - 1) if reference else means["energy"], ".-")
+        if reference:
+            noise = windows["energy"].sem() / abs(reference)
+            left.fill_between(minutes, 0, noise, color=GREY, alpha=0.25, lw=0)
         right.plot(minutes, means["energy_variance"], ".-")
     left.set(
         xlabel="minutes",
         ylabel="|relative error of the energy|" if reference else "energy",
         yscale="log" if reference else "linear",
     )
+    drawn = np.concatenate([line.get_ydata() for line in left.lines])
+    if not reference and (span := np.quantile(drawn, 0.9) - drawn.min()):
+        left.set_ylim(drawn.min() - span / 5, drawn.min() + 3 * span)  # the start would flatten the rest
     right.set(xlabel="minutes", ylabel="variance of the local energy", yscale="log")
     for label, theirs in (("VMC", problem.vmc), ("DMRG", problem.dmrg)) if problem and reference else ():
         if theirs and reference and left.get_ylim()[0] / 10 < (error := 1 - theirs / reference):
@@ -170,9 +177,9 @@ def against_time(tracked: Tracked, document: Document) -> None:
                 error, color=GREY, ls=":" if label == "VMC" else "--", lw=1, label=f"VarBench's best {label}"
             )
             left.legend()
-    document.figure(
-        "training", figure, "Means over the training batches, which scatter more than the final estimate."
-    )
+    caption = "Means over the training batches, which scatter more than the final estimate."
+    shade = " Points in the shade are within one standard error of the reference." if reference else ""
+    document.figure("training", figure, caption + shade)
 
 
 SECTIONS = [

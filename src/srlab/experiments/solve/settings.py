@@ -95,5 +95,5 @@ EXPERIMENT = Experiment(
     stages=(PLAN, TRAIN, EVALUATE, OBSERVE, OVERLAP),
     trainings=questions,
     rules=lambda _: [AutoSR()],
-    has_minutes=True,
+    chooses=CHOSEN,
 )
