@@ -11,6 +11,7 @@ import pandas as pd
 
 import srlab
 from srlab.config import varbench
+from srlab.experiments.page.wording import measured, number
 
 _CLOSE, _SIGMAS = 1e-4, 2
 _KEYS = ["problem", "minutes", "seed"]
@@ -29,19 +30,39 @@ def _solved(name: str, minutes: float, seed: int, overrides: tuple[str, ...]) ->
     return [model.name, model.get("determinants"), run.step, run.energy, run.energy_error, run.variance]
 
 
-def summary(table: pd.DataFrame) -> str:
-    """A failed run counts as neither close nor lower."""
+def scored(table: pd.DataFrame) -> pd.DataFrame:
+    """With relative errors, and each row's place against VarBench's best VMC entry."""
     known = pd.DataFrame(varbench.problems()[name] for name in table["problem"])
     table = table.join(known[["reference", "vmc", "vmc_error"]].astype(float))
-    errors = (table["energy"] - table["reference"]) / table["reference"].abs()
-    margin, gain = (
-        _SIGMAS * np.hypot(table["energy_error"], table["vmc_error"]),
-        table["vmc"] - table["energy"],
+    size, gain = table["reference"].abs(), table["vmc"] - table["energy"]
+    margin = _SIGMAS * np.hypot(table["energy_error"], table["vmc_error"])
+    return table.assign(
+        error=(table["energy"] - table["reference"]) / size,
+        scatter=table["energy_error"] / size,
+        theirs=(table["vmc"] - table["reference"]) / size,
+        place=np.select([gain > margin, gain < -margin, gain.notna()], ["below", "above", "level"], ""),
     )
+
+
+def markdown(table: pd.DataFrame) -> str:
+    lines = ["| Problem | Minutes | Model | Error | Best VMC entry | Against it |", "|---" * 6 + "|"]
+    for row in table.itertuples():
+        model = f"`{row.model}`" + ("" if pd.isna(row.determinants) else f", {row.determinants:g}")
+        theirs = "" if pd.isna(row.theirs) else number(row.theirs, 2)
+        error = "" if pd.isna(row.error) else measured(row.error, row.scatter)
+        own = ["", "failed"] if pd.isna(row.energy) else [model, error]
+        cells = [f"`{row.problem}`", f"{row.minutes:g}", *own, theirs, row.place]
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def summary(table: pd.DataFrame) -> str:
+    """A failed run counts as neither close nor lower."""
+    n_close, n_failed = (table["error"].abs() <= _CLOSE).sum(), table["energy"].isna().sum()
+    n_below, n_level = ((table["place"] == place).sum() for place in ("below", "level"))
     return (
-        f"Of {len(table)}, {(errors.abs() <= _CLOSE).sum()} are within {_CLOSE:g}, and {table['energy'].isna().sum()} failed. "
-        f"Of the {table['vmc'].notna().sum()} with a VMC entry, {(gain > margin).sum()} are below it and "
-        f"{(gain.abs() <= margin).sum()} level with it."
+        f"Of {len(table)}, {n_close} are within {_CLOSE:g}, and {n_failed} failed. "
+        f"Of the {table['vmc'].notna().sum()} with a VMC entry, {n_below} are below it and {n_level} level with it."
     )
 
 
@@ -67,7 +88,8 @@ def main(
             pd.DataFrame([[*asked, *_solved(*asked, overrides)]]).to_csv(
                 out, mode="a", header=False, index=False
             )
-    click.echo(summary(pd.read_csv(out)))
+    table = scored(pd.read_csv(out))
+    click.echo(f"{markdown(table)}\n\n{summary(table)}")
 
 
 if __name__ == "__main__":
