@@ -15,6 +15,7 @@ from srlab.results.loading import Result
 PAGE = Path(__file__).with_name("api.md")
 FIRST = (
     "VMC",
+    "TDVP",
     "SR",
     "SPRING",
     "AutoSR",

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from srlab.rules import MARCH, MSSR, SPRING, SR, AutoSR, BaggedSR, WhitenedSR
     from srlab.rules.rule import Rule, Update
     from srlab.store.logger import MLflowLog
+    from srlab.training.tdvp import TDVP
     from srlab.training.vmc import VMC
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "MSSR",
     "SPRING",
     "SR",
+    "TDVP",
     "VMC",
     "AutoSR",
     "BaggedSR",
@@ -46,6 +48,7 @@ _HOMES = {
     "pairs": "physics.pairs.for_scripts",
     "load": "results.loading",
     "runs": "results.listing",
+    "TDVP": "training.tdvp",
     "VMC": "training.vmc",
     "diagnose": "diagnostics.diagnose",
     "MLflowLog": "store.logger",

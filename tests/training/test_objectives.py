@@ -1,7 +1,5 @@
 """Another objective needs only its target: the regression, the rules and the step stay as they are."""
 
-from dataclasses import dataclass
-
 import netket as nk
 import numpy as np
 import pytest
@@ -9,22 +7,14 @@ from numerics import BUDGET, centred, chains, rbm, rbm_jacobian, ridge, system
 
 import srlab
 from srlab.training.engine import Engine, TrainingState
-
-
-@dataclass(frozen=True)
-class RealTime:
-    kind: str = "evolution"
-
-    def target(self, psi, batch):
-        return 1j * batch.local_energies.ravel()
-
-    def notes(self, psi, batch):
-        return {}
+from srlab.training.objectives import Evolution
 
 
 def test_another_target_gives_the_dense_solve_of_that_target():
     psi = rbm(is_complex=True)
-    proposal = Engine(srlab.SR(shift=1e-2), BUDGET, RealTime()).propose(TrainingState(0, psi, chains(64), {}))
+    proposal = Engine(srlab.SR(shift=1e-2), BUDGET, Evolution()).propose(
+        TrainingState(0, psi, chains(64), {})
+    )
     x = proposal.report.batch.flat_inputs
     state = nk.vqs.FullSumState(system().hilbert, apply_fun=psi.apply, variables=psi.variables)
     vector, rows = np.asarray(state.to_array()), np.asarray(system().hilbert.states_to_numbers(x))
@@ -36,4 +26,4 @@ def test_another_target_gives_the_dense_solve_of_that_target():
 @pytest.mark.parametrize("rule", [srlab.AutoSR(), srlab.MARCH(), srlab.SPRING(max_step=0.1)], ids=repr)
 def test_a_rule_that_rescales_or_clips_cannot_follow_a_state_in_time(rule):
     with pytest.raises(ValueError, match=f"{type(rule).__name__} suits only 'minimum', not 'evolution'"):
-        Engine(rule, BUDGET, RealTime())
+        Engine(rule, BUDGET, Evolution())

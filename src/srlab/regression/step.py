@@ -75,6 +75,14 @@ class Step:
         """
         return self._psi.blocks
 
+    def times_i(self, vector: Float[np.ndarray, "P"]) -> Float[np.ndarray, "P"]:
+        """The coordinates of i times its complex parameters, shape (P,). Its real parameters give zeros.
+
+        Args:
+            vector: shape (P,).
+        """
+        return self._psi.times_i(real_array(vector, "times_i's vector", (self.n_parameters,)))
+
     def problem(self, batch: int = 0) -> Problem:
         """The regression on one batch.
 

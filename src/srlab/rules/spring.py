@@ -6,7 +6,7 @@ import numpy as np
 
 from srlab.regression.step import Step
 from srlab.rules.pieces import within
-from srlab.rules.rule import Rule, State, Update
+from srlab.rules.rule import ObjectiveKind, Rule, State, Update
 from srlab.rules.settings import Shift, at_step, check_fraction, check_max_step, check_shift
 
 
@@ -36,6 +36,10 @@ class SPRING(Rule):
         check_max_step(self.max_step)
         if not callable(self.momentum):
             check_fraction(self.momentum, "momentum")
+
+    @property
+    def objectives(self) -> tuple[ObjectiveKind, ...]:  # type: ignore[override]
+        return ("minimum", "evolution") if self.max_step is None else ("minimum",)
 
     def initial_state(self, n_parameters: int) -> State:
         return {"previous": np.zeros(n_parameters)}

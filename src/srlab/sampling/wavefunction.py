@@ -156,6 +156,14 @@ class Wavefunction(struct.PyTreeNode):
             {**self.variables, "params": unflatten(self.variables["params"], coordinates)}
         )
 
+    def times_i(self, vector: Float[np.ndarray, " P"]) -> Float[np.ndarray, " P"]:
+        """Zero for real parameters."""
+        leaves, turned = jax.tree.leaves(self.variables["params"]), []
+        parts = np.split(vector, np.cumsum([count_coordinates(leaf) for leaf in leaves])[:-1])
+        for leaf, part in zip(leaves, parts, strict=True):
+            turned += [-part[leaf.size :], part[: leaf.size]] if leaf.dtype.kind == "c" else [0 * part]
+        return np.concatenate(turned)
+
     def with_variables(self, variables: Variables) -> "Wavefunction":
         return self.replace(variables=variables, table=None)
 

@@ -7,10 +7,12 @@ import netket as nk
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from srlab.compute.memory import Footprint
 from srlab.compute.timing import Stopwatch
 from srlab.errors import InputError, NumericalError
 from srlab.physics.operators import share_against_positive
 from srlab.regression.backends import Backend, default_backend
+from srlab.regression.layers import footprint
 from srlab.regression.own_solver import OwnSolver
 from srlab.regression.problem import Problem
 from srlab.regression.step import Displacement, Step
@@ -20,11 +22,14 @@ from srlab.rules.rule import Rule, State, Update
 from srlab.sampling.batch import MAIN, Batch, Stream
 from srlab.sampling.local_energy import check_local_updates
 from srlab.sampling.sampler import CHECK_EVERY, Batches, Sampler, falling_back
+from srlab.sampling.state import check_sampled
+from srlab.sampling.state_samplers import StateSampler
 from srlab.sampling.wavefunction import Wavefunction
 from srlab.training.objectives import LowestEnergy, Objective
 
 OTHER = "other"  # the phase of all that has no other
 _TOO_FAR = "The likely cause is too large a learning rate, or too small a shift."
+_TOO_LONG = "The likely cause is too long a time step, or too small a shift."
 _NO_SIGNS = "The model is positive, and the Hamiltonian asks for signs: use a complex model, or a sign rule."
 _BAD_START = "The likely cause is a model that overflows or vanishes at its starting parameters."
 
@@ -62,6 +67,11 @@ class Proposal:
     following: TrainingState
     report: StepReport
 
+    def summary(self) -> dict[str, float]:
+        """What a driver logs of it."""
+        seconds = {f"seconds/{phase}": value for phase, value in self.report.seconds.items()}
+        return self.update.summary() | {"batches": len(self.report.batches)} | seconds
+
 
 @dataclass(frozen=True)
 class Engine:
@@ -77,6 +87,12 @@ class Engine:
             raise InputError(
                 f"rule {type(self.rule).__name__} suits only {suited}, not {self.objective.kind!r}"
             )
+
+    def footprint(self, psi: Wavefunction, n_samples: int) -> Footprint:
+        """Of a step whose batches have so many samples."""
+        rule = self.rule
+        rows = n_samples * psi.n_channels * (rule.n_batches if rule.pools_batches else 1)
+        return footprint(psi, rows, self.budget, rule.diagonalises, self.backend.mesh)
 
     def propose(
         self,
@@ -121,7 +137,15 @@ class Engine:
         try:
             return falling_back(attempt, start)
         except NumericalError as error:
-            raise NumericalError(f"step {state.step}: {error}. {_likely_cause(state, error)}") from None
+            cause = _TOO_LONG if self.objective.kind == "evolution" else _likely_cause(state, error)
+            raise NumericalError(f"step {state.step}: {error}. {cause}") from None
+
+
+def check_engine(engine: Engine, sampler: StateSampler, psi: Wavefunction) -> None:
+    """Against a script's state, before any step."""
+    if engine.rule.n_batches > 1:
+        check_sampled(sampler.vstate, f"the rule {type(engine.rule).__name__}")
+    engine.footprint(psi, sampler.n_samples).check("memory_gib")
 
 
 class _Overflow(NumericalError):

@@ -1,16 +1,21 @@
-"""All that the driver needs of NetKet beyond its public interface. The tests in tests/training/ hold NetKet to it."""
+"""All that the drivers need of NetKet beyond its public interface. The tests in tests/training/ hold NetKet to it."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Self
 
 import netket as nk
+import netket.experimental as nkx
 import optax
+from jaxtyping import PyTree
 from netket._src.callbacks.auto_chunk_size import get_forward_operator
+from netket.experimental.driver.tdvp_common import odefun
 
 from srlab.sampling.chain_states import Stored
 
 
-class Driver(nk.driver.AbstractOptimizationDriver):
-    """A driver with a `hamiltonian`, and a say in how it is serialised."""
+class _Saved(nk.driver.AbstractDriver):
+    """A driver with a say in how it is serialised."""
 
     def _amend_saved(self, stored: Stored) -> Stored:
         """Given what NetKet would store."""
@@ -34,6 +39,10 @@ class Driver(nk.driver.AbstractOptimizationDriver):
         restored._finish_restoring(stored)
         return restored
 
+
+class Driver(_Saved, nk.driver.AbstractOptimizationDriver):
+    """An optimisation with a `hamiltonian`."""
+
     @property
     def _ham(self) -> nk.operator.AbstractOperator:
         """NetKet's drivers have no other name for it, so scripts use this one."""
@@ -53,3 +62,33 @@ class Driver(nk.driver.AbstractOptimizationDriver):
 @get_forward_operator.dispatch
 def _operator_for_auto_chunk_size(driver: Driver):  # type: ignore[no-untyped-def]  # plum would convert the result
     return driver.hamiltonian
+
+
+@dataclass(frozen=True)
+class _Product:
+    apply: Callable[[PyTree], PyTree]
+
+    def __matmul__(self, vector: PyTree) -> PyTree:
+        return self.apply(vector)
+
+
+class Evolver(_Saved, nkx.TDVP):
+    """NetKet's loop and integrators, around an equation of motion of our own."""
+
+    def _velocity(self, t: float, parameters: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def _netkets_velocity(self, t: float, parameters: PyTree, stage: int) -> PyTree:
+        equation = odefun.invoke(type(self.state), nkx.TDVP, object, object)
+        return equation(self.state, self, t, parameters, stage=stage)
+
+    def _report(self, energy: nk.stats.Stats, times_s: Callable[[PyTree], PyTree] | None) -> None:
+        """What the loop logs and, if given, the product with S that `error_norm="qgt"` takes."""
+        self._loss_stats = energy
+        if times_s:
+            self._last_qgt = _Product(times_s)
+
+
+@odefun.dispatch
+def _own_equation(state: nk.vqs.MCState | nk.vqs.FullSumState, driver: Evolver, t, w, *, stage=0):  # type: ignore[no-untyped-def]
+    return driver._velocity(t, w)

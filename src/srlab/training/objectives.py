@@ -41,6 +41,20 @@ class LowestEnergy:
         return {}
 
 
+@dataclass(frozen=True)
+class Evolution:
+    """The Schrödinger equation, in real or imaginary time. The velocity is minus the update."""
+
+    is_real: bool = True
+    kind: ObjectiveKind = "evolution"
+
+    def target(self, psi: Wavefunction, batch: Batch) -> Inexact[np.ndarray, " samples"]:
+        return (1j if self.is_real else 1.0) * batch.local_energies.ravel()
+
+    def notes(self, psi: Wavefunction, batch: Batch) -> dict[str, float]:
+        return {}
+
+
 @dataclass(frozen=True, eq=False)
 class NextLevel:
     """The lowest energy that is orthogonal to the states `below`: H plus a penalty on the projector of each.

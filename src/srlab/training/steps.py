@@ -15,27 +15,25 @@ from jaxtyping import Array, Float, PyTree
 from netket.utils import struct, timing
 
 from srlab.compute.devices import to_host
-from srlab.compute.memory import Footprint
 from srlab.compute.timing import Stopwatch
 from srlab.errors import NumericalError
 from srlab.regression.blas_threads import threads_for
-from srlab.regression.layers import footprint
 from srlab.regression.own_solver import LinearSolver, OwnSolver
 from srlab.rules.contract import first_state
 from srlab.rules.rule import State
 from srlab.rules.settings import Shift, at_step
-from srlab.sampling.chain_states import Stored, restore_chains, save_chains, warn_of_other_count
+from srlab.sampling.chain_states import Stored
 from srlab.sampling.state import wavefunction_of
 from srlab.sampling.state_samplers import ReseededChains, StateSampler
 from srlab.sampling.wavefunction import Wavefunction, count_coordinates, flatten, unflatten
-from srlab.training import averages
+from srlab.training import averages, saving
 from srlab.training.engine import OTHER, Engine, Proposal, TrainingState
 from srlab.training.netket_private import Driver
 from srlab.training.timer import Timer, at_second
 
 unsaved = partial(struct.field, pytree_node=False, serialize=False)
 # Stored beside NetKet's own entries.
-_OWN = _STREAMS, _AVERAGE, _DOUBLE, _CLOCK = "streams", "moving_average", "in_double", "clock"
+_OWN = _AVERAGE, _DOUBLE, _CLOCK = "moving_average", "in_double", "clock"
 
 
 @dataclass(frozen=True)
@@ -114,8 +112,7 @@ class SteppingDriver(Driver):
         self._next_rule_state, self._in_double = following.rule_state, following.in_double
         self.info, self._notes = report.solver_info, report.notes
         self._acceptance = report.batch.acceptance if isinstance(self._sampler, ReseededChains) else None
-        seconds = {f"seconds/{phase}": value for phase, value in report.seconds.items()}
-        self._summary = update.summary() | {"batches": len(report.batches)} | seconds
+        self._summary = proposal.summary()
         if self._minutes:
             self._summary[_CLOCK] = self._seconds = self._clock.charged(self.step_count, self._seconds)
         self._average = averages.moving_average(self._average, report.batch, self.state)
@@ -135,7 +132,7 @@ class SteppingDriver(Driver):
             self.step_count, self._wavefunction(), self._streams(), self._rule_state, self._in_double
         )
         engine = replace(self._engine, solver=self._solver())
-        with threads_for(self._footprint(engine, state.psi)):
+        with threads_for(engine.footprint(state.psi, self._sampler.n_samples)):
             return engine.propose(state, self._displacement, stopwatch=Stopwatch(_timed_by_netket))
 
     def _wavefunction(self) -> Wavefunction:
@@ -148,11 +145,6 @@ class SteppingDriver(Driver):
             return None
         lift = at_step(0.0 if self.proj_reg is None else self.proj_reg, self.step_count, "proj_reg")
         return OwnSolver(self._linear_solver, self.use_ntk, lift)
-
-    def _footprint(self, engine: Engine, psi: Wavefunction) -> Footprint:
-        rule = engine.rule
-        rows = self._sampler.n_samples * psi.n_channels * (rule.n_batches if rule.pools_batches else 1)
-        return footprint(psi, rows, engine.budget, rule.diagonalises, engine.backend.mesh)
 
     def update_parameters(self, dp: PyTree) -> None:
         if self._failure is None:
@@ -190,34 +182,24 @@ class SteppingDriver(Driver):
     def _amend_saved(self, stored: Stored) -> Stored:
         if self._last_applied == self.step_count:  # NetKet counts a step only after `on_step_end`
             stored["_step_count"] = self.step_count + 1
-        if "sampler_state" in stored["state"]:
-            # NetKet stores the chains as they were before the batch that the state holds. The next step starts after it.
-            stored["state"]["sampler_state"] = save_chains(self.state.sampler_state)
         if self._average is not None:
             stored[_AVERAGE] = serialization.to_state_dict(self._average)
         if self._minutes:
             stored[_CLOCK] = self._seconds
-        return stored | {_STREAMS: self._streams().save(), _DOUBLE: self._in_double}
+        return saving.with_chains(stored, self._streams()) | {_DOUBLE: self._in_double}
 
     def _prepare_stored(self, stored: Stored) -> Stored:
         prepared = {key: value for key, value in stored.items() if key not in _OWN}
         fresh = first_state(self._engine.rule, count_coordinates(self.state.parameters))
         prepared["_rule_state"] = fresh | stored["_rule_state"]  # a rule may have grown since
-        if "sampler_state" in stored["state"]:  # NetKet is left to restore what is there already
-            unchanged = serialization.to_state_dict(self.state.sampler_state)
-            prepared["state"] = stored["state"] | {"sampler_state": unchanged}
-        return prepared
+        return saving.without_chains(prepared, self.state)
 
     def _finish_restoring(self, stored: Stored) -> None:
         self._sampler = copy.copy(self._sampler)
         self._next_rule_state = self._failure = self._last_applied = None
         self._in_double, self._seconds = bool(stored.get(_DOUBLE)), float(stored.get(_CLOCK, 0))
         self._average = averages.restore_average(stored.get(_AVERAGE))
-        if "sampler_state" in stored["state"]:
-            chains = stored["state"]["sampler_state"]
-            warn_of_other_count(self.state.sampler_state, chains)
-            self.state.sampler_state = restore_chains(self.state.sampler_state, chains)
-        self._streams().restore(stored.get(_STREAMS, {}))
+        saving.restore(stored, self._streams())
 
 
 def _timed_by_netket(phase: str) -> AbstractContextManager[object]:

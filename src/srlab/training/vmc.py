@@ -11,23 +11,19 @@ import optax
 from srlab.compute.compiled import release_if_crowded
 from srlab.compute.memory import budget_bytes
 from srlab.errors import require
-from srlab.physics.networks.adapters import model_of
 from srlab.regression.own_solver import LinearSolver
 from srlab.rules.contract import check_instance, first_state
 from srlab.rules.rule import Rule
 from srlab.rules.settings import Shift, check_count, check_positive, check_shift
-from srlab.sampling.pairs.kernel import kernel_of
-from srlab.sampling.state import VariationalState, check_operator, check_sampled, check_state, template_of
+from srlab.sampling.state import VariationalState, check_operator, check_state, template_of
 from srlab.sampling.state_samplers import (
     FullSum,
     ReseededChains,
-    StateChains,
-    StateSampler,
-    against_reseeding,
 )
 from srlab.training import keywords
-from srlab.training.engine import Engine
+from srlab.training.engine import Engine, check_engine
 from srlab.training.orthogonal import frozen_copies, objective_above
+from srlab.training.samplers import sampler_for
 from srlab.training.steps import SteppingDriver, unsaved
 
 
@@ -120,7 +116,7 @@ class VMC(SteppingDriver):
         release_if_crowded()
         check_state(variational_state)
         check_operator(hamiltonian, variational_state)
-        sampler = _sampler_for(variational_state, hamiltonian, guided_passes, power)
+        sampler = sampler_for(variational_state, hamiltonian, guided_passes, power)
         super().__init__(variational_state, optimizer, minimized_quantity_name="Energy")
         self._sampler, self._template = sampler, template_of(variational_state, precision == "mixed")
         self._own_chains = (guided_passes, power) if isinstance(sampler, ReseededChains) else ()
@@ -195,26 +191,8 @@ class VMC(SteppingDriver):
         )
 
     def _checked(self, engine: Engine) -> Engine:
-        if engine.rule.n_batches > 1:
-            check_sampled(self.state, f"the rule {type(engine.rule).__name__}")
-        self._footprint(engine, self._wavefunction()).check("memory_gib")
+        check_engine(engine, self._streams(), self._wavefunction())
         return engine
-
-
-def _sampler_for(
-    vstate: VariationalState,
-    hamiltonian: nk.operator.AbstractOperator,
-    guided_passes: int | None,
-    power: float,
-) -> StateSampler:
-    check_positive(power, "power")
-    require(power <= 2, "power", f"must be at most 2, not {power:g}")
-    if guided_passes is not None:
-        check_count(guided_passes, "guided_passes", 1)
-    has_kernel = kernel_of(model_of(vstate)) and not against_reseeding(vstate, hamiltonian)
-    if guided_passes or power != 2 or has_kernel:
-        return ReseededChains(vstate, hamiltonian, guided_passes, float(power))
-    return (FullSum if isinstance(vstate, nk.vqs.FullSumState) else StateChains)(vstate, hamiltonian)
 
 
 def _check_options(
