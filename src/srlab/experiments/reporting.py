@@ -9,7 +9,7 @@ import yaml
 from srlab.errors import InputError, RunError
 from srlab.experiments.browsing import present
 from srlab.experiments.catalog import EXPERIMENTS, part
-from srlab.experiments.page import comparison, fits, observables, training, wording
+from srlab.experiments.page import comparison, evolution, fits, observables, training, wording
 from srlab.experiments.page.document import Document, Link, page_in
 from srlab.experiments.page.notices import notices
 from srlab.experiments.page.overview import overview
@@ -160,7 +160,10 @@ def _sections(tracked: Tracked) -> Sequence[Section]:
         return [lambda tracked, document: _compare(tracked.members, document), _members]
     if tracked.kind in EXPERIMENTS and tracked.is_complete:
         return part(tracked.kind, "report").SECTIONS
-    return [training.curve, training.last_step, observables.section]
+    trained = [training.curve, training.last_step, observables.section]
+    if not evolution.has_evolved(tracked):
+        return trained
+    return [*(trained if "energy" in tracked.info.metrics else ()), evolution.section]
 
 
 def _members(tracked: Tracked, document: Document) -> None:
