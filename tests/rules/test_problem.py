@@ -29,7 +29,10 @@ def test_the_public_names_are_these_and_none_can_be_set():
     def public(thing):
         return " ".join(name for name in dir(thing) if not name.startswith("_"))
 
-    assert public(step) == "blocks displacement held_out index n_parameters parameters pooled problem timed"
+    assert (
+        public(step)
+        == "blocks displacement held_out index n_parameters parameters pooled problem timed times_i"
+    )
     assert public(step.problem()) == (
         "centre change eigenvalues in_bases is_degenerate kernel leave_out predict pull_back sample_targets "
         "scaled solve split target"
@@ -130,3 +133,12 @@ def test_the_change_is_that_of_log_psi_itself(is_complex):
     expected = np.log(rbm_vector(psi.at(psi.coordinates + move), x) / rbm_vector(psi, x))
     rows, round_off = rule_step(psi, batch).problem().change(move)
     assert np.linalg.norm(rows) == pytest.approx(np.std(np.asarray(expected))) and 0 < round_off < 1e-12
+
+
+def test_times_i_turns_complex_parameters_and_zeroes_real_ones():
+    psi = rbm(is_complex=True)
+    params = psi.variables["params"]
+    psi = psi.with_variables({"params": params | {"visible_bias": params["visible_bias"].real}})
+    turned = psi.at(rule_step(psi, random_batch(4)).times_i(psi.coordinates)).variables["params"]
+    np.testing.assert_array_equal(turned["Dense"]["kernel"], 1j * params["Dense"]["kernel"])
+    assert params["visible_bias"].real.any() and not turned["visible_bias"].any()
