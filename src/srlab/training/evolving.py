@@ -19,12 +19,11 @@ from srlab.rules.rule import State
 from srlab.sampling.batch import MAIN, Batch
 from srlab.sampling.chain_states import Stored
 from srlab.sampling.state import check_operator, wavefunction_of
-from srlab.sampling.state_samplers import ReseededChains, StateSampler
+from srlab.sampling.state_samplers import ReseededChains
 from srlab.sampling.wavefunction import Wavefunction, flatten, unflatten
-from srlab.training import averages, saving
+from srlab.training import averages
 from srlab.training.engine import Engine, TrainingState
-from srlab.training.netket_private import Evolver
-from srlab.training.steps import unsaved
+from srlab.training.netket_private import Evolver, unsaved
 from srlab.training.trust import Trust
 
 
@@ -47,7 +46,6 @@ class EvolvingDriver(Evolver):
 
     _template: Wavefunction = unsaved()
     _engine: Engine = unsaved()
-    _sampler: StateSampler = unsaved()
     _netket_solves: bool = unsaved()
     _conserves_energy: bool = unsaved()
     _carried: Carried = struct.field(pytree_node=True, serialize=True)
@@ -55,7 +53,6 @@ class EvolvingDriver(Evolver):
     _stages: tuple[_Stage, ...] = unsaved(default=())  # of the step that is being tried
     _energy: nk.stats.Stats = unsaved(default=None)  # at its start
     _residual: float = unsaved(default=np.nan)
-    _last_applied: int | None = unsaved(default=None)  # the index of the last whole step
 
     def compute_loss_and_update(self) -> tuple[nk.stats.Stats | None, PyTree]:
         self._stages, self._last_applied = (), None
@@ -117,10 +114,6 @@ class EvolvingDriver(Evolver):
         self._energy = averages.energy(batch, self.state)
         self._report(self._energy, None if self._netket_solves else partial(_times_s, problem))
 
-    def _streams(self) -> StateSampler:
-        self._sampler.vstate = self.state  # restoring a serialised driver replaces its state
-        return self._sampler
-
     def _trust_now(self) -> Trust:
         if not self._stages:  # the final time
             return self._trust.at(float(self.t))
@@ -140,17 +133,8 @@ class EvolvingDriver(Evolver):
             log_dict["energy_drift"] = trust.drift(self._energy)
         log_dict["sr"] = {key.replace("/", "_"): value for key, value in _summary(self._stages).items()}
 
-    def _amend_saved(self, stored: Stored) -> Stored:
-        if self._last_applied == self.step_count:  # NetKet counts a step only after `on_step_end`
-            stored["_step_count"] = self.step_count + 1
-        return saving.with_chains(stored, self._streams())
-
-    def _prepare_stored(self, stored: Stored) -> Stored:
-        return saving.without_chains(stored, self.state)
-
     def _finish_restoring(self, stored: Stored) -> None:
-        self._sampler, self._stages, self._last_applied = copy.copy(self._sampler), (), None
-        saving.restore(stored, self._streams())
+        self._stages = ()
 
 
 def _times_s(problem: Regression, vector: PyTree) -> PyTree:

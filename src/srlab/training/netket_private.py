@@ -1,7 +1,9 @@
 """All that the drivers need of NetKet beyond its public interface. The tests in tests/training/ hold NetKet to it."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import netket as nk
@@ -10,20 +12,32 @@ import optax
 from jaxtyping import PyTree
 from netket._src.callbacks.auto_chunk_size import get_forward_operator
 from netket.experimental.driver.tdvp_common import odefun
+from netket.utils import struct
 
 from srlab.sampling.chain_states import Stored
+from srlab.sampling.state_samplers import StateSampler
+from srlab.training import saving
+
+unsaved = partial(struct.field, pytree_node=False, serialize=False)
 
 
 class _Saved(nk.driver.AbstractDriver):
-    """A driver with a say in how it is serialised."""
+    """A driver that is serialised with its sampler's chains, and has a say in the rest."""
+
+    _sampler: StateSampler = unsaved()
+    _last_applied: int | None = unsaved(default=None)  # the index of this run's last whole step
+
+    def _streams(self) -> StateSampler:
+        self._sampler.vstate = self.state  # restoring a serialised driver replaces its state
+        return self._sampler
 
     def _amend_saved(self, stored: Stored) -> Stored:
         """Given what NetKet would store."""
-        raise NotImplementedError
+        return stored
 
     def _prepare_stored(self, stored: Stored) -> Stored:
         """What NetKet is to restore from."""
-        raise NotImplementedError
+        return stored
 
     def _finish_restoring(self, stored: Stored) -> None:
         """Called on the new driver, a shallow copy of the one restored into."""
@@ -31,12 +45,18 @@ class _Saved(nk.driver.AbstractDriver):
 
     @classmethod
     def _to_flax_state_dict(cls, skipped: tuple[str, ...], driver: Self) -> Stored:
-        return driver._amend_saved(super()._to_flax_state_dict(skipped, driver))
+        stored = driver._amend_saved(super()._to_flax_state_dict(skipped, driver))
+        if driver._last_applied == driver.step_count:  # NetKet counts a step only after `on_step_end`
+            stored["_step_count"] = driver.step_count + 1
+        return saving.with_chains(stored, driver._streams())
 
     @classmethod
     def _from_flax_state_dict(cls, skipped: tuple[str, ...], driver: Self, stored: Stored) -> Self:
-        restored = super()._from_flax_state_dict(skipped, driver, driver._prepare_stored(stored))
+        prepared = saving.without_chains(driver._prepare_stored(stored), driver.state)
+        restored = super()._from_flax_state_dict(skipped, driver, prepared)
+        restored._sampler, restored._last_applied = copy.copy(restored._sampler), None
         restored._finish_restoring(stored)
+        saving.restore(stored, restored._streams())
         return restored
 
 

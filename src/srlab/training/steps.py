@@ -1,6 +1,5 @@
 """What the driver does at each step, and what it keeps between steps."""
 
-import copy
 import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -24,14 +23,13 @@ from srlab.rules.rule import State
 from srlab.rules.settings import Shift, at_step
 from srlab.sampling.chain_states import Stored
 from srlab.sampling.state import wavefunction_of
-from srlab.sampling.state_samplers import ReseededChains, StateSampler
+from srlab.sampling.state_samplers import ReseededChains
 from srlab.sampling.wavefunction import Wavefunction, count_coordinates, flatten, unflatten
-from srlab.training import averages, saving
+from srlab.training import averages
 from srlab.training.engine import OTHER, Engine, Proposal, TrainingState
-from srlab.training.netket_private import Driver
+from srlab.training.netket_private import Driver, unsaved
 from srlab.training.timer import Timer, at_second
 
-unsaved = partial(struct.field, pytree_node=False, serialize=False)
 # Stored beside NetKet's own entries.
 _OWN = _AVERAGE, _DOUBLE, _CLOCK = "moving_average", "in_double", "clock"
 
@@ -57,7 +55,6 @@ class SteppingDriver(Driver):
     _template: Wavefunction = unsaved()
     _mode: str | None = unsaved()
     _engine: Engine = unsaved()
-    _sampler: StateSampler = unsaved()
     _rule_state: State = struct.field(pytree_node=True, serialize=True)
     _next_rule_state: State | None = unsaved(default=None)
     _summary: dict[str, float] = unsaved(default_factory=dict)
@@ -71,7 +68,6 @@ class SteppingDriver(Driver):
     _call: _Call | None = unsaved(default=None)
     _skips_failures: bool = unsaved(default=False)
     _failure: NumericalError | None = unsaved(default=None)  # of the current step
-    _last_applied: int | None = unsaved(default=None)  # the index of this run's last whole step
 
     def run(self, *args: object, **kwargs: object) -> tuple[nk.logging.AbstractLog, ...]:
         self._clock.logged = {}
@@ -159,10 +155,6 @@ class SteppingDriver(Driver):
             raise self._failure
         self._last_applied = self.step_count if self._call else None
 
-    def _streams(self) -> StateSampler:
-        self._sampler.vstate = self.state  # restoring a serialised driver replaces its state
-        return self._sampler
-
     def _displacement(self, direction: Float[np.ndarray, "P"]) -> Float[np.ndarray, "P"]:
         return to_host(
             _preview(self.optimizer.update, self._state_of_optimizer(), self.state.parameters, direction)
@@ -180,26 +172,22 @@ class SteppingDriver(Driver):
             log_dict["Energy_ema"] = self._average
 
     def _amend_saved(self, stored: Stored) -> Stored:
-        if self._last_applied == self.step_count:  # NetKet counts a step only after `on_step_end`
-            stored["_step_count"] = self.step_count + 1
         if self._average is not None:
             stored[_AVERAGE] = serialization.to_state_dict(self._average)
         if self._minutes:
             stored[_CLOCK] = self._seconds
-        return saving.with_chains(stored, self._streams()) | {_DOUBLE: self._in_double}
+        return stored | {_DOUBLE: self._in_double}
 
     def _prepare_stored(self, stored: Stored) -> Stored:
         prepared = {key: value for key, value in stored.items() if key not in _OWN}
         fresh = first_state(self._engine.rule, count_coordinates(self.state.parameters))
         prepared["_rule_state"] = fresh | stored["_rule_state"]  # a rule may have grown since
-        return saving.without_chains(prepared, self.state)
+        return prepared
 
     def _finish_restoring(self, stored: Stored) -> None:
-        self._sampler = copy.copy(self._sampler)
-        self._next_rule_state = self._failure = self._last_applied = None
+        self._next_rule_state = self._failure = None
         self._in_double, self._seconds = bool(stored.get(_DOUBLE)), float(stored.get(_CLOCK, 0))
         self._average = averages.restore_average(stored.get(_AVERAGE))
-        saving.restore(stored, self._streams())
 
 
 def _timed_by_netket(phase: str) -> AbstractContextManager[object]:

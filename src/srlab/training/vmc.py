@@ -22,9 +22,10 @@ from srlab.sampling.state_samplers import (
 )
 from srlab.training import keywords
 from srlab.training.engine import Engine, check_engine
+from srlab.training.netket_private import unsaved
 from srlab.training.orthogonal import frozen_copies, objective_above
 from srlab.training.samplers import sampler_for
-from srlab.training.steps import SteppingDriver, unsaved
+from srlab.training.steps import SteppingDriver
 
 
 class VMC(SteppingDriver):
